@@ -1,0 +1,66 @@
+"""Turning what users pass into tensors, numbers and devices, with errors that name the cause."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Array = Any  # a tensor, a NumPy array or nested lists
+Device = torch.device | str
+
+
+def as_tensor(value: Array, name: str) -> Tensor:
+    """A finite tensor in double precision, real unless it has an imaginary part.
+
+    Lower precision is promoted: the norm matrix has eigenvalues far below its rounding error.
+    """
+    if not isinstance(value, Tensor):
+        try:
+            array = np.array(value)
+            array = array.astype(complex if np.iscomplexobj(array) else float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be a tensor or an array of numbers: {error}") from None
+        value = torch.from_numpy(array)
+    tensor: Tensor = value.detach().resolve_conj()
+    if not bool(tensor.isfinite().all()):
+        raise ValueError(f"{name} contains NaN or infinity")
+    if tensor.is_complex() and bool(tensor.imag.any()):
+        return tensor.to(torch.complex128, copy=True).contiguous()
+    return tensor.real.to(torch.float64, copy=True).contiguous()
+
+
+def as_operator(value: Array, name: str, sites: int, d: int | None = None) -> Tensor:
+    """An operator on `sites` sites with two legs for each, from that form or from a matrix."""
+    tensor = as_tensor(value, name)
+    found = round(tensor.numel() ** (1 / (2 * sites)))
+    legs = (found,) * 2 * sites
+    if not found or tensor.shape not in (legs, (found**sites,) * 2):
+        forms = "(d, d)" if sites == 1 else f"(d^{sites}, d^{sites}) or {2 * sites} legs of size d"
+        raise ValueError(f"{name} must have the shape {forms}; got {tuple(tensor.shape)}")
+    if d is not None and found != d:
+        raise ValueError(f"{name} has physical dimension {found}, but the state has {d}")
+    return tensor.reshape(legs)
+
+
+def positive_integer(value: object, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a positive integer; got {value!r}")
+    return int(value)
+
+
+def one_of(value: str, name: str, *choices: str) -> str:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+    return value
+
+
+def available(device: Device) -> torch.device:
+    """The device, if this machine has it and it computes in double precision."""
+    try:
+        float(torch.zeros((), dtype=torch.float64, device=device))
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).splitlines()[0]
+        raise ValueError(f"device '{device}' is not available here ({reason}); try 'cpu'") from None
+    return torch.device(device)

@@ -1,0 +1,78 @@
+"""Every default and threshold. Energies are in units of `Model.scale`."""
+
+SYMMETRY_TOLERANCE = 1e-12  # a larger relative asymmetry takes the general path
+
+
+def chi(D: int) -> int:
+    return max(16, 4 * D**2)
+
+
+# The environment
+ENVIRONMENT_TOLERANCE = 1e-12  # on the change of corner·edge·corner in one step
+CORNER_FLOOR = 1e-10  # the response divides by the corner's values, so smaller ones are dropped
+VUMPS_CORNER_FLOOR = 1e-6  # VUMPS works with their squares
+GAP_RATIO = 0.9  # a cut is at a gap if the first dropped over the last kept value is below this
+GROWTH_STEPS = 4
+CTMRG_ROUNDS = 12  # each converges at a fixed cut, then looks at the spectrum again
+CTMRG_FREE_ROUNDS = 4  # after these, χ may only fall
+CTMRG_ROUND_STEPS = 300
+CTMRG_STALL = 1e5  # a round that ends this far above its tolerance has stalled
+OVERSAMPLING = 4  # eigenvalues beyond χ that the general path looks at
+EXAMINING_SWEEPS = 9
+
+# Its response
+GMRES_RESTART = 40
+GMRES_STEPS = 300
+MULTIPLIER_TOLERANCE = 1e-10
+RESPONSE_TOLERANCE = 1e-10
+RATIO_CLIP = 0.7  # for levels, dropped over kept eigenvalues are capped here: 1/(1 - t) is noise
+FUSED_LAYER_MAX_D = 3
+
+# The ground state
+GRADIENT_TOLERANCE = 1e-7
+MAX_STEPS = 500
+TRIALS = 3  # short runs from different noise at each new D
+TRIAL_STEPS = 25
+NOISE = 0.1
+SETTLING_STEPS = 20
+RECUT_STEPS = 5
+LONGEST_STEP = 0.2  # for tensors of norm 1
+LBFGS_MEMORY = 50
+ENERGY_DRIFT = 1e-3  # a larger change of the optimum's energy at a larger χ gets a warning
+
+# Levels
+LOBPCG_STEPS = 80
+METRIC_FLOOR = 1e-10  # directions with less relative weight in the site's environment are null
+NOISE_MARGIN = 100  # keep eigenvalues of N above this multiple of its most negative one
+LARGEST_NORM_CUT = 0.02  # relative to N's largest eigenvalue; beyond it, χ is too small
+ERROR_MARGIN = 2  # the error bar, in units of a level's change at the second χ
+SPURIOUS = 0.2  # a level whose error exceeds this share of its energy, or of 1, is not real
+STATIONARY = 0.02  # a larger gradient gets a warning
+SECOND_TOLERANCE = 1e-10  # of the environment at the second χ
+PATH_POINTS = 40
+
+
+def residual_tolerance(D: int) -> float:
+    """Of an eigenvector; its energy is good to the square. Small problems are solved tighter."""
+    return 1e-6 if D <= 2 else 5e-4
+
+
+SINGLE_PRECISION_TOLERANCE = 1e-4  # from here up, the search runs in float32
+
+
+def second_chi(chi: int) -> int:
+    """Where levels are confirmed: large enough to stay above χ when it is lowered to a gap."""
+    return max(4 * chi // 3 + 3, chi + 5)
+
+
+def guide_chi(D: int) -> int:
+    """Where N is built as the preconditioner of `lowest`."""
+    return max(16, D**2)
+
+
+# The machine
+CACHE_BYTES = 4_000_000
+MEMORY_SHARE = 0.8  # of what is free
+ASSUMED_MEMORY = 8e9  # where the system does not tell
+LOG_SECONDS = 10
+CHECKPOINT_SECONDS = 2

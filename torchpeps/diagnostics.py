@@ -1,0 +1,23 @@
+"""The package's warnings, each of which an object gives only once."""
+
+import warnings
+
+
+class ConvergenceWarning(UserWarning):
+    """An iteration stopped short of its tolerance, or χ is too small for the result."""
+
+
+class StateWarning(UserWarning):
+    """The state is not a minimum of the model's energy, so its levels are not the model's."""
+
+
+class Warner:
+    """Warns once for each topic, however many momenta run into it."""
+
+    def __init__(self) -> None:
+        self._given: set[str] = set()
+
+    def __call__(self, topic: str, message: str, category: type[Warning]) -> None:
+        if topic not in self._given:
+            self._given.add(topic)
+            warnings.warn(message, category, stacklevel=4)

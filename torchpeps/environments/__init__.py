@@ -1,0 +1,1 @@
+"""The environment of an infinite PEPS, its linear response and its observables."""

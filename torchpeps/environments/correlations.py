@@ -1,0 +1,93 @@
+"""Correlations along the rows of a frame: transfer matrices and two-point functions."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from itertools import count, islice
+
+import torch
+from torch import Tensor
+
+from torchpeps.environments.contractions import add_column, side
+from torchpeps.environments.fixed_point import Fields, FixedPoint
+from torchpeps.lattice import UNIT, Shift
+from torchpeps.linalg.krylov import leading_eigenpair
+from torchpeps.linalg.subspaces import seeded_normal
+
+
+def correlation_length(point: FixedPoint) -> tuple[float, bool]:
+    """The largest one over all rows and columns, and whether its eigenvalues converged."""
+    cell, length, converged = point.cell, 0.0, True
+    for k in range(1 if point.symmetric else 2):
+        period = (cell.width, cell.height)[k]
+        for x, y in cell.positions:
+            above = (x + UNIT[k][0], y + UNIT[k][1])
+            rails = [
+                (_at(point, k, lower).edge, _at(point, k + 2, upper).edge)
+                for lower, upper in islice(zip(_row((x, y), k), _row(above, k), strict=True), period)
+            ]
+            ratio, found = _subleading_ratio(rails)
+            converged &= found
+            if ratio > 1e-12:
+                length = max(length, -period / math.log(ratio) if ratio < 1 - 1e-12 else math.inf)
+    return length, converged
+
+
+def two_point(
+    point: FixedPoint, first: Tensor, second: Tensor, distance: int, k: int, origin: Shift
+) -> tuple[Tensor, Tensor]:
+    """⟨first(0) second(r)⟩ and ⟨first(0)⟩⟨second(r)⟩ for r = 1 to `distance`, right in frame k."""
+    values, products = [], []
+    for r, position in enumerate(islice(_row(origin, k), distance + 1)):
+        up, right, down, left = (_at(point, k + turn, position) for turn in range(4))
+        column = partial(add_column, up=up.edge, down=down.edge, ket=up.ket, bra=up.bra)
+        if r == 0:
+            opened = column(side(left.corner, left.edge, up.corner), physical=True)
+            carried = torch.stack([_closed(opened, first), _closed(opened, None)])
+            continue
+        opened = torch.stack([column(boundary, physical=True) for boundary in carried], dim=2)
+        ending = side(right.corner, right.edge, down.corner).permute(2, 1, 0)
+        carried = _closed(opened, None)
+        only_first, norm = (carried * ending).sum((1, 2, 3))
+        both, only_second = (_closed(opened, second) * ending).sum((1, 2, 3))
+        values.append(both / norm)
+        products.append(only_first * only_second / norm**2)
+        carried = carried / norm
+    return torch.stack(values), torch.stack(products)
+
+
+def _closed(opened: Tensor, operator: Tensor | None) -> Tensor:
+    if operator is None:
+        return torch.einsum("ss...->...", opened)
+    return torch.einsum("Ss,sS...->...", operator, opened)
+
+
+def _row(origin: Shift, k: int) -> Iterator[Shift]:
+    dx, dy = UNIT[(k + 1) % 4]
+    return ((origin[0] + n * dx, origin[1] + n * dy) for n in count())
+
+
+def _at(point: FixedPoint, k: int, position: Shift) -> Fields:
+    frame = (k % 4 * len(point.cell) + point.cell.site(*position)) % len(point.ket)
+    return Fields(*(tensor[frame] for tensor in point.background))
+
+
+def _subleading_ratio(rails: list[tuple[Tensor, Tensor]]) -> tuple[float, bool]:
+    """|λ₁/λ₀| of the transfer matrix made of upper and lower edges."""
+    rails = [(up.to(torch.complex128), down.to(torch.complex128)) for up, down in rails]
+
+    def transfer(matrix: Tensor) -> Tensor:
+        for up, down in rails:
+            matrix = torch.einsum("zmi,imj->zj", down, torch.tensordot(matrix, up, dims=1))
+        return matrix
+
+    start = seeded_normal((len(rails[0][0]),) * 2, rails[0][0], seed=0)
+    largest, leading, first_found = leading_eigenpair(transfer, start, 1e-12, size=40)
+
+    def deflated(matrix: Tensor) -> Tensor:
+        matrix = transfer(matrix)
+        return matrix - leading * (leading.conj() * matrix).sum()
+
+    second, _, second_found = leading_eigenpair(deflated, start, 1e-7, size=60)
+    ratio = float((second / largest).abs())
+    return ratio, first_found and (second_found or ratio < 1e-12)

@@ -1,0 +1,101 @@
+"""The converged environment, as plain data."""
+
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpeps.lattice import HERE, Cell, Shift, rotate
+
+
+class Fields(NamedTuple):
+    """One tensor of each kind for every frame: the background, a tangent or a cotangent.
+
+    The first axis counts frames. Tangents and cotangents have a batch as their second axis.
+    """
+
+    corner: Tensor  # to the upper left of the frame's site
+    edge: Tensor  # above it
+    right: Tensor  # the projector on the right legs of its enlarged corner
+    down: Tensor  # the projector on the lower legs
+    ket: Tensor
+    bra: Tensor
+
+
+@dataclass(frozen=True)
+class FixedPoint:
+    """Tensors that one CTMRG step maps to multiples of themselves, element by element.
+
+    A symmetric (real, C4v) fixed point stores a single frame, with a diagonal corner and equal
+    projectors. A general one stores all frames, padded with zeros to a common χ.
+    """
+
+    cell: Cell
+    corner: Tensor
+    edge: Tensor
+    right: Tensor
+    down: Tensor
+    ket: Tensor
+    weights: Tensor  # the importance of each state on the new leg of `right`, from 1 downward
+    truncation: float  # the first discarded corner eigenvalue over the largest
+    steps: int
+    converged: bool
+
+    @property
+    def symmetric(self) -> bool:
+        return len(self.ket) == 1
+
+    @property
+    def chi(self) -> int:
+        return self.corner.shape[-1]
+
+    @property
+    def bra(self) -> Tensor:
+        return self.ket.conj().resolve_conj()
+
+    @property
+    def background(self) -> Fields:
+        return Fields(self.corner, self.edge, self.right, self.down, self.ket, self.bra)
+
+    def neighbour(self, tensors: Tensor, turn: int = 0, shift: Shift = HERE) -> Tensor:
+        """For each frame, the tensor of the frame `shift` away and turned by `turn`."""
+        return tensors if self.symmetric else gather(self.cell, tensors, turn, shift)
+
+    def on(self, cell: Cell) -> "FixedPoint":
+        """The same environment as a general one, on a cell that contains its own."""
+        sites = [self.cell.site(*position) for position in cell.positions]
+        frames = [(k * len(self.cell) + site) % len(self.ket) for k in range(4) for site in sites]
+        tensors = {name: select(tensor, frames) for name, tensor in self._tensors().items()}
+        return replace(self, cell=cell, **tensors)  # type: ignore[arg-type]
+
+    def to(self, dtype: torch.dtype) -> "FixedPoint":
+        """The same environment in another number type."""
+        tensors = {name: tensor.to(dtype) for name, tensor in self._tensors().items()}
+        tensors["weights"] = self.weights.to(dtype.to_real())
+        return replace(self, **tensors)  # type: ignore[arg-type]
+
+    def _tensors(self) -> dict[str, Tensor]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+
+
+def select(tensors: Tensor, indices: list[int]) -> Tensor:
+    """`tensors[indices]`, without an index tensor on the default device."""
+    entries = tensors.unbind()
+    return torch.stack([entries[index] for index in indices])
+
+
+def gather(cell: Cell, tensors: Tensor, turn: int = 0, shift: Shift = HERE) -> Tensor:
+    """For each frame of a cell, the tensor of the frame `shift` away and turned by `turn`."""
+    return select(tensors, cell.neighbours(turn, shift))
+
+
+def in_frames(tensors: Tensor) -> Tensor:
+    """Site tensors [site, ..., u, r, d, l] as seen from every frame."""
+    return torch.cat([rotate(tensors, k) for k in range(4)])
+
+
+def from_frames(tensors: Tensor) -> Tensor:
+    """The adjoint of `in_frames`."""
+    return torch.stack([rotate(part, -k) for k, part in enumerate(tensors.chunk(4))]).sum(0)

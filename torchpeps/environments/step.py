@@ -1,0 +1,120 @@
+"""One CTMRG step, linearised about the fixed point: what its two forms share."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Literal, Self
+
+import torch
+from torch import Tensor
+
+from torchpeps.environments.contractions import Growth, grow
+from torchpeps.environments.fixed_point import FixedPoint
+from torchpeps.environments.wave import Wave
+from torchpeps.lattice import DOWN, DOWN_RIGHT, LEFT, UP, UP_LEFT
+from torchpeps.memory import cache_block
+
+
+class LinearStep(ABC):
+    """The step in two halves: `grow` at fixed projectors, then `truncate` as they respond.
+
+    Its unknowns are the changes of corner and edge, and any that a subclass adds. Every change
+    is shaped [frame, batch, ...]. Nothing here depends on the momentum, which each call brings
+    as a `Wave`. With `frozen`, the projectors do not respond.
+    """
+
+    def __init__(self, point: FixedPoint, frozen: bool) -> None:
+        self.point, self.frozen = point, frozen
+        self.grown = Growth(*map(torch.stack, zip(*map(grow, *self._surroundings(point.ket, point.bra)), strict=True)))
+        before, after = (point.neighbour(point.weights, 0, shift) for shift in (UP_LEFT, UP))
+        edge_weights = before[:, :, None, None] * after[:, None, None, :]
+        # Each new tensor is divided by its overlap with these, which is 1 at the fixed point.
+        self.corner_gauge = _dual(self.grown.corner, point.weights[:, None, :] ** 2)
+        self.edge_gauge = _dual(self.grown.edge, _new_edge_weights(point) ** 2)
+        self._corner_scale = _overlap(self.corner_gauge, point.neighbour(point.corner, 0, DOWN_RIGHT))
+        self._edge_scale = _overlap(self.edge_gauge, point.neighbour(point.edge, 0, DOWN))
+        # Solvers measure an unknown by its effect, so that noise in faint states stalls nothing.
+        self.edge_metric = metric(edge_weights)
+        self.edge_metric = self.edge_metric / _norms(self.edge_metric * point.edge)
+
+    @abstractmethod
+    def grow(self, wave: Wave, *unknowns: Tensor) -> Growth:
+        """The change of the grown tensors that comes from the environment's."""
+
+    @abstractmethod
+    def truncate(self, wave: Wave, growth: Growth) -> Sequence[Tensor]:
+        """The new unknowns, followed by the projectors' changes in the form `projectors` takes."""
+
+    def projectors(self, right: Tensor, down: Tensor) -> tuple[Tensor, Tensor]:
+        """The changes of the two projectors, from the last two results of `truncate`."""
+        return right, down
+
+    def unknowns(self) -> list[tuple[Tensor, Tensor]]:
+        """For each unknown, a background tensor of its shape and the weights of its entries."""
+        corner = self.point.corner
+        return [(corner, 1 / _norms(corner)), (self.point.edge, self.edge_metric)]
+
+    def source(self, change: Tensor, layer: Literal["ket", "bra"]) -> Growth:
+        """The change of the grown tensors that comes from the ket's or from the bra's."""
+        point = self.point
+        batches = change.reshape(len(point.ket), -1, *point.ket.shape[1:])
+        layers, axis = ((batches, point.bra), 3) if layer == "ket" else ((point.ket, batches), 4)
+        block = cache_block(point.edge[0].numel() * point.edge.shape[2], change)
+        batched = torch.vmap(grow, tuple(0 if n == axis else None for n in range(8)), chunk_size=block)
+        parts = map(torch.cat, zip(*map(batched, *self._surroundings(*layers)), strict=True))
+        return Growth(*(part.unflatten(0, change.shape[:2]) for part in parts))
+
+    def to(self, dtype: torch.dtype) -> Self:
+        """The same step in lower precision. Its constants keep the digits of the higher one."""
+        other = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor):
+                setattr(other, name, lowered(value, dtype))
+        other.point = self.point.to(dtype)
+        other.grown = Growth(*(lowered(part, dtype) for part in self.grown))
+        return other
+
+    def _surroundings(self, ket: Tensor, bra: Tensor) -> tuple[Tensor, ...]:
+        """The arguments of `grow` for every frame."""
+        point = self.point
+        left, beside = point.neighbour(point.edge, -1), point.neighbour(point.down, 1)
+        return left, point.corner, point.edge, ket, bra, point.down, point.right, beside
+
+    def _renormalise(self, wave: Wave, corner: Tensor, edge: Tensor) -> tuple[Tensor, Tensor]:
+        """Take out the change of scale, and hand the new tensors to the sites they surround."""
+        corner = _without(corner, self.grown.corner, self.corner_gauge) * self._corner_scale[:, None]
+        edge = _without(edge, self.grown.edge, self.edge_gauge) * self._edge_scale[:, None]
+        return wave.move(corner, 0, UP_LEFT), wave.move(edge, 0, UP)
+
+
+def lowered(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    return tensor.to(dtype if tensor.is_complex() else dtype.to_real())
+
+
+def metric(weights: Tensor) -> Tensor:
+    """The weight in a solver's norm of an entry whose legs have this importance."""
+    return weights.clamp_min(1e-20).sqrt()
+
+
+def _new_edge_weights(point: FixedPoint) -> Tensor:
+    before = point.neighbour(point.weights, 0, LEFT)
+    return before[:, :, None, None] * point.weights[:, None, None, :]
+
+
+def _overlap(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).sum(tuple(range(1, first.ndim)), keepdim=True)
+
+
+def _norms(tensors: Tensor) -> Tensor:
+    return _overlap(tensors.conj(), tensors).real.sqrt()
+
+
+def _dual(tensors: Tensor, weights: Tensor) -> Tensor:
+    dual = tensors.conj() * weights
+    return dual / _overlap(dual, tensors)
+
+
+def _without(change: Tensor, tensor: Tensor, gauge: Tensor) -> Tensor:
+    flat = change.reshape(len(tensor), -1, tensor[0].numel())
+    along = flat @ gauge.flatten(1)[:, :, None]
+    return torch.addcmul(flat, along, tensor.flatten(1)[:, None], value=-1).view(change.shape)

@@ -1,0 +1,115 @@
+"""The linearised step of a real C4v environment: the inner loop of the tuned path.
+
+All four frames share one background, so each contraction is one real GEMM over frames and batch.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchpeps import defaults
+from torchpeps.environments.contractions import (
+    Growth,
+    absorb,
+    as_matrix,
+    as_projector,
+    channel,
+    double_layer,
+    flip,
+    half_channel,
+)
+from torchpeps.environments.fixed_point import FixedPoint
+from torchpeps.environments.step import LinearStep
+from torchpeps.environments.wave import Wave
+from torchpeps.lattice import DOWN, DOWN_RIGHT, RIGHT
+from torchpeps.memory import cache_block
+
+
+class SymmetricStep(LinearStep):
+    """Solves for the projectors element by element, in the corner's discarded eigenvectors."""
+
+    def __init__(self, point: FixedPoint, frozen: bool, clip: float = 1.0) -> None:
+        super().__init__(point, frozen)
+        ket, edge, projector, chi = point.ket[0], point.edge[0], point.right[0], point.chi
+        self._values = point.corner[0].diagonal()
+        half = half_channel(edge, projector, ket, ket)
+        self._half_channel = half
+        self._layer = double_layer(ket, ket).permute(3, 2, 0, 1).flatten(0, 1).flatten(1)
+        # corner·edge = lift · projector·corner, with a number `lift`
+        self._lift = self._values[:, None, None] * (edge[:, :, 0] * projector[:, :, 0]).mul(
+            self._values[:, None]
+        ).sum()
+
+        rest = torch.linalg.qr(as_matrix(projector), mode="complete").Q[:, chi:]
+        enlarged = absorb(edge * self._values, edge, ket, ket)
+        dropped, rotation = torch.linalg.eigh(rest.mT @ enlarged @ rest)
+        self._discarded = rest @ rotation
+        self._discarded_channel = self._discarded.mT @ half
+        kept = self.grown.corner[0].diagonal()[:, None]
+        self._ratio = (dropped / kept).clamp(-clip, clip)
+        self._ratio_squared = self._ratio**2
+        self._resolvent = 1 / (kept * (1 - self._ratio**4).clamp_min(1e-8))
+
+    def grow(self, wave: Wave, *unknowns: Tensor) -> Growth:
+        corner, edge = unknowns
+        background, values = self.point.edge[0], self._values
+        new_edge = self._channel(edge)
+        left = torch.addcmul(background.flatten(0, 1) @ corner.contiguous(), wave.move(edge, -1).flatten(2, 3), values)
+        right = self._carry(left.view(edge.shape)).addcmul(self._lift, new_edge)
+        up = torch.addcmul(background.flatten(0, 1) @ corner.mT, flip(edge).flatten(2, 3), values)
+        down = self._carry(up.view(edge.shape)).addcmul(self._lift, flip(wave.move(new_edge, -1)))
+        new_corner = self.point.right[0].flatten(0, 1).mT @ right.flatten(2, 3)
+        return Growth(new_corner, new_edge, right, down)
+
+    def truncate(self, wave: Wave, growth: Growth) -> Sequence[Tensor]:
+        corner, edge, right, down = growth
+        right = self._round_the_vertex(wave, right, 1, RIGHT)
+        down = self._round_the_vertex(wave, down, -1, DOWN)
+        if not self.frozen:
+            edge = (wave.move(down, 1) @ self._discarded_channel).view(edge.shape) + edge
+            edge = edge + flip((right @ self._discarded_channel).view(edge.shape))
+        return *self._renormalise(wave, corner, edge), right, down
+
+    def projectors(self, right: Tensor, down: Tensor) -> tuple[Tensor, Tensor]:
+        chi = self.point.chi
+        return (
+            as_projector((right @ self._discarded.mT).mT, chi),
+            as_projector((down @ self._discarded.mT).mT, chi),
+        )
+
+    def _channel(self, edges: Tensor) -> Tensor:
+        """The paper's channel operator, on a batch of edges."""
+        ket, projector = self.point.ket[0], self.point.right[0]
+        chi, legs = projector.shape[:2]
+        flat = edges.flatten(0, 1)
+        pieces = []
+        for block in flat.split(cache_block(chi**2 * legs**2, edges)):
+            if ket.shape[1] <= defaults.FUSED_LAYER_MAX_D:
+                # More flops than ket and bra in turn, but fatter GEMMs and no copy.
+                half = (block.reshape(-1, chi) @ projector.flatten(1)).view(-1, legs * legs, chi)
+                half = torch.bmm(self._layer.expand(len(half), -1, -1), half)
+                left = projector.flatten(0, 1).mT.expand(len(block), -1, -1)
+                pieces.append(torch.bmm(left, half.view(len(block), chi * legs, -1)))
+            elif len(block) == 1:
+                pieces.append(channel(projector, block[0], projector, ket, ket).flatten(1)[None])
+            else:
+                half = half_channel(block.flatten(0, 1), projector, ket, ket)
+                half = half.view(legs, -1, chi, legs * chi).transpose(0, 1).flatten(1, 2)
+                pieces.append(torch.bmm(as_matrix(projector).mT.expand(len(half), -1, -1), half))
+        return torch.cat(pieces).view(edges.shape)
+
+    def _carry(self, sides: Tensor) -> Tensor:
+        """A change of edge·corner, carried through the unperturbed half channel."""
+        return (sides.flatten(-2) @ self._half_channel).view(sides.shape)
+
+    def _round_the_vertex(
+        self, wave: Wave, leak: Tensor, turn: int, shift: tuple[int, int]
+    ) -> Tensor:
+        """Solve X·c = λ·X' + leak', where ' is the next corner: a geometric series of period 4."""
+        if self.frozen:
+            return leak.new_zeros(*leak.shape[:2], *self._ratio.shape)
+        series = wave.move(flip(leak).flatten(-2) @ self._discarded, turn, shift)
+        series = torch.addcmul(series, self._ratio, wave.move(series, turn, shift))
+        series = torch.addcmul(series, self._ratio_squared, wave.move(series, 2, DOWN_RIGHT))
+        return series * self._resolvent

@@ -1,0 +1,98 @@
+"""One state and model at the three χ that levels need, each set up when it is first used."""
+
+from functools import cached_property
+
+import torch
+
+from torchpeps import defaults
+from torchpeps.environments.environment import check_model, point_for
+from torchpeps.environments.fixed_point import FixedPoint
+from torchpeps.environments.paths import converge
+from torchpeps.environments.truncation import Truncation
+from torchpeps.excitations.operators import EffectiveOperators
+from torchpeps.memory import Footprint, budget
+from torchpeps.models import Model
+from torchpeps.peps import PEPS
+
+
+class Backgrounds:
+    """A job that cannot fit is refused before anything is contracted.
+
+    `second_chi` is None for the default and 0 for none. Energies are in units of the model's scale.
+    """
+
+    def __init__(
+        self,
+        peps: PEPS,
+        model: Model,
+        truncation: Truncation,
+        second_chi: int | None,
+        method: str,
+        frozen: bool,
+        memory: float | str | None,
+    ) -> None:
+        check_model(model, peps.d)
+        self._model, self._truncation, self._second_chi = model, truncation, second_chi
+        self._method, self._frozen = method, frozen
+        self._state = peps.site_tensors().detach(), peps.cell, peps.symmetric
+        self.cell = peps.cell.joined(model.cell)
+        self._terms = model.window_terms(self.cell) / model.scale
+        footprint = Footprint.of(
+            peps.site_tensors(self.cell), peps.symmetric and model.symmetric, self._terms.ndim // 2
+        )
+
+        def need(chi: int) -> float:
+            second = defaults.second_chi(chi) if second_chi is None else second_chi
+            return footprint.excitation(chi) + footprint.excitation(second) / 2
+
+        available = budget(memory, peps.device)
+        footprint.require(need, truncation.chi, available)
+        self._spare = (available - need(truncation.chi)) / 2
+
+    @cached_property
+    def point(self) -> FixedPoint:
+        """The state's own environment at the χ asked for."""
+        return converge(*self._state, self._truncation, method=self._method)
+
+    @cached_property
+    def main(self) -> EffectiveOperators:
+        return self._operators(self.point)
+
+    @cached_property
+    def exact(self) -> EffectiveOperators:
+        """Without the cap on the projectors' response, so that gauge modes are exactly null."""
+        return self._operators(self.point, clip=1.0)
+
+    @cached_property
+    def second(self) -> EffectiveOperators | None:
+        """At the larger χ that confirms levels."""
+        if self._second_chi == 0:
+            return None
+        if self.point.truncation <= defaults.CORNER_FLOOR:  # nothing was cut off
+            return self.main
+        truncation = Truncation(self._second_chi or defaults.second_chi(self.point.chi))
+        point = converge(*self._state, truncation, defaults.SECOND_TOLERANCE, self.point)
+        if self._second_chi and point.chi == self.point.chi:
+            raise ValueError(
+                f"second_chi = {self._second_chi} falls to the same gap as chi, at {point.chi}; "
+                "choose a larger one"
+            )
+        return self._operators(point)
+
+    @cached_property
+    def guide(self) -> EffectiveOperators:
+        """At the small χ whose N preconditions LOBPCG, unless the main one is as cheap."""
+        chi = defaults.guide_chi(self.point.ket.shape[-1])
+        if self.point.chi <= 5 * chi // 4:
+            return self.main
+        return self._operators(converge(*self._state, Truncation(chi), 1e-7))
+
+    @property
+    def gradient_norm(self) -> float:
+        """Per site, at the largest χ."""
+        gradient = (self.second or self.main).stationary_point[0]
+        return float(torch.linalg.vector_norm(gradient)) / len(self.cell) ** 0.5
+
+    def _operators(self, point: FixedPoint, clip: float = defaults.RATIO_CLIP) -> EffectiveOperators:
+        point = point_for(point, self._model)
+        return EffectiveOperators(point, self._terms, self._frozen, clip, self._spare)

@@ -1,0 +1,247 @@
+"""H_q B = ω N_q B at one momentum, and the confirmation of its levels at a second χ.
+
+N_q has eigenvalues down to the truncation error, and dividing by them makes levels that are not
+real. A real level barely moves at a second χ, and its change gives its error; a spurious one jumps.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpeps import defaults
+from torchpeps.environments.response import Tally
+from torchpeps.excitations.operators import EffectiveOperators
+from torchpeps.excitations.tangent import TangentSpace
+from torchpeps.linalg.lobpcg import Blocks, eigenpairs, lobpcg
+from torchpeps.linalg.subspaces import seeded_normal
+
+
+class Candidates(NamedTuple):
+    """Eigenvectors x, sector after sector, with N·x and what is known of their quality."""
+
+    vectors: Blocks
+    covectors: Blocks
+    energies: Tensor
+    errors: Tensor
+    norm_cut: float
+    converged: bool
+
+    @property
+    def real(self) -> Tensor:
+        """Which of them the second χ does not refute. One that was not asked refutes none."""
+        return ~(self.errors > defaults.SPURIOUS * self.energies.abs().clamp_min(1))
+
+
+class Eigenproblem:
+    """Energies are in units of the model's scale.
+
+    Args:
+        operators: those at the χ asked for.
+        second: those that confirm levels, or None for no confirmation and no error.
+        norm_cut: relative to N's largest eigenvalue, or None to follow its noise.
+        tolerance: on an eigenvector's residual.
+    """
+
+    def __init__(
+        self,
+        space: TangentSpace,
+        operators: EffectiveOperators,
+        second: EffectiveOperators | None,
+        norm_cut: float | None,
+        tolerance: float,
+    ) -> None:
+        self.space, self.operators, self.second = space, operators, second
+        self.norm_cut, self.tolerance = norm_cut, tolerance
+        self.single = tolerance >= defaults.SINGLE_PRECISION_TOLERANCE
+        self.tally, self.steps = Tally(), 0
+
+    def lowest(self, count: int, guide: EffectiveOperators, seed: int) -> Candidates:
+        """By LOBPCG, preconditioned with the cheap N of `guide`.
+
+        Only if that meets a spurious level is N built at the full χ, to cut out its noise.
+        """
+        if guide is not self.operators and self.norm_cut is None:
+            identity = self.space.identity()
+            norms = self._apply(guide, identity, 1e-3, self.single, norm_only=True)[1]
+            self.tally.converged = True  # a poor preconditioner costs time, not accuracy
+            found = self._search([_preconditioner(norm) for norm in norms], count, seed, 0.0)
+            if found.converged and found.real.all() and len(found.energies) == count:
+                return found
+        norms = self._matrices(self.operators, norm_only=True)[1]
+        for cut, frames in self._cuts(norms):
+            found = self._search(frames, count, seed, cut)
+            if found.real.all():
+                break
+        return found
+
+    def spectrum(self) -> Candidates:
+        """Every level, from the full matrices. The cut rises until the lowest level is real."""
+        h, n = self._matrices(self.operators)
+        other = None
+        if self.second is self.operators:
+            other = h, n
+        elif self.second is not None:
+            other = self._matrices(self.second, accuracy=self.tolerance / 10)
+        for cut, frames in self._cuts(n):
+            vectors = [
+                frame @ eigenpairs(frame.mH @ h_block @ frame, frame.mH @ n_block @ frame, 0.0)[1]
+                for frame, h_block, n_block in zip(frames, h, n, strict=True)
+            ]
+            products = _times(h, vectors), _times(n, vectors)
+            checks = other and (_times(other[0], vectors), _times(other[1], vectors))
+            found = _assess(vectors, products, checks, cut, True)
+            if not len(found.energies) or found.real[found.energies.argmin()]:
+                break
+        return self._polished(found) if self.single else found
+
+    def _apply(
+        self,
+        operators: EffectiveOperators,
+        blocks: Blocks,
+        accuracy: float,
+        single: bool,
+        norm_only: bool = False,
+    ) -> tuple[Blocks, Blocks]:
+        rows = self.space.pack(blocks)
+        if not len(rows):
+            return blocks, blocks
+        h, n = operators.apply(self.space.q, rows, accuracy, self.tally, single, norm_only)
+        return self.space.unpack(h, blocks), self.space.unpack(n, blocks)
+
+    def _matrices(
+        self, operators: EffectiveOperators, norm_only: bool = False, accuracy: float | None = None
+    ) -> tuple[Blocks, Blocks]:
+        accuracy = accuracy or self.tolerance / 100
+        h, n = self._apply(operators, self.space.identity(), accuracy, self.single, norm_only)
+        asymmetry = max(float((block - block.mH).abs().max()) for block in (n if norm_only else h))
+        if self.single and not asymmetry < 1000 * accuracy:
+            self.single = False
+            return self._matrices(operators, norm_only, accuracy)
+        return h, n
+
+    def _cuts(self, norms: Blocks) -> Iterator[tuple[float, Blocks]]:
+        """Rising norm cuts, each with coordinates for what it keeps in which N is 1."""
+        pairs = []
+        for norm, scale in zip(norms, self.space.scales, strict=True):
+            norm = (norm + norm.mH) / 2
+            pairs.append((*torch.linalg.eigh(scale[:, None] * norm * scale), norm, scale))
+        weights = torch.cat([pair[0] for pair in pairs])
+        least, largest = float(weights.min()), max(float(weights.max()), 1e-300)
+        noise = min(max(-defaults.NOISE_MARGIN * least / largest, 0.0), defaults.LARGEST_NORM_CUT)
+        cut = noise if self.norm_cut is None else self.norm_cut
+        while True:
+            frames = []
+            for values, axes, norm, scale in pairs:
+                kept = torch.linalg.qr(scale[:, None] * axes[:, values > cut * largest]).Q
+                sizes, mixing = torch.linalg.eigh(kept.mH @ norm @ kept)
+                resolved = sizes > self.tolerance / 10
+                frames.append(kept @ mixing[:, resolved] / sizes[resolved].sqrt())
+            yield cut, frames
+            if self.norm_cut is not None or cut >= defaults.LARGEST_NORM_CUT:
+                return
+            cut = min(10 * max(cut, abs(least) / largest, 1e-8), defaults.LARGEST_NORM_CUT)
+
+    def _search(self, frames: Blocks, count: int, seed: int, cut: float) -> Candidates:
+        start = self._start(frames, count, seed)
+        if not any(block.numel() for block in start):
+            empty = _times(frames, start)
+            return _assess(empty, (empty, empty), None, cut, True)
+
+        def pencil(blocks: Blocks, accuracy: float) -> tuple[Blocks, Blocks]:
+            h, n = self._apply(self.operators, _times(frames, blocks), accuracy, self.single)
+            adjoints = [frame.mH for frame in frames]
+            return _times(adjoints, h), _times(adjoints, n)
+
+        search = lobpcg(pencil, start, count, self.tolerance, defaults.LOBPCG_STEPS)
+        self.steps += search.steps
+        vectors = _times(frames, search.vectors)
+        products = self._apply(self.operators, vectors, self.tolerance / 1000, single=False)
+        residuals = _residuals(vectors, products)[1]
+        worst = max(float((frame.mH @ r).norm()) for frame, r in zip(frames, residuals, strict=True))
+        precise = worst < 30 * self.tolerance * count**0.5
+        if self.single and search.converged and not precise:
+            self.single = False
+            return self._search(frames, count, seed, cut)
+        checks = None
+        if self.second is self.operators:
+            checks = products
+        elif self.second is not None:
+            checks = self._apply(self.second, vectors, self.tolerance / 100, self.single)
+        return _assess(vectors, products, checks, cut, search.converged and precise)
+
+    def _start(self, frames: Blocks, count: int, seed: int) -> Blocks:
+        """Random one-site operators on the state, plus noise that reaches every hidden sector."""
+        tensors = self.space.tensors
+        operators = seeded_normal((count, *tensors.shape[:2], tensors.shape[1]), tensors, seed)
+        guesses = self.space.coordinates((operators @ tensors.flatten(2)).flatten(1))
+        start = []
+        for frame, guess in zip(frames, guesses, strict=True):
+            width = min(count, frame.shape[1])
+            guess = frame.mH @ guess[:, :width] / torch.linalg.vector_norm(frame, dim=0)[:, None] ** 2
+            noise = seeded_normal(guess.shape, guess, seed + 1) / max(len(guess), 1) ** 0.5
+            start.append(guess + 0.1 * noise)
+        return start
+
+    def _polished(self, found: Candidates) -> Candidates:
+        """The two lowest energies of each sector again, in double precision."""
+        lowest = [block[:, :2] for block in found.vectors]
+        products = self._apply(self.operators, lowest, self.tolerance / 1000, single=False)
+        energies = found.energies.clone()
+        parts = energies.split([block.shape[1] for block in found.vectors])
+        for part, better in zip(parts, _residuals(lowest, products)[0], strict=True):
+            part[:2] = better
+        return found._replace(energies=energies)
+
+
+def _times(matrices: Blocks, blocks: Blocks) -> Blocks:
+    return [matrix @ block for matrix, block in zip(matrices, blocks, strict=True)]
+
+
+def _preconditioner(norm: Tensor) -> Tensor:
+    """Coordinates in which a rough N is 1, with its noise lifted to a positive floor."""
+    weights, axes = torch.linalg.eigh((norm + norm.mH) / 2)
+    import os
+    if os.environ.get("NOG"): return axes
+    frame: Tensor = axes / weights.abs().clamp_min((-weights[0]).clamp(0.03, 0.3)).sqrt()
+    return frame
+
+
+def _overlaps(first: Tensor, second: Tensor) -> Tensor:
+    return (first.conj() * second).sum(0).real
+
+
+def _residuals(vectors: Blocks, products: tuple[Blocks, Blocks]) -> tuple[Blocks, Blocks]:
+    """Rayleigh quotients and residuals."""
+    triples = list(zip(vectors, *products, strict=True))
+    quotients = [_overlaps(x, h) / _overlaps(x, n) for x, h, n in triples]
+    return quotients, [h - n * value for (_, h, n), value in zip(triples, quotients, strict=True)]
+
+
+def _assess(
+    vectors: Blocks,
+    products: tuple[Blocks, Blocks],
+    checks: tuple[Blocks, Blocks] | None,
+    cut: float,
+    converged: bool,
+) -> Candidates:
+    """Normalise the vectors, and find their errors from the products at the second χ.
+
+    There a level's Rayleigh quotient has moved. Its residual tells by how much more it would fall
+    if the vector could adapt, also into the directions that the norm cut removed.
+    """
+    energies = torch.cat(_residuals(vectors, products)[0])
+    sizes = [_overlaps(x, n).abs().sqrt() for x, n in zip(vectors, products[1], strict=True)]
+    errors = torch.full_like(energies, torch.nan)
+    if checks is not None:
+        moved, residuals = _residuals(vectors, checks)
+        relaxation = torch.cat([_overlaps(r, r) for r in residuals]) / energies.abs().clamp_min(4)
+        errors = defaults.ERROR_MARGIN * ((torch.cat(moved) - energies).abs() + relaxation)
+        norms = torch.cat([_overlaps(x, n) for x, n in zip(vectors, checks[1], strict=True)])
+        errors = errors.where((norms / torch.cat(sizes) ** 2 - 1).abs() < 0.5, torch.inf)
+    vectors, covectors = (
+        [block / size for block, size in zip(blocks, sizes, strict=True)]
+        for blocks in (vectors, products[1])
+    )
+    return Candidates(vectors, covectors, energies, errors, cut, converged)

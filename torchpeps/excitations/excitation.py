@@ -1,0 +1,320 @@
+"""Excitations as users see them."""
+
+import math
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from torchpeps import defaults, momenta
+from torchpeps.checks import Array, as_tensor, one_of, positive_integer
+from torchpeps.diagnostics import ConvergenceWarning, StateWarning, Warner
+from torchpeps.environments.environment import Environment, unconverged
+from torchpeps.environments.response import Tally
+from torchpeps.environments.truncation import Truncation
+from torchpeps.excitations.backgrounds import Backgrounds
+from torchpeps.excitations.curves import Dispersion, StructureFactor
+from torchpeps.excitations.eigenproblem import Candidates, Eigenproblem
+from torchpeps.excitations.levels import Levels, weights_of
+from torchpeps.excitations.probes import probes
+from torchpeps.excitations.sweep import Sweep
+from torchpeps.excitations.tangent import TangentSpace
+from torchpeps.io.archive import File
+from torchpeps.models import Model
+from torchpeps.momenta import Momentum, MomentumLike, PathLike
+from torchpeps.peps import PEPS
+
+
+class Excitation:
+    """The quasiparticles of a model on top of its ground state, as the state is now.
+
+    An excitation with momentum q has the amplitude exp(iq·r) on the site r. Momenta are in the
+    model's frame, except those of the structure factors, which are the laboratory's.
+
+    Args:
+        peps: the state, or an `Environment`, whose state, χ and method are then used.
+        chi, method, adjust_chi: as for `Environment`.
+        projectors: "responding", or "frozen" for the paper's channel sums.
+        norm_cut: leave out eigenvalues of N_q below this share of its largest. By default the cut
+            follows N_q's noise.
+        second_chi: where levels are confirmed; by default a third above χ. With 0 they are not,
+            and their errors are NaN.
+        tolerance: on an eigenvector's residual, in units of `model.scale`. From 1e-4 up the
+            search runs in single precision. By default 1e-6 for D ≤ 2 and 5e-4 beyond.
+        memory: the budget in bytes or as "6GB"; by default most of what the device has free.
+    """
+
+    def __init__(
+        self,
+        peps: PEPS | Environment,
+        model: Model,
+        chi: int | None = None,
+        *,
+        method: str = "ctmrg",
+        adjust_chi: bool = True,
+        projectors: str = "responding",
+        norm_cut: float | None = None,
+        second_chi: int | None = None,
+        tolerance: float | None = None,
+        memory: float | str | None = None,
+    ) -> None:
+        if isinstance(peps, Environment):
+            if chi is None:
+                chi, adjust_chi = peps.truncation[:2]
+            peps, method = peps.peps, peps.method
+        if not isinstance(peps, PEPS):
+            raise TypeError(f"peps must be a PEPS, as in PEPS(tensor); got {type(peps).__name__}")
+        chi = defaults.chi(peps.D) if chi is None else positive_integer(chi, "chi")
+        if second_chi not in (None, 0):
+            second_chi = positive_integer(second_chi, "second_chi")
+        if norm_cut is not None and not 0 <= norm_cut < 1:
+            raise ValueError(f"norm_cut must lie between 0 and 1; got {norm_cut}")
+        if tolerance is not None and not 1e-10 <= tolerance <= 1e-2:
+            raise ValueError(f"tolerance must lie between 1e-10 and 1e-2; got {tolerance}")
+        frozen = one_of(projectors, "projectors", "responding", "frozen") == "frozen"
+        method = one_of(method, "method", "ctmrg", "vumps")
+        self._backgrounds = Backgrounds(
+            peps, model, Truncation(chi, adjust_chi), second_chi, method, frozen, memory
+        )
+        self.peps, self.model, self._scale, self._warn = peps, model, model.scale, Warner()
+        self._norm_cut, self._tolerance = norm_cut, tolerance or defaults.residual_tolerance(peps.D)
+        self._norms = peps.site_norms(self._backgrounds.cell)[:, None, None, None, None, None]
+        self._parameters = {
+            "model": model.describe(),
+            "state": peps.fingerprint(),
+            "D": peps.D,
+            "chi": chi,
+            "method": method,
+            "adjust_chi": adjust_chi,
+            "projectors": projectors,
+            "norm_cut": norm_cut,
+            "second_chi": second_chi,
+            "tolerance": self._tolerance,
+        }
+        if not self._backgrounds.point.converged:
+            self._warn("environment", unconverged(self._backgrounds.point), ConvergenceWarning)
+
+    @property
+    def chi(self) -> int:
+        """The environment's bond dimension in use."""
+        return self._backgrounds.point.chi
+
+    def lowest(self, q: MomentumLike, n: int = 1, *, seed: int = 0) -> Levels:
+        """The `n` lowest levels of all symmetry sectors, by LOBPCG and without building H_q."""
+        problem, n = self._problem(q), positive_integer(n, "n")
+        rank = problem.space.dimension
+        if n <= rank:
+            found = problem.lowest(n, self._backgrounds.guide, seed)
+            if len(found.energies) == n or not found.converged or found.norm_cut > 1e-7 and self._norm_cut is None:
+                return self._levels(problem, found, n)
+            rank = len(found.energies)
+        raise ValueError(f"n = {n} is above the rank of N_q, which has {rank} levels at this q")
+
+    def spectrum(self, q: MomentumLike) -> Levels:
+        """Every level, from the full matrices."""
+        problem = self._problem(q)
+        if not problem.space.dimension:
+            raise ValueError("the state has no excitation: every tensor B is a null mode")
+        return self._levels(problem, problem.spectrum(), None)
+
+    def matrices(self, q: MomentumLike) -> tuple[Tensor, Tensor]:
+        """H_q and N_q, null modes included, on the flattened B of every site of the cell."""
+        space = TangentSpace(self._backgrounds.exact.point, momenta.momentum(q))
+        identity = torch.ones_like(space.tensors).flatten().diag()
+        basis = space.complex_form(identity).mT / self._norms.expand_as(space.tensors).reshape(-1, 1)
+        h, n = self._products(space.q, identity)
+        return basis @ (h.mT * self._scale).to(basis) @ basis.mH, basis @ n.mT.to(basis) @ basis.mH
+
+    def dispersion(
+        self,
+        path: PathLike = "G,X,M,G",
+        points: int | None = None,
+        n: int | None = None,
+        *,
+        checkpoint: File | None = None,
+        progress: bool | None = None,
+    ) -> Dispersion:
+        """The lowest level, or the `n` lowest, along a path or at a list of momenta.
+
+        Args:
+            points: how many momenta in all, corners included; 40 for a path given as text.
+            checkpoint: a folder for each finished momentum, from which the same call goes on.
+            progress: True draws a bar, False is silent, None suits the output.
+        """
+        route = momenta.path(path, points, defaults.PATH_POINTS)
+        count = 1 if n is None else positive_integer(n, "n")
+        sweep = self._sweep(route.momenta, count, checkpoint, progress)
+        levels = [sweep[q] for q in route.momenta]
+        energies, errors = (
+            torch.stack([getattr(level, name) for level in levels]) for name in ("energies", "errors")
+        )
+        if n is None:
+            energies, errors = energies[:, 0], errors[:, 0]
+        return Dispersion(energies=energies, errors=errors, **self._along(route, [[x] for x in levels]))
+
+    def structure_factor(
+        self,
+        op: Array = None,
+        path: PathLike = "G,X,M,G",
+        points: int | None = None,
+        *,
+        broadening: float | None = None,
+        lineshape: str = "lorentzian",
+        omega: Array = None,
+        checkpoint: File | None = None,
+        progress: bool | None = None,
+    ) -> StructureFactor:
+        """The dynamical structure factor S(q, ω), from every level, in the laboratory's frame.
+
+        Args:
+            op: a one-site matrix, "Sx", "Sy" or "Sz"; by default the sum over these three.
+            broadening: the half width at half maximum; by default 1% of the range of `omega`.
+            omega: the energies at which to evaluate it; by default up to twice the brightest band.
+        """
+        one_of(lineshape, "lineshape", "lorentzian", "gaussian")
+        if broadening is not None and not 0 < broadening < math.inf:
+            raise ValueError(f"broadening must be positive; got {broadening}")
+        grid = None if omega is None else as_tensor(omega, "omega").flatten().to(self._norms)
+        route = momenta.path(path, points, defaults.PATH_POINTS)
+        parts = probes(op, self.model, self._backgrounds.cell)
+        needed = [probe.momentum(q) for q in route.momenta for probe in parts]
+        sweep = self._sweep(needed, None, checkpoint, progress)
+        groups, poles = [], []
+        for q in route.momenta:
+            weights: dict[Levels, Tensor] = {}
+            for probe in parts:
+                levels = sweep[probe.momentum(q)]
+                weights[levels] = weights_of(levels, probe.operators) + weights.get(levels, 0)
+            table = torch.cat([torch.stack([x.energies, x.errors, w], 1) for x, w in weights.items()])
+            groups.append(list(weights))
+            poles.append(table[table[:, 0].argsort()])
+        energies, errors, strengths = pad_sequence(poles, True, math.nan).unbind(2)
+        strengths = strengths.nan_to_num()
+        if grid is None:
+            band = energies.nan_to_num().gather(1, strengths.argmax(1, keepdim=True))
+            top = 2 * max(float(band.max()), self._scale / 10)
+            grid = torch.linspace(0, top, 400, dtype=band.dtype, device=band.device)
+        return StructureFactor(
+            energies=energies,
+            errors=errors,
+            weights=strengths,
+            omega=grid,
+            broadening=broadening or float(grid.abs().max()) / 100 or self._scale / 100,
+            lineshape=lineshape,
+            **self._along(route, groups),
+        )
+
+    def static_structure_factor(self, op: Array, q: MomentumLike) -> Tensor:
+        """The connected equal-time S(q) per site, in the laboratory's frame."""
+        return self._moments(op, q, norm_only=True)[1]
+
+    def single_mode_energy(self, op: Array, q: MomentumLike) -> Tensor:
+        """The energy of op(q) on the ground state (Bijl-Feynman), in the laboratory's frame."""
+        first, zeroth = self._moments(op, q, norm_only=False)
+        if zeroth < 1e-12:
+            raise ValueError(f"the operator creates no excitation at this q: S(q) = {zeroth:.1e}")
+        return first / zeroth
+
+    def __repr__(self) -> str:
+        return f"Excitation({self.peps}, {self.model.name}, chi={self.chi})"
+
+    def _problem(self, q: MomentumLike) -> Eigenproblem:
+        q, backgrounds = momenta.momentum(q), self._backgrounds
+        if (gradient := backgrounds.gradient_norm) > defaults.STATIONARY:
+            self._warn(
+                "stationary",
+                f"the state is far from stationary for this model: the energy's gradient has the "
+                f"norm {gradient * self._scale:.2g}. Optimise it with ground_state, or raise chi",
+                StateWarning,
+            )
+        space = TangentSpace(backgrounds.main.point, q)
+        return Eigenproblem(space, backgrounds.main, backgrounds.second, self._norm_cut, self._tolerance)
+
+    def _levels(self, problem: Eigenproblem, found: Candidates, count: int | None) -> Levels:
+        """The confirmed levels. With `count`, NaN stands in for those that are not."""
+        space, order, second = problem.space, found.energies.argsort(), problem.second
+        real = found.real[order]
+        trusted = len(real) > 0 and bool(real[0]) if count is None else int(real.sum()) == count
+        kept = order[real] if count is None else order[real.cumprod(0).bool()]
+        tensors = space.to_tensors(found.vectors) * self._norms
+        duals = space.to_tensors(found.covectors, dual=True).flatten(3).conj()
+        amplitudes = duals @ space.tensors.flatten(2).mT.to(duals)
+
+        def chosen(values: Tensor) -> Tensor:
+            missing = (count or len(kept)) - len(kept)
+            return torch.cat([values[kept], values.new_full((missing, *values.shape[1:]), math.nan)])
+
+        settled = all(x.point.converged for x in (problem.operators, second) if x is not None)
+        levels = Levels(
+            space.q,
+            chosen(found.energies) * self._scale,
+            chosen(found.errors) * self._scale,
+            chosen(tensors).squeeze(1),
+            chosen(amplitudes),
+            chi=self.chi,
+            second_chi=second.point.chi if second else None,
+            norm_cut=found.norm_cut,
+            converged=trusted and found.converged and problem.tally.converged and settled,
+            discarded=int((~real).sum()),
+            steps=problem.steps,
+            solver_steps=problem.tally.steps,
+            parameters=self._parameters,
+        )
+        self._judge(levels)
+        return levels
+
+    def _judge(self, levels: Levels) -> None:
+        place = f"at q = {momenta.label(levels.q)}"
+        if not levels.converged and (levels.discarded or levels.energies.isnan().any()):
+            message = f"chi = {levels.chi} is too small {place}: a second chi refutes a lowest level"
+            self._warn("spurious", f"{message}, which is left out", ConvergenceWarning)
+        elif not levels.converged:
+            self._warn("solver", f"the levels {place} did not converge; try another chi", ConvergenceWarning)
+        if (levels.energies + levels.errors.nan_to_num() < -1e-6 * self._scale).any():
+            message = f"the state is unstable: it has the negative level {levels.energies[0]:.4g}"
+            self._warn("unstable", f"{message} {place}", StateWarning)
+
+    def _sweep(
+        self, needed: list[Momentum], n: int | None, checkpoint: File | None, progress: bool | None
+    ) -> Sweep:
+        solve = self.spectrum if n is None else partial(self.lowest, n=n)
+        parameters = self._parameters | {"levels": n or "all"}
+        sweep = Sweep(solve, needed, parameters, checkpoint, self._norms.device)
+        sweep.compute(sweep.pending(), progress)
+        for q in needed:  # saved ones deserve their warnings too
+            self._judge(sweep[q])
+        return sweep
+
+    def _along(self, route: momenta.Path, levels: list[list[Levels]]) -> dict[str, Any]:
+        converged = [all(level.converged for level in group) for group in levels]
+        return {
+            "momenta": self._norms.new_tensor(route.momenta),
+            "labels": route.labels,
+            "converged_at": self._norms.new_tensor(converged, dtype=torch.bool),
+            "parameters": self._parameters | {"chi_used": self.chi},
+        }
+
+    def _products(self, q: Momentum, rows: Tensor, norm_only: bool = False) -> tuple[Tensor, Tensor]:
+        tally = Tally()
+        products = self._backgrounds.exact.apply(
+            q, rows, defaults.RESPONSE_TOLERANCE, tally, norm_only=norm_only
+        )
+        if not tally.converged:
+            message = f"the environment's response at q = {momenta.label(q)} did not converge"
+            self._warn("response", message, ConvergenceWarning)
+        return products
+
+    def _moments(self, op: Array, q: MomentumLike, norm_only: bool) -> Tensor:
+        """The first and the zeroth moment of S(q, ω)."""
+        point, q = self._backgrounds.exact.point, momenta.momentum(q)
+        tensors, moments = point.ket[: len(point.cell)].flatten(2), []
+        for probe in probes(op, self.model, point.cell):
+            row = probe.operators.to(tensors.device) @ tensors.to(torch.complex128)
+            rows = row.reshape(1, -1)
+            if point.symmetric:  # op·A is even under rot180, so its two parts are real forms
+                rows = torch.cat([rows.real, rows.imag])
+            products = torch.stack(self._products(probe.momentum(q), rows, norm_only))
+            moments.append((rows.conj() * products).sum((1, 2)).real / len(tensors))
+        return torch.stack(moments).sum(0) * self._norms.new_tensor([self._scale, 1])

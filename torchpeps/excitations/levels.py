@@ -1,0 +1,78 @@
+"""The levels at one momentum."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpeps.checks import Array, as_operator
+from torchpeps.io import archive
+from torchpeps.momenta import Momentum, label
+
+_TENSORS = ("energies", "errors", "tensors", "amplitudes")
+_RECORD = ("chi", "second_chi", "norm_cut", "converged", "discarded", "steps", "solver_steps")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Levels:
+    """Excitation energies in ascending order. A level that χ is too small to find is NaN.
+
+    Attributes:
+        errors: each level's error from finite χ. It leaves out the error from finite D.
+        tensors: each level's B, shaped as the state's tensor and normalised with N_q. A larger cell
+            has an axis for its sites after that for the levels.
+        amplitudes: ⟨level| |S⟩⟨s| on one site |ground state⟩, as [level, site, S, s].
+        chi: the χ used, and `second_chi` the one that confirmed the levels.
+        norm_cut: eigenvalues of N_q below this share of the largest were left out.
+        discarded: how many levels the second χ refuted.
+        steps: of LOBPCG, and `solver_steps` of all linear solves.
+        parameters: the state, model and settings.
+    """
+
+    q: Momentum
+    energies: Tensor
+    errors: Tensor
+    tensors: Tensor
+    amplitudes: Tensor
+    chi: int
+    second_chi: int | None
+    norm_cut: float
+    converged: bool
+    discarded: int
+    steps: int
+    solver_steps: int
+    parameters: dict[str, Any]
+
+    def weights(self, op: Array) -> Tensor:
+        """Each level's spectral weight per site, for a one-site operator in the model's frame."""
+        op = as_operator(op, "op", 1, self.amplitudes.shape[-1])
+        return weights_of(self, op.expand(self.amplitudes.shape[1], -1, -1))
+
+    def __len__(self) -> int:
+        return len(self.energies)
+
+    def __repr__(self) -> str:
+        pairs = zip(self.energies[:4].tolist(), self.errors.tolist(), strict=False)
+        shown = [f"{energy:.6f} ± {error:.0e}" for energy, error in pairs]
+        shown += [f"and {len(self) - 4} more"] * (len(self) > 4)
+        return f"Levels(q={label(self.q)}, chi={self.chi}, converged={self.converged}: {', '.join(shown)})"
+
+    def save(self, file: archive.File, overwrite: bool = False) -> None:
+        arrays = {name: getattr(self, name).numpy(force=True) for name in _TENSORS}
+        record = {name: getattr(self, name) for name in (*_RECORD, "parameters")}
+        archive.write(file, "levels", {"q": self.q, **arrays}, record, overwrite)
+
+    @staticmethod
+    def load(file: archive.File, device: torch.device | str = "cpu") -> "Levels":
+        content = archive.read(file, "levels")
+        with archive.complete(file):
+            qx, qy = content.arrays["q"].tolist()
+            tensors = {name: torch.tensor(content.arrays[name], device=device) for name in _TENSORS}
+            return Levels((qx, qy), **tensors, **content.metadata)  # type: ignore[arg-type]
+
+
+def weights_of(levels: Levels, operators: Tensor) -> Tensor:
+    """The weights for one operator on each site of the cell."""
+    amplitudes = levels.amplitudes
+    return (amplitudes * operators.to(amplitudes)).sum((1, 2, 3)).abs() ** 2 / len(operators)

@@ -1,0 +1,58 @@
+"""Levels at many momenta, each saved as soon as it is known."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchpeps.excitations.levels import Levels
+from torchpeps.io import runs
+from torchpeps.io.archive import File
+from torchpeps.momenta import Momentum, label
+from torchpeps.progress import Progress
+
+
+class Sweep:
+    """A momentum's levels do not depend on which others came before, or on who computes them."""
+
+    def __init__(
+        self,
+        solve: Callable[[Momentum], Levels],
+        momenta: Iterable[Momentum],
+        parameters: dict[str, Any],
+        folder: File | None,
+        device: torch.device,
+    ) -> None:
+        self._solve, self._device = solve, device
+        self._momenta = {_name(q): q for q in momenta}
+        self._folder = None if folder is None else Path(folder)
+        self._known: dict[str, Levels] = {}
+        if self._folder is not None:
+            runs.claim(self._folder / "parameters.json", parameters)
+
+    def pending(self) -> list[Momentum]:
+        """The momenta that are neither computed nor saved."""
+        saved = {file.stem for file in self._folder.glob("*.npz")} if self._folder else set()
+        return [q for name, q in self._momenta.items() if name not in saved | set(self._known)]
+
+    def compute(self, momenta: list[Momentum], show: bool | None) -> None:
+        with Progress("momenta", len(momenta), show) as progress:
+            for q in momenta:
+                levels = self._solve(q)
+                # Without its tensors a result is tiny, so memory does not grow along a path.
+                levels = self._known[_name(q)] = replace(levels, tensors=levels.tensors[:0].clone())
+                if self._folder is not None:
+                    levels.save(self._folder / f"{_name(q)}.npz", overwrite=True)
+                lowest = f"{float(levels.energies[0]):.5f}" if len(levels) else "none"
+                progress.advance(f"omega = {lowest} at {label(q)}")
+
+    def __getitem__(self, q: Momentum) -> Levels:
+        if _name(q) not in self._known and self._folder is not None:
+            self._known[_name(q)] = Levels.load(self._folder / f"{_name(q)}.npz", self._device)
+        return self._known[_name(q)]
+
+
+def _name(q: Momentum) -> str:
+    return "q" + "".join(f"{round(part, 12) + 0.0:+.12f}" for part in q)

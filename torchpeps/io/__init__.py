@@ -1,0 +1,1 @@
+"""Files. This layer deals in NumPy arrays and plain data, and never runs code from a file."""

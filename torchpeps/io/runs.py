@@ -1,0 +1,36 @@
+"""Folders of long runs, which belong to one set of parameters."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torchpeps.io.archive import File, atomically, complete
+
+
+def require_same(place: File, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
+    """Refuse to mix two runs, and name what differs."""
+    wanted = json.loads(json.dumps(wanted))
+    differences = [
+        f"{name} is {_brief(stored.get(name))} there and {_brief(wanted.get(name))} here"
+        for name in {**stored, **wanted}
+        if stored.get(name) != wanted.get(name)
+    ]
+    if differences:
+        raise ValueError(f"{place} holds another run: {'; '.join(differences)}")
+
+
+def claim(manifest: Path, parameters: Mapping[str, Any]) -> None:
+    """Record a folder's parameters, or check them against those it has."""
+    if manifest.exists():
+        with complete(manifest):
+            stored = dict(json.loads(manifest.read_bytes()))
+        require_same(manifest.parent, stored, parameters)
+    else:
+        with atomically(manifest) as stream:
+            stream.write(json.dumps(parameters, indent=1).encode())
+
+
+def _brief(value: Any) -> str:
+    text = " ".join(map(str, value.values())) if isinstance(value, dict) else str(value)
+    return text if len(text) <= 70 else f"{text[:67]}..."

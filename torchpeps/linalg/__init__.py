@@ -1,0 +1,1 @@
+"""Solvers and decompositions that know nothing of lattices."""

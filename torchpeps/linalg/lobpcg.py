@@ -1,0 +1,98 @@
+"""The lowest eigenvalues of H x = ω N x, for block-diagonal H and N known only by their action.
+
+This is LOBPCG that keeps all its past search directions: vectors are tiny beside the cost of one
+product. The caller preconditions by choosing coordinates in which N is close to 1. The solvers of
+torch and SciPy take neither a singular N nor products of varying accuracy.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+Blocks = list[Tensor]  # for each sector, a matrix with one vector in each column
+Pencil = Callable[[Blocks, float], tuple[Blocks, Blocks]]  # (x, accuracy) -> (H x, N x)
+
+
+class Search(NamedTuple):
+    vectors: Blocks  # the lowest ones overall, normalised with N
+    steps: int
+    converged: bool
+
+
+def eigenpairs(h: Tensor, n: Tensor, floor: float) -> tuple[Tensor, Tensor]:
+    """Those of two dense matrices, within the span of N's eigenvalues above `floor`."""
+    weights, basis = torch.linalg.eigh((n + n.mH) / 2)
+    basis = basis[:, weights > floor] / weights[weights > floor].sqrt()
+    values, vectors = torch.linalg.eigh(basis.mH @ ((h + h.mH) / 2) @ basis)
+    return values, basis @ vectors
+
+
+def lobpcg(pencil: Pencil, start: Blocks, count: int, tolerance: float, limit: int) -> Search:
+    """Search every sector at once, until the `count` lowest residuals are below `tolerance`.
+
+    A sector without one of those is searched until its lowest value is well clear of them. The
+    search gives up as soon as N proves indefinite, for then ω has no lower bound.
+    """
+    sectors = [_Sector(block) for block in start]
+    directions, accuracy, converged, steps = start, tolerance / 30, False, 0
+    while steps < limit and not converged:
+        directions = [s.orthonormal(block) for s, block in zip(sectors, directions, strict=True)]
+        if not any(block.numel() for block in directions):
+            break
+        for sector, *blocks in zip(sectors, directions, *pencil(directions, accuracy), strict=True):
+            sector.extend(*blocks, count, floor=tolerance / 10)
+        steps += 1
+        values = torch.cat([sector.values for sector in sectors]).sort().values
+        highest = values[:count][-1] if len(values) else values.new_zeros(())
+        wanted = [
+            (s.errors > tolerance) & (s.values - 10 * s.errors <= highest) for s in sectors
+        ]
+        open_errors = torch.cat([s.errors * mask for s, mask in zip(sectors, wanted, strict=True)])
+        noise = torch.cat([sector.least_weight for sector in sectors]).min()
+        largest = torch.cat([open_errors, noise.new_zeros(1)]).max()
+        worst, least = torch.stack([largest, noise]).tolist()
+        if least < -10 * tolerance:
+            break
+        converged = worst == 0
+        # A direction enters the result with a weight like the residual that it corrects.
+        accuracy = min(tolerance / 30 / min(max(worst, 1e-30), 1), 3e-3)
+        directions = [s.residuals[:, s.errors > tolerance / 10] for s in sectors]
+    chosen = torch.cat([sector.values for sector in sectors]).argsort().argsort() < count
+    masks = chosen.split([len(sector.values) for sector in sectors])
+    return Search([s.vectors[:, mask] for s, mask in zip(sectors, masks, strict=True)], steps, converged)
+
+
+class _Sector:
+    """A search space, its images under H and N, and its lowest Ritz pairs."""
+
+    def __init__(self, like: Tensor) -> None:
+        self.basis = self.h_basis = self.n_basis = self.vectors = like[:, :0]
+        self.values = like.real.new_zeros(0)
+
+    def orthonormal(self, block: Tensor) -> Tensor:
+        """What is new in a block."""
+        block = block / torch.linalg.vector_norm(block, dim=0)
+        for _ in range(2):
+            block = block - self.basis @ (self.basis.mH @ block)
+        left, sizes, _ = torch.linalg.svd(block, full_matrices=False)
+        return left[:, sizes > 1e-7]
+
+    def extend(self, block: Tensor, h: Tensor, n: Tensor, count: int, floor: float) -> None:
+        self.basis = torch.cat([self.basis, block], dim=1)
+        self.h_basis = torch.cat([self.h_basis, h], dim=1)
+        self.n_basis = torch.cat([self.n_basis, n], dim=1)
+        # Earlier products are the more accurate ones, so the lower triangle is the better half.
+        small_h, small_n = (
+            (small := self.basis.mH @ image).tril() + small.tril(-1).mH
+            for image in (self.h_basis, self.n_basis)
+        )
+        self.least_weight = torch.linalg.eigvalsh(small_n)[:1]
+        values, mixing = eigenpairs(small_h, small_n, floor)
+        self.values, mixing = values[:count], mixing[:, :count]
+        self.vectors = self.basis @ mixing
+        residuals = self.h_basis @ mixing - self.n_basis @ mixing * self.values
+        # What is left within the search space is the products' noise, which no step removes.
+        self.residuals = residuals - self.basis @ (self.basis.mH @ residuals)
+        self.errors = torch.linalg.vector_norm(self.residuals, dim=0)

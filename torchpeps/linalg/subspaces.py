@@ -1,0 +1,36 @@
+"""Choosing, aligning and completing subspaces."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def polar(matrix: Tensor) -> Tensor:
+    """The isometry closest to a matrix."""
+    left, _, right = torch.linalg.svd(matrix, full_matrices=False)
+    return left @ right
+
+
+def complement(columns: Tensor, tolerance: float = 1e-10) -> Tensor:
+    """Orthonormal columns that span everything orthogonal to the given, maybe dependent, ones."""
+    left, values, _ = torch.linalg.svd(columns)
+    return left[:, int((values > tolerance * values[0]).sum()) :]
+
+
+def cut_at_gap(values: Sequence[float], most: int, good_ratio: float) -> int:
+    """How many of the descending positive `values` to keep, `most` at most.
+
+    The largest count whose first dropped value is below `good_ratio` times the last kept one.
+    Failing that within a quarter of `most`, the count with the widest gap in that range.
+    """
+    if most >= len(values):
+        return len(values)
+    counts = range(most, max(min(3 * most // 4, most - 4), 0), -1)
+    return min(counts, key=lambda count: max(values[count] / values[count - 1], good_ratio))
+
+
+def seeded_normal(shape: Sequence[int], like: Tensor, seed: int) -> Tensor:
+    """Gaussian numbers that are the same on every device and leave torch's own seed alone."""
+    generator = torch.Generator("cpu").manual_seed(seed)
+    return torch.randn(*shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)

@@ -1,0 +1,172 @@
+"""The state: an infinite PEPS with a periodic cell."""
+
+import hashlib
+from collections.abc import Sequence
+from os import PathLike
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchpeps import defaults
+from torchpeps.checks import Array, as_tensor, available
+from torchpeps.io import states
+from torchpeps.lattice import Cell, Pattern, symmetrise
+
+
+class PEPS(nn.Module):
+    """An infinite PEPS from one tensor `[s, u, r, d, l]`, or from a list of them and a pattern.
+
+    `pattern` holds the tensors' numbers, with its rows running downward: `[[0, 1], [1, 0]]` is a
+    checkerboard and `[[0, 1]]` has vertical stripes. Tensors are copied, in double precision.
+    `metadata` is saved with the state and says where it came from.
+    """
+
+    def __init__(self, tensor: Array | Sequence[Array], pattern: Pattern | None = None) -> None:
+        super().__init__()
+        several = isinstance(tensor, list | tuple) and len(tensor) > 0 and _legs(tensor[0]) == 5
+        tensors = [_site_tensor(entry) for entry in (tensor if several else [tensor])]
+        if pattern is None and len(tensors) > 1:
+            raise ValueError(
+                f"{len(tensors)} tensors need a pattern, such as [[0, 1], [1, 0]] for a "
+                "checkerboard or [[0, 1]] for stripes"
+            )
+        self.cell = Cell() if pattern is None else Cell(pattern)
+        _check_fit(tensors, self.cell)
+        if any(entry.is_complex() for entry in tensors):
+            tensors = [entry.to(torch.complex128) for entry in tensors]
+        self.tensors = nn.ParameterList(tensors)
+        self.metadata: dict[str, Any] = {}
+
+    @property
+    def tensor(self) -> Tensor:
+        """The tensor of a one-site state."""
+        if len(self.tensors) > 1:
+            raise ValueError(f"this state has {len(self.tensors)} tensors: use .tensors")
+        return self.tensors[0]
+
+    @property
+    def pattern(self) -> list[list[int]]:
+        return self.cell.pattern
+
+    @property
+    def d(self) -> int:
+        """The physical dimension."""
+        return self.tensors[0].shape[0]
+
+    @property
+    def D(self) -> int:
+        """The largest bond dimension."""
+        return max(max(tensor.shape[1:]) for tensor in self.tensors)
+
+    @property
+    def device(self) -> torch.device:
+        return self.tensors[0].device
+
+    def site_tensors(self, cell: Cell | None = None) -> Tensor:
+        """The tensor on each site of a cell, padded to D and scaled to norm 1; differentiable."""
+        cell, D, padded = cell or self.cell, self.D, []
+        for tensor in self.tensors:
+            _site_tensor(tensor)  # it may have been changed in place
+            padding = [n for size in reversed(tensor.shape[1:]) for n in (0, D - size)]
+            padded.append(nn.functional.pad(tensor, padding))
+        stacked = torch.stack([padded[label] for label in self._labels(cell)])
+        return stacked / self.site_norms(cell).view(-1, 1, 1, 1, 1, 1)
+
+    def site_norms(self, cell: Cell) -> Tensor:
+        """The norms that `site_tensors` divides by."""
+        norms = []
+        for label in self._labels(cell):
+            sizes = self.tensors[label].detach().abs().double()
+            norms.append(sizes.max() * (sizes / sizes.max()).norm())  # squares could overflow
+        return torch.stack(norms)
+
+    def fingerprint(self) -> str:
+        """A short digest of the tensors and the pattern, as stored with results."""
+        digest = hashlib.sha256(str(self.pattern).encode())
+        for tensor in self.tensors:
+            digest.update(tensor.numpy(force=True).tobytes())
+        return digest.hexdigest()[:16]
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether it is one real tensor with the point group C4v, which the tuned path needs."""
+        tensors = self.site_tensors().detach()
+        if len(tensors) > 1 or tensors.is_complex():
+            return False
+        return bool((tensors - symmetrise(tensors)).norm() < defaults.SYMMETRY_TOLERANCE)
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """As `nn.Module.to`, with a clear error for a missing device."""
+        for device in (*args[:1], kwargs.get("device")):
+            if isinstance(device, str | torch.device):
+                available(device)
+        return super().to(*args, **kwargs)
+
+    def save(self, file: str | PathLike[str], overwrite: bool = False) -> None:
+        """Write an npz file or, if the name ends in `.json`, a peps-torch file."""
+        arrays = [tensor.numpy(force=True) for tensor in self.tensors]
+        states.write(file, states.Stored(arrays, self.pattern, self.metadata), overwrite)
+
+    @classmethod
+    def load(
+        cls, file: str | PathLike[str], pattern: Pattern | None = None, legs: str | None = None
+    ) -> "PEPS":
+        """Read a file of this package or of peps-torch, a plain array, or a shipped state by name.
+
+        `pattern` says how a cell tiles the plane where its file does not. A plain `.npy` or
+        `.npz` needs `legs`, the order of its axes, such as "suldr".
+        """
+        stored = states.read(file, pattern, legs)
+        try:
+            peps = cls(stored.tensors, stored.pattern)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{file}: {error}") from None
+        peps.metadata = stored.metadata
+        return peps
+
+    def __repr__(self) -> str:
+        cell = f", pattern={self.pattern}" if len(self.cell) > 1 else ""
+        kind = "complex" if self.tensors[0].is_complex() else "real"
+        return f"PEPS(d={self.d}, D={self.D}{cell}, {kind}, device={self.device})"
+
+    def _labels(self, cell: Cell) -> list[int]:
+        return [self.cell.label(*position) for position in cell.positions]
+
+
+def _legs(value: Array) -> int:
+    return value.ndim if isinstance(value, Tensor) else np.ndim(value)
+
+
+def _site_tensor(value: Array) -> Tensor:
+    tensor = as_tensor(value, "the PEPS tensor")
+    if tensor.ndim != 5 or not tensor.numel():
+        raise ValueError(
+            f"a PEPS tensor has five legs [s, u, r, d, l]; got the shape {tuple(tensor.shape)}"
+        )
+    if not bool(tensor.any()):
+        raise ValueError("the PEPS tensor is zero")
+    return tensor
+
+
+def _check_fit(tensors: list[Tensor], cell: Cell) -> None:
+    if {label for row in cell.pattern for label in row} != set(range(len(tensors))):
+        raise ValueError(
+            f"pattern {cell.pattern} must use each number from 0 to {len(tensors) - 1}, one for "
+            "each tensor, and no other"
+        )
+    if len({tensor.shape[0] for tensor in tensors}) > 1:
+        raise ValueError("the tensors of a cell must have one physical dimension")
+    if len({tensor.device for tensor in tensors}) > 1:
+        raise ValueError("the tensors of a cell must lie on one device")
+    for x, y in cell.positions:
+        here, above, beside = (
+            tuple(tensors[cell.label(x + dx, y + dy)].shape) for dx, dy in ((0, 0), (0, 1), (1, 0))
+        )
+        for other, legs in ((above, (1, 3)), (beside, (2, 4))):
+            if here[legs[0]] != other[legs[1]]:
+                raise ValueError(
+                    f"the bond dimensions do not match: leg {'surdl'[legs[0]]} of the shape {here} "
+                    f"meets leg {'surdl'[legs[1]]} of the shape {other}; legs are [s, u, r, d, l]"
+                )
