@@ -9,16 +9,22 @@ def chi(D: int) -> int:
 
 # The environment
 ENVIRONMENT_TOLERANCE = 1e-12  # on the change of corner·edge·corner in one step
+GENERAL_TOLERANCE = 3e-11  # oblique projectors raise the rounding error to here
 CORNER_FLOOR = 1e-10  # the response divides by the corner's values, so smaller ones are dropped
 VUMPS_CORNER_FLOOR = 1e-6  # VUMPS works with their squares
 GAP_RATIO = 0.9  # a cut is at a gap if the first dropped over the last kept value is below this
+GENERAL_GAP_RATIO = 0.8  # the general path cannot cap that ratio, and only estimates it
 GROWTH_STEPS = 4
-CTMRG_ROUNDS = 12  # each converges at a fixed cut, then looks at the spectrum again
+CTMRG_ROUNDS = 16  # each converges at a fixed cut, then looks at the spectrum again
 CTMRG_FREE_ROUNDS = 4  # after these, χ may only fall
 CTMRG_ROUND_STEPS = 300
-CTMRG_STALL = 1e5  # a round that ends this far above its tolerance has stalled
+CTMRG_PATIENCE = 8  # steps without progress that end a round of the general path
+CTMRG_STALL = 1e-5  # a late round that ends above this has stalled
 OVERSAMPLING = 4  # eigenvalues beyond χ that the general path looks at
-EXAMINING_SWEEPS = 9
+EXAMINING_SWEEPS = 12
+SUBSPACE_SWEEPS = 15  # at most, in one step
+SUBSPACE_LEAK = 1e-3  # the change of a subspace in one sweep that counts as settled
+SPLIT_LEAK = 1e-2  # and the one that, after all sweeps, shows a split multiplet
 
 # Its response
 GMRES_RESTART = 40
@@ -26,7 +32,7 @@ GMRES_STEPS = 300
 MULTIPLIER_TOLERANCE = 1e-10
 RESPONSE_TOLERANCE = 1e-10
 RATIO_CLIP = 0.7  # for levels, dropped over kept eigenvalues are capped here: 1/(1 - t) is noise
-FUSED_LAYER_MAX_D = 3
+FUSED_LAYER_MAX_D = 4  # up to here the inner loop is faster with ket and bra as one matrix
 
 # The ground state
 GRADIENT_TOLERANCE = 1e-7
@@ -42,7 +48,7 @@ ENERGY_DRIFT = 1e-3  # a larger change of the optimum's energy at a larger χ ge
 
 # Levels
 LOBPCG_STEPS = 80
-METRIC_FLOOR = 1e-10  # directions with less relative weight in the site's environment are null
+METRIC_FLOOR = 1e-8  # directions with less relative weight in the site's environment are left out
 NOISE_MARGIN = 100  # keep eigenvalues of N above this multiple of its most negative one
 LARGEST_NORM_CUT = 0.02  # relative to N's largest eigenvalue; beyond it, χ is too small
 ERROR_MARGIN = 2  # the error bar, in units of a level's change at the second χ
@@ -54,7 +60,7 @@ PATH_POINTS = 40
 
 def residual_tolerance(D: int) -> float:
     """Of an eigenvector; its energy is good to the square. Small problems are solved tighter."""
-    return 1e-6 if D <= 2 else 5e-4
+    return 1e-6 if D <= 2 else 3e-3
 
 
 SINGLE_PRECISION_TOLERANCE = 1e-4  # from here up, the search runs in float32

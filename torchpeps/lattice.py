@@ -53,9 +53,7 @@ class Cell:
         self.pattern = _checked(pattern)
         self.height, self.width = len(self.pattern), len(self.pattern[0])
         places = [(x, -row) for row in range(self.height) for x in range(self.width)]
-        views = {
-            (x, y): tuple(self.label(x + dx, y + dy) for dx, dy in places) for x, y in places
-        }
+        views = {(x, y): tuple(self.label(x + dx, y + dy) for dx, dy in places) for x, y in places}
         distinct = sorted(dict.fromkeys(views.values()), key=lambda view: view[0])
         self._sites = {place: distinct.index(view) for place, view in views.items()}
         self.positions = [places[list(views.values()).index(view)] for view in distinct]

@@ -30,7 +30,9 @@ def budget(memory: float | str | None, device: torch.device) -> float:
         return defaults.MEMORY_SHARE * _free(device)
     match = re.fullmatch(r"\s*([\d.]+(?:e\+?\d+)?)\s*(?:([kmgt])(i?))?b?\s*", str(memory).lower())
     if not match or float(match[1]) <= 0:
-        raise ValueError(f'memory must be a number of bytes or a size such as "6GB"; got {memory!r}')
+        raise ValueError(
+            f'memory must be a number of bytes or a size such as "6GB"; got {memory!r}'
+        )
     return float(match[1]) * float(1024 if match[3] else 1000) ** " kmgt".index(match[2] or " ")
 
 

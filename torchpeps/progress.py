@@ -20,7 +20,9 @@ class Progress:
         self._silent, self._logged = show is False, -float("inf")
         watched = sys.stderr.isatty() or "ipykernel" in sys.modules
         self._drawn = watched if show is None else show
-        self._bar = tqdm(desc=title, total=total, initial=done, disable=not self._drawn, leave=False)
+        self._bar = tqdm(
+            desc=title, total=total, initial=done, disable=not self._drawn, leave=False
+        )
         self._title, self._total, self._first, self._done = title, total, done, done
         self._start = time.monotonic()
 

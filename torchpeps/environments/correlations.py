@@ -24,7 +24,9 @@ def correlation_length(point: FixedPoint) -> tuple[float, bool]:
             above = (x + UNIT[k][0], y + UNIT[k][1])
             rails = [
                 (_at(point, k, lower).edge, _at(point, k + 2, upper).edge)
-                for lower, upper in islice(zip(_row((x, y), k), _row(above, k), strict=True), period)
+                for lower, upper in islice(
+                    zip(_row((x, y), k), _row(above, k), strict=True), period
+                )
             ]
             ratio, found = _subleading_ratio(rails)
             converged &= found

@@ -120,7 +120,9 @@ class Environment(nn.Module):
     def _current(self) -> FixedPoint:
         tensors = self.peps.site_tensors().detach()
         known = self._point.ket[: len(tensors)]
-        if (tensors.device, tensors.dtype) != (known.device, known.dtype) or not tensors.equal(known):
+        if (tensors.device, tensors.dtype) != (known.device, known.dtype) or not tensors.equal(
+            known
+        ):
             self._point = self._converge()
         return self._point
 

@@ -5,6 +5,7 @@ A periodic QR iteration finds them, one sweep in each step, and aligns each with
 that the environment converges element by element. The left ones are the duals of the right ones.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -42,6 +43,8 @@ def general_fixed_point(
 ) -> FixedPoint:
     """Converge the environment of tensors [site, ...], from an open boundary or from `start`."""
     ctmrg = _Iteration(cell, in_frames(tensors), start)
+    tolerance = max(tolerance, defaults.GENERAL_TOLERANCE)
+    truncation = truncation._replace(gap_ratio=defaults.GENERAL_GAP_RATIO)
     if start is None:
         for _ in range(defaults.GROWTH_STEPS):
             ctmrg.recut(ctmrg.examine(truncation))
@@ -50,13 +53,13 @@ def general_fixed_point(
         change = ctmrg.relax(goal, defaults.CTMRG_ROUND_STEPS // 3)
         free = attempt < defaults.CTMRG_FREE_ROUNDS
         # A cut that does not settle sits in a multiplet, whatever the spectrum seems to say.
-        stalled = not free and truncation.adjust and change > defaults.CTMRG_STALL * goal
+        stalled = not free and truncation.adjust and change > max(defaults.CTMRG_STALL, goal)
         ceiling = [max(count - stalled, 1) for count in ctmrg.counts]
         cut, goal = ctmrg.examine(truncation, None if free else ceiling), tolerance
         converged = change <= tolerance
         if converged and cut.counts == ctmrg.counts:
             break
-        if cut.counts != ctmrg.counts and attempt + 1 < defaults.CTMRG_ROUNDS:
+        if (cut.counts != ctmrg.counts or stalled) and attempt + 1 < defaults.CTMRG_ROUNDS:
             ctmrg.recut(cut)
     return ctmrg.result(cut.truncation, converged)
 
@@ -64,6 +67,7 @@ def general_fixed_point(
 def follow_general(tensors: Tensor, start: FixedPoint, tolerance: float) -> FixedPoint:
     """The environment of nearby tensors, with the same cuts."""
     ctmrg = _Iteration(start.cell, in_frames(tensors), start)
+    tolerance = max(tolerance, defaults.GENERAL_TOLERANCE)
     change = ctmrg.relax(tolerance, defaults.CTMRG_ROUND_STEPS // 3)
     return ctmrg.result(start.truncation, change <= tolerance)
 
@@ -115,27 +119,28 @@ class _Iteration:
         """One step onto new subspaces, and one more to have projectors of the new shape."""
         self._keep(cut.counts)
         self._renormalise(self._enlarge(), cut.right * self.mask, cut.down * self.mask)
+        shape = len(self.ket), self.edge.shape[1] * self.edge.shape[2], max(cut.counts)
+        self.right = self.down = seeded_normal(shape, self.ket, seed=0) * self.mask
         enlarged = self._enlarge()
-        right = down = seeded_normal((*enlarged.shape[:2], max(cut.counts)), enlarged, seed=0)
-        for _ in range(defaults.EXAMINING_SWEEPS):
-            right, down = self._sweep(enlarged, right, -1)[0], self._sweep(enlarged.mT, down, 1)[0]
-        self.right, self.down = right * self.mask, down * self.mask
+        self._renormalise(enlarged, *self._subspaces(enlarged)[:2])
 
     def relax(self, tolerance: float, limit: int) -> float:
-        """Steps at fixed χ, until corner-edge-corner stops changing. Returns its last change."""
-        before, change = self._sides(), float("inf")
-        for _ in range(limit):
+        """Steps at fixed χ, until corner-edge-corner stops changing. Returns its last change.
+
+        That is infinite if the cut splits a multiplet, so that no subspace is invariant.
+        """
+        before, changes = self._sides(), [math.inf]
+        while len(changes) <= limit and changes[-1] > tolerance and not _stuck(changes):
             enlarged = self._enlarge()
-            right = self._sweep(enlarged, self.right, -1)[0] * self.mask
-            down = self._sweep(enlarged.mT, self.down, 1)[0] * self.mask
-            right = right @ polar(right.mH @ self.right + self.padding)
-            self._renormalise(enlarged, right, down)
+            right, down, leak = self._subspaces(enlarged)
+            if leak > defaults.SPLIT_LEAK:
+                return math.inf
+            self._renormalise(enlarged, right @ polar(right.mH @ self.right + self.padding), down)
             after = self._sides()
             phase = (after.conj() * before).sum(1, keepdim=True).sgn()
-            change, before = float((after * phase - before).norm(dim=1).max()), after
-            if change <= tolerance:
-                break
-        return change
+            changes.append(float((after * phase - before).norm(dim=1).max()))
+            before = after
+        return changes[-1]
 
     def result(self, truncation: float, converged: bool) -> FixedPoint:
         """The fixed point, in bases sorted by importance so that small numbers keep their digits."""
@@ -175,6 +180,17 @@ class _Iteration:
         left = gather(self.cell, self.edge, -1) @ self.corner[:, None]
         return torch.stack(list(map(absorb, left, self.edge, self.ket, self.bra)))
 
+    def _subspaces(self, enlarged: Tensor) -> tuple[Tensor, Tensor, float]:
+        """Sweep until the bases barely move, for left and right ones that disagree have no dual."""
+        right, down = self.right, self.down
+        for _ in range(defaults.SUBSPACE_SWEEPS):
+            before, right = right, self._sweep(enlarged, right, -1)[0] * self.mask
+            down = self._sweep(enlarged.mT, down, 1)[0] * self.mask
+            leak = float((before - right @ (right.mH @ before)).norm() / before.norm())
+            if leak < defaults.SUBSPACE_LEAK:
+                break
+        return right, down, leak
+
     def _sweep(self, enlarged: Tensor, bases: Tensor, turn: int) -> tuple[Tensor, Tensor]:
         """Carry orthonormal bases once round every vertex, and note how each column grows."""
         sites, sources = len(self.cell), self.following if turn < 0 else self.preceding
@@ -206,5 +222,11 @@ class _Iteration:
         return _unit(sides.flatten(1))
 
 
+def _stuck(changes: list[float]) -> bool:
+    return len(changes) - changes.index(min(changes)) > defaults.CTMRG_PATIENCE
+
+
 def _unit(tensors: Tensor) -> Tensor:
-    return tensors / torch.linalg.vector_norm(tensors, dim=tuple(range(1, tensors.ndim)), keepdim=True)
+    return tensors / torch.linalg.vector_norm(
+        tensors, dim=tuple(range(1, tensors.ndim)), keepdim=True
+    )

@@ -34,7 +34,9 @@ class _Side(NamedTuple):
     ) -> "_Side":
         partner, dual, inverse_core = others
         across = (left @ corner[:, None]).mT.flatten(2)
-        enlarged = torch.einsum("kiyl,kyuj,kurdl->kidjr", across.unflatten(2, up.shape[1:3]), up, layer)
+        enlarged = torch.einsum(
+            "kiyl,kyuj,kurdl->kidjr", across.unflatten(2, up.shape[1:3]), up, layer
+        )
         layer = layer.permute(0, 4, 3, 1, 2).flatten(1, 2).flatten(2)
         return _Side(
             own,
@@ -62,7 +64,9 @@ class _Side(NamedTuple):
 def _half_channels(edges: Tensor, projector: Tensor, layer: Tensor) -> Tensor:
     frames, batch, chi, legs = edges.shape[:4]
     pairs = (edges.reshape(frames, -1, chi) @ projector.flatten(2)).view(frames, -1, legs**2, chi)
-    halves = [torch.bmm(a.expand(len(pair), -1, -1), pair) for a, pair in zip(layer, pairs, strict=True)]
+    halves = [
+        torch.bmm(a.expand(len(pair), -1, -1), pair) for a, pair in zip(layer, pairs, strict=True)
+    ]
     return torch.stack(halves).view(frames, batch, chi * legs, legs * chi)
 
 
@@ -84,7 +88,13 @@ class GeneralStep(LinearStep):
             *(point.neighbour(point.right, -1, DOWN), point.down, inverse),
         )
         self._down = _Side.of(
-            *(flip(point.edge), point.corner.mT, flip(left), layer.permute(0, 4, 3, 2, 1), point.down),
+            *(
+                flip(point.edge),
+                point.corner.mT,
+                flip(left),
+                layer.permute(0, 4, 3, 2, 1),
+                point.down,
+            ),
             *(point.neighbour(point.down, 1, RIGHT), point.right, inverse.mT),
         )
         self._left_half = point.neighbour(self._down.half_channel, 1)
@@ -111,7 +121,10 @@ class GeneralStep(LinearStep):
         first = right[:sites] + _times(self._right.enlarged[:sites], first_right)
         last = down[-sites:] + _times(self._down.enlarged[-sites:], last_down)
         return Growth(
-            new_corner, new_edge, torch.cat([first, right[sites:]]), torch.cat([down[:-sites], last])
+            new_corner,
+            new_edge,
+            torch.cat([first, right[sites:]]),
+            torch.cat([down[:-sites], last]),
         )
 
     def truncate(self, wave: Wave, growth: Growth) -> Sequence[Tensor]:
@@ -145,7 +158,9 @@ class GeneralStep(LinearStep):
             columns = columns - side.partner[here] @ (side.dual[here].mT @ columns)
             columns = columns.view(sites, -1, total.shape[-1]) @ side.inverse_core[here]
             columns = phases[target * sites : (target + 1) * sites, here] @ columns.flatten(1)
-            changes[target] = columns.view(sites, *total.shape[2:4], -1, total.shape[-1]).movedim(3, 1)
+            changes[target] = columns.view(sites, *total.shape[2:4], -1, total.shape[-1]).movedim(
+                3, 1
+            )
         return torch.cat([changes[k] for k in range(4)])
 
 

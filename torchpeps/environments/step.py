@@ -25,13 +25,19 @@ class LinearStep(ABC):
 
     def __init__(self, point: FixedPoint, frozen: bool) -> None:
         self.point, self.frozen = point, frozen
-        self.grown = Growth(*map(torch.stack, zip(*map(grow, *self._surroundings(point.ket, point.bra)), strict=True)))
+        self.grown = Growth(
+            *map(
+                torch.stack, zip(*map(grow, *self._surroundings(point.ket, point.bra)), strict=True)
+            )
+        )
         before, after = (point.neighbour(point.weights, 0, shift) for shift in (UP_LEFT, UP))
         edge_weights = before[:, :, None, None] * after[:, None, None, :]
         # Each new tensor is divided by its overlap with these, which is 1 at the fixed point.
         self.corner_gauge = _dual(self.grown.corner, point.weights[:, None, :] ** 2)
         self.edge_gauge = _dual(self.grown.edge, _new_edge_weights(point) ** 2)
-        self._corner_scale = _overlap(self.corner_gauge, point.neighbour(point.corner, 0, DOWN_RIGHT))
+        self._corner_scale = _overlap(
+            self.corner_gauge, point.neighbour(point.corner, 0, DOWN_RIGHT)
+        )
         self._edge_scale = _overlap(self.edge_gauge, point.neighbour(point.edge, 0, DOWN))
         # Solvers measure an unknown by its effect, so that noise in faint states stalls nothing.
         self.edge_metric = metric(edge_weights)
@@ -60,7 +66,9 @@ class LinearStep(ABC):
         batches = change.reshape(len(point.ket), -1, *point.ket.shape[1:])
         layers, axis = ((batches, point.bra), 3) if layer == "ket" else ((point.ket, batches), 4)
         block = cache_block(point.edge[0].numel() * point.edge.shape[2], change)
-        batched = torch.vmap(grow, tuple(0 if n == axis else None for n in range(8)), chunk_size=block)
+        batched = torch.vmap(
+            grow, tuple(0 if n == axis else None for n in range(8)), chunk_size=block
+        )
         parts = map(torch.cat, zip(*map(batched, *self._surroundings(*layers)), strict=True))
         return Growth(*(part.unflatten(0, change.shape[:2]) for part in parts))
 
@@ -82,7 +90,9 @@ class LinearStep(ABC):
 
     def _renormalise(self, wave: Wave, corner: Tensor, edge: Tensor) -> tuple[Tensor, Tensor]:
         """Take out the change of scale, and hand the new tensors to the sites they surround."""
-        corner = _without(corner, self.grown.corner, self.corner_gauge) * self._corner_scale[:, None]
+        corner = (
+            _without(corner, self.grown.corner, self.corner_gauge) * self._corner_scale[:, None]
+        )
         edge = _without(edge, self.grown.edge, self.edge_gauge) * self._edge_scale[:, None]
         return wave.move(corner, 0, UP_LEFT), wave.move(edge, 0, UP)
 
@@ -93,7 +103,7 @@ def lowered(tensor: Tensor, dtype: torch.dtype) -> Tensor:
 
 def metric(weights: Tensor) -> Tensor:
     """The weight in a solver's norm of an entry whose legs have this importance."""
-    return weights.clamp_min(1e-20).sqrt()
+    return weights.clamp_min(1e-20) ** 0.25
 
 
 def _new_edge_weights(point: FixedPoint) -> Tensor:

@@ -95,7 +95,9 @@ def symmetric_fixed_point(
             wanted = min(wanted, chi)
         if converged and wanted == chi:
             break
-        if (wanted != chi or not leading or change > goal**0.5) and attempt + 1 < defaults.CTMRG_ROUNDS:
+        if (
+            wanted != chi or not leading or change > goal**0.5
+        ) and attempt + 1 < defaults.CTMRG_ROUNDS:
             boundary = _truncate(ket, boundary, Truncation(wanted, adjust=False))
     dropped = float(spectrum[chi]) if chi < len(spectrum) else 0.0
     return _result(ket, boundary, dropped, steps, converged)

@@ -37,9 +37,10 @@ class SymmetricStep(LinearStep):
         self._half_channel = half
         self._layer = double_layer(ket, ket).permute(3, 2, 0, 1).flatten(0, 1).flatten(1)
         # corner·edge = lift · projector·corner, with a number `lift`
-        self._lift = self._values[:, None, None] * (edge[:, :, 0] * projector[:, :, 0]).mul(
-            self._values[:, None]
-        ).sum()
+        self._lift = (
+            self._values[:, None, None]
+            * (edge[:, :, 0] * projector[:, :, 0]).mul(self._values[:, None]).sum()
+        )
 
         rest = torch.linalg.qr(as_matrix(projector), mode="complete").Q[:, chi:]
         enlarged = absorb(edge * self._values, edge, ket, ket)
@@ -55,7 +56,11 @@ class SymmetricStep(LinearStep):
         corner, edge = unknowns
         background, values = self.point.edge[0], self._values
         new_edge = self._channel(edge)
-        left = torch.addcmul(background.flatten(0, 1) @ corner.contiguous(), wave.move(edge, -1).flatten(2, 3), values)
+        left = torch.addcmul(
+            background.flatten(0, 1) @ corner.contiguous(),
+            wave.move(edge, -1).flatten(2, 3),
+            values,
+        )
         right = self._carry(left.view(edge.shape)).addcmul(self._lift, new_edge)
         up = torch.addcmul(background.flatten(0, 1) @ corner.mT, flip(edge).flatten(2, 3), values)
         down = self._carry(up.view(edge.shape)).addcmul(self._lift, flip(wave.move(new_edge, -1)))

@@ -93,6 +93,8 @@ class Backgrounds:
         gradient = (self.second or self.main).stationary_point[0]
         return float(torch.linalg.vector_norm(gradient)) / len(self.cell) ** 0.5
 
-    def _operators(self, point: FixedPoint, clip: float = defaults.RATIO_CLIP) -> EffectiveOperators:
+    def _operators(
+        self, point: FixedPoint, clip: float = defaults.RATIO_CLIP
+    ) -> EffectiveOperators:
         point = point_for(point, self._model)
         return EffectiveOperators(point, self._terms, self._frozen, clip, self._spare)

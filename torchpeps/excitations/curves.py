@@ -87,7 +87,10 @@ class Dispersion(_Curve):
 
     def table(self, rows: int = 12) -> str:
         """The lowest level at the corners, and at enough points between to make about `rows`."""
-        count, lines = len(self.momenta), [f"{'':>14}{'qx/π':>8}{'qy/π':>8}{'omega':>12}{'error':>10}"]
+        count, lines = (
+            len(self.momenta),
+            [f"{'':>14}{'qx/π':>8}{'qy/π':>8}{'omega':>12}{'error':>10}"],
+        )
         stride = math.ceil(count / max(rows - len(self.labels), 1)) if count > rows else 1
         energies, errors = (x.reshape(count, -1)[:, 0] for x in (self.energies, self.errors))
         for n, (qx, qy) in enumerate((self.momenta / math.pi).tolist()):
@@ -103,7 +106,9 @@ class Dispersion(_Curve):
         higher = [f"{x}_{n + 1}" for n in range(1, pairs.shape[1] // 2) for x in ("omega", "error")]
         points = zip(self.momenta.tolist(), pairs.tolist(), self.converged_at.tolist(), strict=True)
         rows = ([*q, *levels[:2], int(good), self.chi, *levels[2:]] for q, levels, good in points)
-        _write_csv(file, ["qx", "qy", "omega", "error", "converged", "chi", *higher], rows, overwrite)
+        _write_csv(
+            file, ["qx", "qy", "omega", "error", "converged", "chi", *higher], rows, overwrite
+        )
 
     def __repr__(self) -> str:
         return f"Dispersion({self._summary()})\n{self.table()}"
@@ -150,7 +155,10 @@ class StructureFactor(_Curve):
         poles = torch.stack([self.energies, self.errors, self.weights], dim=-1).tolist()
         points = zip(self.momenta.tolist(), poles, self.converged_at.tolist(), strict=True)
         rows = (
-            [*q, *pole, int(good)] for q, row, good in points for pole in row if not math.isnan(pole[0])
+            [*q, *pole, int(good)]
+            for q, row, good in points
+            for pole in row
+            if not math.isnan(pole[0])
         )
         _write_csv(file, ["qx", "qy", "omega", "error", "weight", "converged"], rows, overwrite)
 

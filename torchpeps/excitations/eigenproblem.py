@@ -4,7 +4,6 @@ N_q has eigenvalues down to the truncation error, and dividing by them makes lev
 real. A real level barely moves at a second χ, and its change gives its error; a spurious one jumps.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.environments.response import Tally
+from torchpeps.excitations.norm_cuts import NormCuts, made_positive
 from torchpeps.excitations.operators import EffectiveOperators
 from torchpeps.excitations.tangent import TangentSpace
 from torchpeps.linalg.lobpcg import Blocks, eigenpairs, lobpcg
@@ -56,25 +56,26 @@ class Eigenproblem:
         self.norm_cut, self.tolerance = norm_cut, tolerance
         self.single = tolerance >= defaults.SINGLE_PRECISION_TOLERANCE
         self.tally, self.steps = Tally(), 0
+        # Scaling faint directions up to order 1 scales up the linear solver's error in them too.
+        self._strictness = min(float(torch.cat(space.scales).min()) ** 2 / 1e-6, 1.0)
 
     def lowest(self, count: int, guide: EffectiveOperators, seed: int) -> Candidates:
         """By LOBPCG, preconditioned with the cheap N of `guide`.
 
-        Only if that meets a spurious level is N built at the full χ, to cut out its noise.
+        A spurious level shows where the noise lies, and the cut rises past it for another search.
         """
-        if guide is not self.operators and self.norm_cut is None:
-            identity = self.space.identity()
-            norms = self._apply(guide, identity, 1e-3, self.single, norm_only=True)[1]
-            self.tally.converged = True  # a poor preconditioner costs time, not accuracy
-            found = self._search([_preconditioner(norm) for norm in norms], count, seed, 0.0)
-            if found.converged and found.real.all() and len(found.energies) == count:
+        if guide is self.operators or self.norm_cut is not None:
+            cuts = NormCuts(self.space, self._matrices(self.operators, True)[1], self.tolerance)
+        else:
+            rough = self._apply(guide, self.space.identity(), 3e-3, self.single, norm_only=True)[1]
+            cuts = NormCuts(self.space, list(map(made_positive, rough)), self.tolerance)
+        cut = cuts.noise if self.norm_cut is None else self.norm_cut
+        while True:
+            self.tally.converged = True  # only the last search counts
+            found = self._search(cuts.frames(cut), count, seed, cut)
+            if (found.converged and found.real.all()) or not self._may_rise(cut):
                 return found
-        norms = self._matrices(self.operators, norm_only=True)[1]
-        for cut, frames in self._cuts(norms):
-            found = self._search(frames, count, seed, cut)
-            if found.real.all():
-                break
-        return found
+            cut = cuts.above(cut, found.vectors, ~found.real & found.converged)
 
     def spectrum(self) -> Candidates:
         """Every level, from the full matrices. The cut rises until the lowest level is real."""
@@ -83,18 +84,24 @@ class Eigenproblem:
         if self.second is self.operators:
             other = h, n
         elif self.second is not None:
-            other = self._matrices(self.second, accuracy=self.tolerance / 10)
-        for cut, frames in self._cuts(n):
+            other = self._matrices(self.second, accuracy=max(self.tolerance / 10, 1e-6))
+        cuts = NormCuts(self.space, n, self.tolerance)
+        cut = cuts.noise if self.norm_cut is None else self.norm_cut
+        while True:
             vectors = [
                 frame @ eigenpairs(frame.mH @ h_block @ frame, frame.mH @ n_block @ frame, 0.0)[1]
-                for frame, h_block, n_block in zip(frames, h, n, strict=True)
+                for frame, h_block, n_block in zip(cuts.frames(cut), h, n, strict=True)
             ]
             products = _times(h, vectors), _times(n, vectors)
             checks = other and (_times(other[0], vectors), _times(other[1], vectors))
             found = _assess(vectors, products, checks, cut, True)
-            if not len(found.energies) or found.real[found.energies.argmin()]:
-                break
-        return self._polished(found) if self.single else found
+            lowest = found.energies.argsort().argsort() == 0
+            if not (lowest & ~found.real).any() or not self._may_rise(cut):
+                return self._polished(found) if self.single else found
+            cut = cuts.above(cut, vectors, lowest)
+
+    def _may_rise(self, cut: float) -> bool:
+        return self.norm_cut is None and cut < defaults.LARGEST_NORM_CUT
 
     def _apply(
         self,
@@ -107,6 +114,7 @@ class Eigenproblem:
         rows = self.space.pack(blocks)
         if not len(rows):
             return blocks, blocks
+        accuracy = max(accuracy * self._strictness, 1e-6 if single else 1e-12)
         h, n = operators.apply(self.space.q, rows, accuracy, self.tally, single, norm_only)
         return self.space.unpack(h, blocks), self.space.unpack(n, blocks)
 
@@ -121,33 +129,10 @@ class Eigenproblem:
             return self._matrices(operators, norm_only, accuracy)
         return h, n
 
-    def _cuts(self, norms: Blocks) -> Iterator[tuple[float, Blocks]]:
-        """Rising norm cuts, each with coordinates for what it keeps in which N is 1."""
-        pairs = []
-        for norm, scale in zip(norms, self.space.scales, strict=True):
-            norm = (norm + norm.mH) / 2
-            pairs.append((*torch.linalg.eigh(scale[:, None] * norm * scale), norm, scale))
-        weights = torch.cat([pair[0] for pair in pairs])
-        least, largest = float(weights.min()), max(float(weights.max()), 1e-300)
-        noise = min(max(-defaults.NOISE_MARGIN * least / largest, 0.0), defaults.LARGEST_NORM_CUT)
-        cut = noise if self.norm_cut is None else self.norm_cut
-        while True:
-            frames = []
-            for values, axes, norm, scale in pairs:
-                kept = torch.linalg.qr(scale[:, None] * axes[:, values > cut * largest]).Q
-                sizes, mixing = torch.linalg.eigh(kept.mH @ norm @ kept)
-                resolved = sizes > self.tolerance / 10
-                frames.append(kept @ mixing[:, resolved] / sizes[resolved].sqrt())
-            yield cut, frames
-            if self.norm_cut is not None or cut >= defaults.LARGEST_NORM_CUT:
-                return
-            cut = min(10 * max(cut, abs(least) / largest, 1e-8), defaults.LARGEST_NORM_CUT)
-
     def _search(self, frames: Blocks, count: int, seed: int, cut: float) -> Candidates:
         start = self._start(frames, count, seed)
         if not any(block.numel() for block in start):
-            empty = _times(frames, start)
-            return _assess(empty, (empty, empty), None, cut, True)
+            return _unmeasured(_times(frames, start), cut, converged=True)
 
         def pencil(blocks: Blocks, accuracy: float) -> tuple[Blocks, Blocks]:
             h, n = self._apply(self.operators, _times(frames, blocks), accuracy, self.single)
@@ -157,12 +142,16 @@ class Eigenproblem:
         search = lobpcg(pencil, start, count, self.tolerance, defaults.LOBPCG_STEPS)
         self.steps += search.steps
         vectors = _times(frames, search.vectors)
+        if not search.converged and self._may_rise(cut):
+            return _unmeasured(vectors, cut, converged=False)
         products = self._apply(self.operators, vectors, self.tolerance / 1000, single=False)
         residuals = _residuals(vectors, products)[1]
-        worst = max(float((frame.mH @ r).norm()) for frame, r in zip(frames, residuals, strict=True))
+        worst = max(
+            float((frame.mH @ r).norm()) for frame, r in zip(frames, residuals, strict=True)
+        )
         precise = worst < 30 * self.tolerance * count**0.5
         if self.single and search.converged and not precise:
-            self.single = False
+            self.single, self._strictness = False, self._strictness / 30
             return self._search(frames, count, seed, cut)
         checks = None
         if self.second is self.operators:
@@ -179,7 +168,9 @@ class Eigenproblem:
         start = []
         for frame, guess in zip(frames, guesses, strict=True):
             width = min(count, frame.shape[1])
-            guess = frame.mH @ guess[:, :width] / torch.linalg.vector_norm(frame, dim=0)[:, None] ** 2
+            guess = (
+                frame.mH @ guess[:, :width] / torch.linalg.vector_norm(frame, dim=0)[:, None] ** 2
+            )
             noise = seeded_normal(guess.shape, guess, seed + 1) / max(len(guess), 1) ** 0.5
             start.append(guess + 0.1 * noise)
         return start
@@ -199,15 +190,6 @@ def _times(matrices: Blocks, blocks: Blocks) -> Blocks:
     return [matrix @ block for matrix, block in zip(matrices, blocks, strict=True)]
 
 
-def _preconditioner(norm: Tensor) -> Tensor:
-    """Coordinates in which a rough N is 1, with its noise lifted to a positive floor."""
-    weights, axes = torch.linalg.eigh((norm + norm.mH) / 2)
-    import os
-    if os.environ.get("NOG"): return axes
-    frame: Tensor = axes / weights.abs().clamp_min((-weights[0]).clamp(0.03, 0.3)).sqrt()
-    return frame
-
-
 def _overlaps(first: Tensor, second: Tensor) -> Tensor:
     return (first.conj() * second).sum(0).real
 
@@ -217,6 +199,11 @@ def _residuals(vectors: Blocks, products: tuple[Blocks, Blocks]) -> tuple[Blocks
     triples = list(zip(vectors, *products, strict=True))
     quotients = [_overlaps(x, h) / _overlaps(x, n) for x, h, n in triples]
     return quotients, [h - n * value for (_, h, n), value in zip(triples, quotients, strict=True)]
+
+
+def _unmeasured(vectors: Blocks, cut: float, converged: bool) -> Candidates:
+    unknown = torch.cat([_overlaps(block, block) for block in vectors]) * torch.nan
+    return Candidates(vectors, vectors, unknown, unknown, cut, converged)
 
 
 def _assess(

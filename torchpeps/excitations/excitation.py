@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -26,6 +26,9 @@ from torchpeps.models import Model
 from torchpeps.momenta import Momentum, MomentumLike, PathLike
 from torchpeps.peps import PEPS
 
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
+
 
 class Excitation:
     """The quasiparticles of a model on top of its ground state, as the state is now.
@@ -42,7 +45,7 @@ class Excitation:
         second_chi: where levels are confirmed; by default a third above χ. With 0 they are not,
             and their errors are NaN.
         tolerance: on an eigenvector's residual, in units of `model.scale`. From 1e-4 up the
-            search runs in single precision. By default 1e-6 for D ≤ 2 and 5e-4 beyond.
+            search runs in single precision. By default 1e-6 for D ≤ 2 and 3e-3 beyond.
         memory: the budget in bytes or as "6GB"; by default most of what the device has free.
     """
 
@@ -103,27 +106,26 @@ class Excitation:
 
     def lowest(self, q: MomentumLike, n: int = 1, *, seed: int = 0) -> Levels:
         """The `n` lowest levels of all symmetry sectors, by LOBPCG and without building H_q."""
-        problem, n = self._problem(q), positive_integer(n, "n")
-        rank = problem.space.dimension
-        if n <= rank:
-            found = problem.lowest(n, self._backgrounds.guide, seed)
-            if len(found.energies) == n or not found.converged or found.norm_cut > 1e-7 and self._norm_cut is None:
-                return self._levels(problem, found, n)
-            rank = len(found.energies)
-        raise ValueError(f"n = {n} is above the rank of N_q, which has {rank} levels at this q")
+        problem, n = self._problem(q, positive_integer(n, "n")), int(n)
+        found = problem.lowest(n, self._backgrounds.guide, seed)
+        if found.converged and (
+            self._norm_cut is not None or found.norm_cut < defaults.METRIC_FLOOR
+        ):
+            _check_rank(n, len(found.energies))
+        return self._levels(problem, found, n)
 
     def spectrum(self, q: MomentumLike) -> Levels:
         """Every level, from the full matrices."""
-        problem = self._problem(q)
-        if not problem.space.dimension:
-            raise ValueError("the state has no excitation: every tensor B is a null mode")
+        problem = self._problem(q, 1)
         return self._levels(problem, problem.spectrum(), None)
 
     def matrices(self, q: MomentumLike) -> tuple[Tensor, Tensor]:
         """H_q and N_q, null modes included, on the flattened B of every site of the cell."""
         space = TangentSpace(self._backgrounds.exact.point, momenta.momentum(q))
         identity = torch.ones_like(space.tensors).flatten().diag()
-        basis = space.complex_form(identity).mT / self._norms.expand_as(space.tensors).reshape(-1, 1)
+        basis = space.complex_form(identity).mT / self._norms.expand_as(space.tensors).reshape(
+            -1, 1
+        )
         h, n = self._products(space.q, identity)
         return basis @ (h.mT * self._scale).to(basis) @ basis.mH, basis @ n.mT.to(basis) @ basis.mH
 
@@ -135,6 +137,7 @@ class Excitation:
         *,
         checkpoint: File | None = None,
         progress: bool | None = None,
+        group: "ProcessGroup | None" = None,
     ) -> Dispersion:
         """The lowest level, or the `n` lowest, along a path or at a list of momenta.
 
@@ -142,17 +145,21 @@ class Excitation:
             points: how many momenta in all, corners included; 40 for a path given as text.
             checkpoint: a folder for each finished momentum, from which the same call goes on.
             progress: True draws a bar, False is silent, None suits the output.
+            group: a process group of `torch.distributed`, whose ranks share the momenta.
         """
         route = momenta.path(path, points, defaults.PATH_POINTS)
         count = 1 if n is None else positive_integer(n, "n")
-        sweep = self._sweep(route.momenta, count, checkpoint, progress)
+        sweep = self._sweep(route.momenta, count, checkpoint, progress, group)
         levels = [sweep[q] for q in route.momenta]
         energies, errors = (
-            torch.stack([getattr(level, name) for level in levels]) for name in ("energies", "errors")
+            torch.stack([getattr(level, name) for level in levels])
+            for name in ("energies", "errors")
         )
         if n is None:
             energies, errors = energies[:, 0], errors[:, 0]
-        return Dispersion(energies=energies, errors=errors, **self._along(route, [[x] for x in levels]))
+        return Dispersion(
+            energies=energies, errors=errors, **self._along(route, [[x] for x in levels])
+        )
 
     def structure_factor(
         self,
@@ -165,6 +172,7 @@ class Excitation:
         omega: Array = None,
         checkpoint: File | None = None,
         progress: bool | None = None,
+        group: "ProcessGroup | None" = None,
     ) -> StructureFactor:
         """The dynamical structure factor S(q, ω), from every level, in the laboratory's frame.
 
@@ -180,15 +188,17 @@ class Excitation:
         route = momenta.path(path, points, defaults.PATH_POINTS)
         parts = probes(op, self.model, self._backgrounds.cell)
         needed = [probe.momentum(q) for q in route.momenta for probe in parts]
-        sweep = self._sweep(needed, None, checkpoint, progress)
-        groups, poles = [], []
+        sweep = self._sweep(needed, None, checkpoint, progress, group)
+        sources, poles = [], []
         for q in route.momenta:
             weights: dict[Levels, Tensor] = {}
             for probe in parts:
                 levels = sweep[probe.momentum(q)]
                 weights[levels] = weights_of(levels, probe.operators) + weights.get(levels, 0)
-            table = torch.cat([torch.stack([x.energies, x.errors, w], 1) for x, w in weights.items()])
-            groups.append(list(weights))
+            table = torch.cat(
+                [torch.stack([x.energies, x.errors, w], 1) for x, w in weights.items()]
+            )
+            sources.append(list(weights))
             poles.append(table[table[:, 0].argsort()])
         energies, errors, strengths = pad_sequence(poles, True, math.nan).unbind(2)
         strengths = strengths.nan_to_num()
@@ -203,7 +213,7 @@ class Excitation:
             omega=grid,
             broadening=broadening or float(grid.abs().max()) / 100 or self._scale / 100,
             lineshape=lineshape,
-            **self._along(route, groups),
+            **self._along(route, sources),
         )
 
     def static_structure_factor(self, op: Array, q: MomentumLike) -> Tensor:
@@ -220,7 +230,7 @@ class Excitation:
     def __repr__(self) -> str:
         return f"Excitation({self.peps}, {self.model.name}, chi={self.chi})"
 
-    def _problem(self, q: MomentumLike) -> Eigenproblem:
+    def _problem(self, q: MomentumLike, n: int) -> Eigenproblem:
         q, backgrounds = momenta.momentum(q), self._backgrounds
         if (gradient := backgrounds.gradient_norm) > defaults.STATIONARY:
             self._warn(
@@ -230,7 +240,10 @@ class Excitation:
                 StateWarning,
             )
         space = TangentSpace(backgrounds.main.point, q)
-        return Eigenproblem(space, backgrounds.main, backgrounds.second, self._norm_cut, self._tolerance)
+        _check_rank(n, space.dimension)
+        return Eigenproblem(
+            space, backgrounds.main, backgrounds.second, self._norm_cut, self._tolerance
+        )
 
     def _levels(self, problem: Eigenproblem, found: Candidates, count: int | None) -> Levels:
         """The confirmed levels. With `count`, NaN stands in for those that are not."""
@@ -244,7 +257,9 @@ class Excitation:
 
         def chosen(values: Tensor) -> Tensor:
             missing = (count or len(kept)) - len(kept)
-            return torch.cat([values[kept], values.new_full((missing, *values.shape[1:]), math.nan)])
+            return torch.cat(
+                [values[kept], values.new_full((missing, *values.shape[1:]), math.nan)]
+            )
 
         settled = all(x.point.converged for x in (problem.operators, second) if x is not None)
         levels = Levels(
@@ -268,27 +283,38 @@ class Excitation:
     def _judge(self, levels: Levels) -> None:
         place = f"at q = {momenta.label(levels.q)}"
         if not levels.converged and (levels.discarded or levels.energies.isnan().any()):
-            message = f"chi = {levels.chi} is too small {place}: a second chi refutes a lowest level"
+            message = (
+                f"chi = {levels.chi} is too small {place}: a second chi refutes a lowest level"
+            )
             self._warn("spurious", f"{message}, which is left out", ConvergenceWarning)
         elif not levels.converged:
-            self._warn("solver", f"the levels {place} did not converge; try another chi", ConvergenceWarning)
+            self._warn(
+                "solver",
+                f"the levels {place} did not converge; try another chi",
+                ConvergenceWarning,
+            )
         if (levels.energies + levels.errors.nan_to_num() < -1e-6 * self._scale).any():
             message = f"the state is unstable: it has the negative level {levels.energies[0]:.4g}"
             self._warn("unstable", f"{message} {place}", StateWarning)
 
     def _sweep(
-        self, needed: list[Momentum], n: int | None, checkpoint: File | None, progress: bool | None
+        self,
+        needed: list[Momentum],
+        n: int | None,
+        checkpoint: File | None,
+        progress: bool | None,
+        group: "ProcessGroup | None",
     ) -> Sweep:
         solve = self.spectrum if n is None else partial(self.lowest, n=n)
         parameters = self._parameters | {"levels": n or "all"}
         sweep = Sweep(solve, needed, parameters, checkpoint, self._norms.device)
-        sweep.compute(sweep.pending(), progress)
+        sweep.complete(progress, group)
         for q in needed:  # saved ones deserve their warnings too
             self._judge(sweep[q])
         return sweep
 
     def _along(self, route: momenta.Path, levels: list[list[Levels]]) -> dict[str, Any]:
-        converged = [all(level.converged for level in group) for group in levels]
+        converged = [all(level.converged for level in point) for point in levels]
         return {
             "momenta": self._norms.new_tensor(route.momenta),
             "labels": route.labels,
@@ -296,7 +322,9 @@ class Excitation:
             "parameters": self._parameters | {"chi_used": self.chi},
         }
 
-    def _products(self, q: Momentum, rows: Tensor, norm_only: bool = False) -> tuple[Tensor, Tensor]:
+    def _products(
+        self, q: Momentum, rows: Tensor, norm_only: bool = False
+    ) -> tuple[Tensor, Tensor]:
         tally = Tally()
         products = self._backgrounds.exact.apply(
             q, rows, defaults.RESPONSE_TOLERANCE, tally, norm_only=norm_only
@@ -318,3 +346,8 @@ class Excitation:
             products = torch.stack(self._products(probe.momentum(q), rows, norm_only))
             moments.append((rows.conj() * products).sum((1, 2)).real / len(tensors))
         return torch.stack(moments).sum(0) * self._norms.new_tensor([self._scale, 1])
+
+
+def _check_rank(n: int, rank: int) -> None:
+    if n > rank:
+        raise ValueError(f"n = {n} is above the rank of N_q, which has {rank} levels at this q")

@@ -24,7 +24,9 @@ class Probe(NamedTuple):
     def momentum(self, q: Momentum) -> Momentum:
         if self.shift == 0:
             return q
-        return math.remainder(q[0] + self.shift, math.tau), math.remainder(q[1] + self.shift, math.tau)
+        return math.remainder(q[0] + self.shift, math.tau), math.remainder(
+            q[1] + self.shift, math.tau
+        )
 
 
 def probes(op: Array, model: Model, cell: Cell) -> list[Probe]:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+import torch.distributed as dist
 
 from torchpeps.excitations.levels import Levels
 from torchpeps.io import runs
@@ -32,12 +33,19 @@ class Sweep:
         if self._folder is not None:
             runs.claim(self._folder / "parameters.json", parameters)
 
-    def pending(self) -> list[Momentum]:
-        """The momenta that are neither computed nor saved."""
+    def complete(self, show: bool | None, group: "dist.ProcessGroup | None") -> None:
+        """Compute what is not saved yet. The ranks of a group take turns, and meet in the folder."""
         saved = {file.stem for file in self._folder.glob("*.npz")} if self._folder else set()
-        return [q for name, q in self._momenta.items() if name not in saved | set(self._known)]
+        pending = [[q for name, q in self._momenta.items() if name not in saved]]
+        if group is None:
+            return self._compute(pending[0], show)
+        if self._folder is None:
+            raise ValueError("the ranks of a group need a checkpoint folder that all can reach")
+        dist.broadcast_object_list(pending, dist.get_global_rank(group, 0), group)
+        self._compute(pending[0][group.rank() :: group.size()], show)
+        dist.barrier(group)
 
-    def compute(self, momenta: list[Momentum], show: bool | None) -> None:
+    def _compute(self, momenta: list[Momentum], show: bool | None) -> None:
         with Progress("momenta", len(momenta), show) as progress:
             for q in momenta:
                 levels = self._solve(q)

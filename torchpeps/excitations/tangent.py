@@ -32,15 +32,21 @@ class TangentSpace:
         weights, axes = torch.linalg.eigh(_hermitian(site_metrics(point)))
         weights = weights.abs() / weights.abs().max()
         # The square root of the metric's inverse; inverting it whole would square its condition.
-        root = axes / weights.clamp_min(defaults.METRIC_FLOOR**1.5).sqrt()[:, None]
+        root = axes / weights.clamp_min(defaults.METRIC_FLOOR / 100).sqrt()[:, None]
+        shape = -1, *self.tensors.flatten(2).shape
+        # Of all tensors that differ by null modes, a basis holds the one of least norm in that
+        # metric, whose terms cancel least. `scales` are the square roots of these norms.
         self.bases: Blocks = []
+        self.duals: Blocks = []
         self.scales: Blocks = []
         for sector in self._sectors(complement(null.mT)):
-            columns = sector.mT.reshape(-1, *self.tensors.flatten(2).shape)
-            left, sizes, _ = torch.linalg.svd((columns.conj() @ root).flatten(1), full_matrices=False)
+            whitened = torch.einsum("knsv,nvw->knsw", sector.mH.reshape(shape), root).flatten(1)
+            left, sizes, right = torch.linalg.svd(whitened, full_matrices=False)
             kept = sizes**-2 > defaults.METRIC_FLOOR
             if kept.any():
-                self.bases.append(sector @ left[:, kept] * sizes[kept])
+                rows = torch.einsum("nvw,knsw->knsv", root, right[kept].conj().reshape(shape))
+                self.bases.append(rows.flatten(1).mT)
+                self.duals.append(sector @ left[:, kept] / sizes[kept])
                 self.scales.append(1 / sizes[kept])
 
     @property
@@ -63,15 +69,12 @@ class TangentSpace:
 
     def coordinates(self, rows: Tensor) -> Blocks:
         """Those of tensors B, up to null modes."""
-        pairs = zip(self.bases, self.scales, strict=True)
-        return [scale[:, None] ** 2 * (basis.mH @ rows.mT) for basis, scale in pairs]
+        return [dual.mH @ rows.mT for dual in self.duals]
 
     def to_tensors(self, blocks: Blocks, dual: bool = False) -> Tensor:
         """Complex tensors [vector, site, ...] from coordinates or, if `dual`, from products."""
-        rows = [
-            (basis * scale**2 if dual else basis) @ block
-            for basis, scale, block in zip(self.bases, self.scales, blocks, strict=True)
-        ]
+        pairs = zip(self.duals if dual else self.bases, blocks, strict=True)
+        rows = [basis @ block for basis, block in pairs]
         return self.complex_form(torch.cat(rows, dim=1).mT).unflatten(1, self.tensors.shape)
 
     def real_form(self, rows: Tensor) -> Tensor:

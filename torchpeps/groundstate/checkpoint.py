@@ -28,7 +28,9 @@ class Checkpoint:
         if file is not None and Path(file).exists():
             content = archive.read(file, "checkpoint")
             require_same(file, content.metadata["search"], search)
-            tensors = {key: torch.tensor(array, device=device) for key, array in content.arrays.items()}
+            tensors = {
+                key: torch.tensor(array, device=device) for key, array in content.arrays.items()
+            }
             for name, numbers in content.metadata["runs"].items():
                 own = {k.split(".")[1]: v for k, v in tensors.items() if k.split(".")[0] == name}
                 self.runs[name] = _restored(own, numbers, cell)

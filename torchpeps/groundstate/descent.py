@@ -83,24 +83,29 @@ class Descent:
         flat = (settled or self.failures >= 2) and self.slope < 1000 * tolerance
         return self.point.converged and (self.slope < tolerance or flat)
 
-    def descend(self, landscape: Landscape, chi: int, tolerance: float, limit: int) -> Iterator[None]:
+    def descend(
+        self, landscape: Landscape, chi: int, tolerance: float, limit: int
+    ) -> Iterator[None]:
         """Descend, and yield after each step."""
         while self.steps < limit and self.failures < 2 and not self.converged(tolerance):
             # The energy must be known better than the gain that a step can bring.
             precision = min(max(1e-3 * self.slope**2, 1e-13), 1e-7)
-            self._step(landscape, precision)
+            self._step(landscape, chi, precision)
             if self.failures or self.steps % defaults.RECUT_STEPS == 0:
                 self._recut(landscape, chi, precision)
             yield
 
-    def _step(self, landscape: Landscape, precision: float) -> None:
+    def _step(self, landscape: Landscape, chi: int, precision: float) -> None:
         direction = lbfgs.direction(self.gradient, self.moves, self.changes, self._preconditioner())
         trials: list[tuple[FixedPoint, float]] = []
 
         def energy_at(step: float) -> float:
+            tensors = landscape.allowed(self.tensors + step * direction)
             try:
-                point = follow(landscape.allowed(self.tensors + step * direction), self.point, precision)
-            except (ValueError, torch.linalg.LinAlgError):  # the step left the cut's domain
+                point = follow(tensors, self.point, precision)
+                if not point.converged:  # a multiplet has run into the cut
+                    point = landscape.environment(tensors, chi, precision, self.point)
+            except (ValueError, torch.linalg.LinAlgError):  # the step has no environment
                 return math.inf
             trials[:] = [(point, landscape.energy(point))]
             return trials[0][1] if point.converged or not self.point.converged else math.inf

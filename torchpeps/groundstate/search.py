@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,7 +29,7 @@ class GroundState:
     Attributes:
         energy: per site, at `chi`.
         energy_error: its change at twice that χ.
-        history: the energy after each step at the final D.
+        history: the energy after each step at the final D, from the trial that won.
     """
 
     peps: PEPS
@@ -65,12 +66,13 @@ def ground_state(
 
     Args:
         chi: as for `Environment`.
-        initial: a state to start from, of this D or a smaller one. It is not changed.
+        initial: a state to start from, which is padded with noise if its D is smaller.
         pattern: the cell. With none, the tensor has the point group C4v if the model and `initial`
             do; `[[0]]` is one site without that symmetry. Tensors are complex if either is.
         device: by default that of `initial`, or the CPU.
         tolerance: on the gradient's norm, in units of `model.scale`. A run has also converged
             when that is below 1000 times the tolerance and the energy has stopped falling.
+        max_steps: for each run of L-BFGS.
         checkpoint: a file for the optimiser's state, from which the same call goes on.
         memory: the budget in bytes or as "6GB"; by default most of what is free.
         progress: True draws a bar, False is silent, None suits the output.
@@ -88,14 +90,27 @@ def ground_state(
         chi,
         budget(memory, terms.device),
     )
-    settings = {"model": model.describe(), "D": D, "chi": chi, "seed": seed}
-    settings |= {"pattern": pattern and cell.pattern, "initial": initial and initial.fingerprint()}
+    settings = describe_search(model, D, chi, seed, initial, pattern)
     saved = Checkpoint(checkpoint, settings, cell, terms.device)
     search = _Search(landscape, saved, seed, tolerance, model.scale, progress)
     result = _report(search.optimum(start, D, chi, max_steps), search, chi)
     record = ("energy", "energy_error", "gradient_norm", "converged", "history")
     result.peps.metadata = settings | {name: getattr(result, name) for name in record}
     return result
+
+
+def describe_search(
+    model: Model, D: int, chi: int | None, seed: int, initial: PEPS | None, pattern: Pattern | None
+) -> dict[str, Any]:
+    """What sets one search apart from another, as stored with its state."""
+    return {
+        "model": model.describe(),
+        "D": D,
+        "chi": chi or defaults.chi(D),
+        "seed": seed,
+        "pattern": None if pattern is None else Cell(pattern).pattern,
+        "initial": None if initial is None else initial.fingerprint(),
+    }
 
 
 @dataclass
@@ -107,14 +122,21 @@ class _Search:
     scale: float
     progress: bool | None
 
-    def optimum(self, tensors: Tensor | None, D: int, chi: int, max_steps: int) -> Descent:
+    def optimum(self, tensors: Tensor | None, D: int, chi: int, max_steps: int) -> list[Descent]:
+        """The runs at the final D, each of which starts where the one before ended."""
+        runs: list[Descent] = []
+        ladder = range(2, D + 1) if tensors is None else [D] * (tensors.shape[-1] < D)
         if tensors is None:
             tensors = self._product_state()
-        for larger in range(tensors.shape[-1] + 1, D + 1):
-            tensors = self._grown(tensors, larger, min(chi, max(12, 3 * larger**2 // 2)))
-        run = self._run("final", f"D = {D}", tensors, chi, max_steps)
+        for larger in ladder:
+            runs = [self._grown(tensors, larger, min(chi, _trial_chi(larger)), max_steps)]
+            tensors = runs[0].tensors
+        if runs and (half := chi // 2) >= _trial_chi(D):  # most of the way needs no large χ
+            runs.append(self._run("rough", f"D = {D}, chi = {half}", tensors, half, max_steps // 5))
+            tensors = runs[-1].tensors
+        runs.append(self._run("final", f"D = {D}", tensors, chi, max_steps))
         self.saved.save(force=True)
-        return run
+        return runs
 
     def _product_state(self) -> Tensor:
         """The mean-field optimum. A tie goes to the first basis state, so order points along z."""
@@ -126,19 +148,26 @@ class _Search:
         best = min(runs, key=lambda run: run.energy)
         return (runs[0] if runs[0].energy < best.energy + 1e-10 else best).tensors
 
-    def _grown(self, tensors: Tensor, D: int, chi: int) -> Tensor:
+    def _grown(self, tensors: Tensor, D: int, chi: int, max_steps: int) -> Descent:
         """The best of a few short runs from the tensors padded with noise.
 
         Padded with zeros they would be a saddle point, which no gradient leaves.
         """
         shape = (defaults.TRIALS, *tensors.shape[:2], D, D, D, D)
         starts = seeded_normal(shape, tensors, self.seed) * defaults.NOISE * (2 / D) ** 2
-        starts[..., :-1, :-1, :-1, :-1] = tensors
+        old = slice(tensors.shape[-1])
+        starts[..., old, old, old, old] = tensors
         runs = [
-            self._run(f"D{D}-{n}", f"D = {D}, trial {n + 1}", start, chi, defaults.TRIAL_STEPS)
+            self._run(
+                f"D{D}-{n}",
+                f"D = {D}, trial {n + 1}",
+                start,
+                chi,
+                min(defaults.TRIAL_STEPS, max_steps),
+            )
             for n, start in enumerate(starts)
         ]
-        return min(runs, key=lambda run: run.energy).tensors
+        return min(runs, key=lambda run: run.energy)
 
     def _run(self, name: str, title: str, start: Tensor, chi: int, limit: int) -> Descent:
         if name not in self.saved.runs:
@@ -150,6 +179,10 @@ class _Search:
                 energy, slope = run.energy * self.scale, run.slope * self.scale
                 progress.advance(f"e = {energy:.9f}, gradient {slope:.0e}", run.steps)
         return run
+
+
+def _trial_chi(D: int) -> int:
+    return max(12, 3 * D**2 // 2)
 
 
 def _set_up(
@@ -170,12 +203,15 @@ def _set_up(
     cell, device = cell.joined(initial.cell), available(device or initial.device)
     terms, start = model.window_terms(cell), initial.site_tensors(cell).detach()
     dtype = torch.promote_types(terms.dtype, start.dtype)
-    landscape = Landscape(terms.to(device, dtype) / model.scale, cell, symmetric and initial.symmetric)
+    landscape = Landscape(
+        terms.to(device, dtype) / model.scale, cell, symmetric and initial.symmetric
+    )
     return landscape, start.to(device, dtype)
 
 
-def _report(run: Descent, search: _Search, chi: int) -> GroundState:
+def _report(runs: list[Descent], search: _Search, chi: int) -> GroundState:
     """Check the optimum at a larger χ, for at a small one the descent exploits the truncation."""
+    run = runs[-1]
     landscape, scale, cell = search.landscape, search.scale, search.landscape.cell
     point = landscape.environment(run.tensors, chi, defaults.ENVIRONMENT_TOLERANCE, run.point)
     energy = landscape.energy(point)
@@ -186,7 +222,9 @@ def _report(run: Descent, search: _Search, chi: int) -> GroundState:
     elif not point.converged:
         problem = "its environment does not settle"
     if drift > defaults.ENERGY_DRIFT:
-        problem = f"chi = {chi} is too small, for the energy moves by {drift * scale:.1e} at twice that"
+        problem = (
+            f"chi = {chi} is too small, for the energy moves by {drift * scale:.1e} at twice that"
+        )
     if problem:
         message = f"the ground state did not converge: {problem}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -198,5 +236,5 @@ def _report(run: Descent, search: _Search, chi: int) -> GroundState:
         point.chi,
         run.slope * scale,
         problem is None,
-        [value * scale for value in run.history],
+        [value * scale for stage in runs for value in stage.history],
     )

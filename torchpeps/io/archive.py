@@ -119,7 +119,9 @@ def _read_array(stream: IO[bytes], size: int) -> np.ndarray:
     """NumPy allocates what a header claims, so hold the claim against the size first."""
     formats = np.lib.format
     old = formats.read_magic(stream) == (1, 0)
-    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(stream)
+    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
+        stream
+    )
     if math.prod(shape) * dtype.itemsize > size:
         raise ValueError(f"an array of shape {shape} cannot fit in its {size} bytes")
     stream.seek(0)

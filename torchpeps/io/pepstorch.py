@@ -110,7 +110,9 @@ def _entry(entry: str, shape: list[int]) -> tuple[tuple[int, ...], complex]:
     if len(parts) not in (1, 2):
         raise ValueError(f"the entry '{entry}' is not {legs} indices and one or two numbers")
     if not all(0 <= position < size for position, size in zip(index, shape, strict=True)):
-        raise ValueError(f"the entry '{entry}' has an index out of range for the dimensions {shape}")
+        raise ValueError(
+            f"the entry '{entry}' has an index out of range for the dimensions {shape}"
+        )
     return index, complex(*parts)
 
 

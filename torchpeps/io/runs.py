@@ -8,6 +8,10 @@ from typing import Any
 from torchpeps.io.archive import File, atomically, complete
 
 
+class AnotherRun(ValueError):
+    """A file or folder holds the work of other parameters."""
+
+
 def require_same(place: File, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
     """Refuse to mix two runs, and name what differs."""
     wanted = json.loads(json.dumps(wanted))
@@ -17,7 +21,7 @@ def require_same(place: File, stored: Mapping[str, Any], wanted: Mapping[str, An
         if stored.get(name) != wanted.get(name)
     ]
     if differences:
-        raise ValueError(f"{place} holds another run: {'; '.join(differences)}")
+        raise AnotherRun(f"{place} holds another run: {'; '.join(differences)}")
 
 
 def claim(manifest: Path, parameters: Mapping[str, Any]) -> None:

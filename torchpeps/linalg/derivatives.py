@@ -48,7 +48,7 @@ class Hessian:
 
     def __call__(self, tangents: Sequence[Tensor], block: int) -> Sequence[Tensor]:
         """Apply it to a batch along the first axis, `block` entries at a time."""
-        if block > 1:
+        if block >= 8:  # below that, the copies that vmap adds cost more than a loop
             return torch.vmap(self._apply, chunk_size=block)(*tangents)
         results = [self._apply(*entry) for entry in zip(*tangents, strict=True)]
         return [torch.stack(parts) for parts in zip(*results, strict=True)]

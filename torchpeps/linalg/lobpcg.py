@@ -36,32 +36,32 @@ def lobpcg(pencil: Pencil, start: Blocks, count: int, tolerance: float, limit: i
     search gives up as soon as N proves indefinite, for then ω has no lower bound.
     """
     sectors = [_Sector(block) for block in start]
-    directions, accuracy, converged, steps = start, tolerance / 30, False, 0
+    directions, accuracy, converged, steps = start, tolerance / 10, False, 0
     while steps < limit and not converged:
         directions = [s.orthonormal(block) for s, block in zip(sectors, directions, strict=True)]
         if not any(block.numel() for block in directions):
             break
         for sector, *blocks in zip(sectors, directions, *pencil(directions, accuracy), strict=True):
-            sector.extend(*blocks, count, floor=tolerance / 10)
+            sector.extend(*blocks, count, floor=tolerance / 30)
         steps += 1
         values = torch.cat([sector.values for sector in sectors]).sort().values
         highest = values[:count][-1] if len(values) else values.new_zeros(())
-        wanted = [
-            (s.errors > tolerance) & (s.values - 10 * s.errors <= highest) for s in sectors
-        ]
+        wanted = [(s.errors > tolerance) & (s.values - 10 * s.errors <= highest) for s in sectors]
         open_errors = torch.cat([s.errors * mask for s, mask in zip(sectors, wanted, strict=True)])
         noise = torch.cat([sector.least_weight for sector in sectors]).min()
         largest = torch.cat([open_errors, noise.new_zeros(1)]).max()
         worst, least = torch.stack([largest, noise]).tolist()
-        if least < -10 * tolerance:
+        if least < -tolerance:
             break
         converged = worst == 0
         # A direction enters the result with a weight like the residual that it corrects.
-        accuracy = min(tolerance / 30 / min(max(worst, 1e-30), 1), 3e-3)
+        accuracy = min(tolerance / 10 / min(max(worst, 1e-30), 1), 1e-2)
         directions = [s.residuals[:, s.errors > tolerance / 10] for s in sectors]
     chosen = torch.cat([sector.values for sector in sectors]).argsort().argsort() < count
     masks = chosen.split([len(sector.values) for sector in sectors])
-    return Search([s.vectors[:, mask] for s, mask in zip(sectors, masks, strict=True)], steps, converged)
+    return Search(
+        [s.vectors[:, mask] for s, mask in zip(sectors, masks, strict=True)], steps, converged
+    )
 
 
 class _Sector:

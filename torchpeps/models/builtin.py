@@ -48,7 +48,9 @@ def jq(q: float, j: float = 1.0) -> Model:
     singlet = (_identity(4) / 4 - _rotated_exchange()).view(2, 2, 2, 2)
     pairs = torch.einsum("STst,UVuv->STUVstuv", singlet, singlet)
     pairs = pairs + torch.einsum("TUtu,VSvs->STUVstuv", singlet, singlet)
-    return _antiferromagnet(f"jq({q=:g}, {j=:g})", bond=j * _rotated_exchange(), plaquette=-q * pairs)
+    return _antiferromagnet(
+        f"jq({q=:g}, {j=:g})", bond=j * _rotated_exchange(), plaquette=-q * pairs
+    )
 
 
 def aklt() -> Model:

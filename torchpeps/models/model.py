@@ -71,7 +71,9 @@ class Model:
         if len({term.shape[0] for term in self._terms.values()}) > 1:
             raise ValueError(f"the terms differ in their physical dimension: {dimensions}")
         self.d = next(iter(dimensions.values()))
-        self.rotation = None if rotation is None else as_operator(rotation, "rotation", 1, self.d).cpu()
+        self.rotation = (
+            None if rotation is None else as_operator(rotation, "rotation", 1, self.d).cpu()
+        )
         self.rotation_period = 1 if self.rotation is None else _period(self.rotation)
 
     def window_terms(self, cell: Cell) -> Tensor:

@@ -1,0 +1,119 @@
+import csv
+from math import cos
+
+import numpy as np
+import pytest
+from helpers import EXCHANGE, SZ, close
+
+from torchpeps import PEPS, Dispersion, StructureFactor
+from torchpeps.cli.main import main
+
+PARAMAGNET = "--model ising --field 5 --D 1 --path G,X --points 3 --out run"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def command(line, status=0):
+        code, output = main(line.split()), capsys.readouterr()
+        assert code == status, output.err
+        return output.out + output.err
+
+    return command
+
+
+def test_dispersion_then_plot_and_info(run, tmp_path):
+    assert "10.000000" in run(f"dispersion {PARAMAGNET}")
+    with open("run/dispersion.csv") as file:
+        header, *rows = csv.reader(file)
+    assert header[:4] == ["qx", "qy", "omega", "error"]
+    close([float(row[2]) for row in rows], [6, 8, 10], 1e-6)
+    assert (tmp_path / "run/dispersion.png").read_bytes().startswith(b"\x89PNG")
+    assert "exists" in run("plot run", status=1)
+    run("plot run/dispersion.npz --out figure.pdf")
+    assert (tmp_path / "figure.pdf").read_bytes().startswith(b"%PDF")
+    assert "ising(field=5)" in run("info run/dispersion.npz")
+    assert "energy: -5" in run("info run/state.npz").replace("-4.99999", "-5")
+
+
+def test_quiet_is_silent_and_a_log_has_plain_lines(run):
+    log = run(f"dispersion {PARAMAGNET}")
+    assert "momenta 3/3" in log
+    assert "\r" not in log
+    assert run(f"spectrum {PARAMAGNET} --op Sz --quiet") == ""
+    close(StructureFactor.load("run/spectrum.npz").weights, 0.25, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("change", "difference"),
+    [
+        ("--field 6", "model is ising(field=5)"),
+        ("--chi 4", "chi is 16 there and 4 here"),
+        ("--points 4", "momenta is"),
+        ("--projectors frozen", "projectors is responding there"),
+        ("--D 2 --state heisenberg-D2", "state is"),
+    ],
+)
+def test_another_run_is_refused_and_nothing_changes(run, tmp_path, change, difference):
+    def files():
+        return {file: file.read_bytes() for file in tmp_path.rglob("*") if file.is_file()}
+
+    run(f"dispersion {PARAMAGNET}")
+    before = files()
+    assert difference in run(f"dispersion {PARAMAGNET} {change}", status=1)
+    assert files() == before
+
+
+def test_overwrite_replaces_on_request_only(run, tmp_path):
+    (tmp_path / "run").mkdir()
+    (tmp_path / "run/dispersion.csv").write_text("mine")
+    assert "--overwrite" in run(f"dispersion {PARAMAGNET}", status=1)
+    run(f"dispersion {PARAMAGNET} --overwrite")
+    run(f"dispersion {PARAMAGNET} --field 6 --overwrite")
+    close(Dispersion.load("run/dispersion.npz").energies, [8, 10, 12], 1e-6)
+
+
+def test_a_hamiltonian_from_terms_or_from_a_function(run, tmp_path):
+    np.savez("terms.npz", onsite=-SZ, horizontal=-EXCHANGE, vertical=-2 * EXCHANGE)
+    (tmp_path / "mine.py").write_text(
+        "from torchpeps import models\ndef build(field):\n    return models.ising(2 * field)\n"
+    )
+    run("dispersion --model terms.npz --D 1 --q 0.5pi,1 Γ --out a")
+    close(Dispersion.load("a/dispersion.npz").energies, [4 - 2 * cos(1), 1], 1e-6)
+    run("ground-state --model mine.py:build --field 3 --D 1 --out b")
+    close(PEPS.load("b/state.npz").metadata["energy"], -6, 1e-9)
+
+
+def test_an_unconverged_search_fails_and_can_go_on(run):
+    line = "ground-state --model heisenberg --D 2 --chi 6 --out run"
+    assert "warning: the ground state did not converge" in run(f"{line} --max-steps 2", status=3)
+    assert "-0.6602" in run(line)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("--model hubbard --D 2", "unknown model"),
+        ("--model ising --D 2", "needs --field"),
+        ("--model heisenberg --delta 2 --D 2", "takes no --delta"),
+        ("--model heisenberg", "give --state"),
+        ("--model heisenberg --D 2 --path G,Q", "unknown label"),
+        ("--model heisenberg --D 2 --device cuda:99", "not available"),
+        ("--model heisenberg --state nothing.npz", "no such file"),
+        ("--model aklt --state heisenberg-D2", "physical dimension"),
+        ("--model missing.py:build --D 2", "missing.py"),
+        ("--model heisenberg --state heisenberg-D4 --chi 900 --memory 1GB", "would fit"),
+    ],
+)
+def test_mistakes_get_one_line(run, line, cause):
+    message = run(f"dispersion {line} --out run", status=1)
+    assert cause in message
+    assert message.count("\n") == 1
+
+
+@pytest.mark.parametrize("command", ["ground-state", "dispersion", "spectrum", "plot", "info"])
+def test_help_shows_examples(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    assert f"examples:\n  torchpeps {command} " in capsys.readouterr().out

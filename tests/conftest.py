@@ -1,0 +1,26 @@
+import os
+
+import matplotlib
+import pytest
+import torch
+from hypothesis import settings
+
+from torchpeps import PEPS, Excitation, models
+
+matplotlib.use("agg")
+settings.register_profile("quick", max_examples=8, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(scope="session")
+def neel():
+    """The optimal D = 2 Heisenberg state. Shared, so not to be changed."""
+    return PEPS.load("heisenberg-D2")
+
+
+@pytest.fixture(scope="session")
+def magnons(neel):
+    return Excitation(neel, models.heisenberg(), chi=16)

@@ -1,0 +1,116 @@
+"""A level is right within its error, or the result says that it is not to be trusted."""
+
+import warnings
+
+import pytest
+import torch
+from helpers import close, product, published, random_tensor
+
+from torchpeps import PEPS, ConvergenceWarning, Excitation, StateWarning, defaults, models
+from torchpeps.excitations.operators import EffectiveOperators
+
+HEISENBERG = models.heisenberg()
+
+
+@pytest.mark.parametrize(
+    ("state", "model", "chi", "q", "solver", "exact"),
+    [
+        ("j2_0.0_D3.json", HEISENBERG, 9, "X", "spectrum", 2.2651),  # N is indefinite
+        ("j2_0.0_D3.json", HEISENBERG, 15, "M", "lowest", 0.283),  # -2.9 without a cut
+        ("j2_0.0_D3.json", HEISENBERG, 27, "X", "lowest", 2.2651),  # inside a multiplet
+        ("j2_0.0_D4.json", HEISENBERG, 16, "X", "lowest", 2.1776),  # -12 without a cut
+        ("ising-2.9-D3", models.ising(2.9), 14, "G", "lowest", 1.5954),  # -65 without a cut
+    ],
+)
+@pytest.mark.filterwarnings("ignore::torchpeps.StateWarning")
+def test_hard_cases_of_the_sweep(state, model, chi, q, solver, exact):
+    peps = PEPS.load(published(state) if state.endswith("json") else state)
+    levels = getattr(Excitation(peps, model, chi), solver)(q)
+    assert levels.converged
+    assert abs(levels.energies[0] - exact) <= levels.errors[0] < 0.25
+
+
+def test_a_refuted_level_is_nan_and_blames_chi():
+    excitation = Excitation(PEPS.load("ising-2.9-D3"), models.ising(2.9), 14, norm_cut=0)
+    with pytest.warns(ConvergenceWarning, match="too small"):
+        levels = excitation.lowest("G")
+    assert not levels.converged
+    assert levels.energies.isnan().all()
+
+
+def test_the_error_is_honest_and_not_vastly_larger(neel):
+    levels = Excitation(neel, HEISENBERG, 6).lowest("X")
+    miss = abs(levels.energies - 2.292991)
+    assert miss < levels.errors < 30 * miss
+
+
+def test_a_high_norm_cut_shows_in_the_error(neel):
+    levels = Excitation(neel, HEISENBERG, 14, norm_cut=0.01).spectrum("X")
+    assert len(levels) < 23
+    assert 1e-4 < levels.energies[0] - 2.292991 < levels.errors[0]
+
+
+def test_a_state_of_another_model_gets_a_warning(neel):
+    with pytest.warns(StateWarning, match="far from stationary"):
+        Excitation(neel, models.xxz(2), 6).lowest("X")
+
+
+@pytest.mark.parametrize("limit", ["LOBPCG_STEPS", "GMRES_STEPS"])
+def test_a_solver_that_stops_short_says_so(neel, monkeypatch, limit):
+    excitation = Excitation(neel, HEISENBERG, 6, norm_cut=0)
+    monkeypatch.setattr(defaults, limit, 2)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert not excitation.lowest("X").converged
+    assert ConvergenceWarning in [warning.category for warning in caught]
+
+
+def test_lowest_never_builds_h(magnons, monkeypatch):
+    widths, apply = [], EffectiveOperators.apply
+
+    def watched(self, q, rows, accuracy, tally, single, norm_only):
+        widths.extend([] if norm_only else [len(rows)])
+        return apply(self, q, rows, accuracy, tally, single, norm_only)
+
+    monkeypatch.setattr(EffectiveOperators, "apply", watched)
+    magnons.lowest((0.4, 1.3))
+    assert set(widths) == {1}
+    assert len(widths) < 23
+
+
+def test_a_job_that_cannot_fit_names_the_chi_that_would():
+    peps = PEPS(random_tensor(D=3, symmetric=True))
+    with pytest.raises(MemoryError, match=r"needs about .* GB") as error:
+        Excitation(peps, HEISENBERG, 400, memory="50MB")
+    fitting = int(str(error.value).split("chi = ")[-1].split()[0])
+    assert Excitation(peps, HEISENBERG, fitting, memory="50MB").chi <= fitting
+    with pytest.raises(MemoryError):
+        Excitation(peps, HEISENBERG, fitting + 1, memory="50MB")
+
+
+def test_a_tight_budget_changes_no_number(neel):
+    roomy, tight = (
+        Excitation(neel, HEISENBERG, 6, memory=m).spectrum("X") for m in (None, "2.5MB")
+    )
+    assert tight.solver_steps > roomy.solver_steps
+    close(tight.energies, roomy.energies, 1e-6)
+
+
+def test_a_float32_state_is_promoted(neel):
+    levels = Excitation(PEPS(neel.tensor).to(torch.float32), HEISENBERG, 14).lowest("X")
+    close(levels.energies, 2.292991, 1e-5)
+
+
+def test_bad_input(neel, magnons):
+    with pytest.raises(ValueError, match="rank.* 23 levels"):
+        magnons.lowest("X", n=24)
+    with pytest.raises(ValueError, match="rank"):
+        Excitation(product(1.0, 0.0), HEISENBERG).lowest("X", n=2)
+    with pytest.raises(ValueError, match="unknown label"):
+        magnons.dispersion("G,Q")
+    with pytest.raises(ValueError, match="physical dimension"):
+        Excitation(neel, models.aklt())
+    with pytest.raises(ValueError, match="projectors"):
+        Excitation(neel, HEISENBERG, projectors="fixed")
+    with pytest.raises(TypeError, match="must be a Model"):
+        Excitation(neel, models.heisenberg)

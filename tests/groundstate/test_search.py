@@ -1,0 +1,99 @@
+from math import pi
+
+import pytest
+import torch
+from helpers import CHECKERBOARD, EXCHANGE, SY, close, product, random_tensor
+
+from torchpeps import PEPS, ConvergenceWarning, Environment, Excitation, Model, ground_state, models
+from torchpeps.groundstate.checkpoint import Checkpoint
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_heisenberg_optimum_from_any_seed(seed):
+    result = ground_state(models.heisenberg(), D=2, chi=16, seed=seed)
+    assert result.converged
+    close(result.energy, -0.66023109348, 1e-9)
+    close(result.history[-1], result.energy, 1e-9)
+    assert result.history[0] > result.energy + 0.01
+
+
+@pytest.mark.parametrize(
+    ("field", "energy", "levels"),
+    [
+        (5, -5.1041692, (5.4134, 10.4148, 13.6981)),
+        (4, -4.1337590, (3.1466, 8.5335, 11.6519)),
+        (2.5, -2.8107989, (3.6655, 7.1162, 9.3257)),
+        (2.9, -3.1099423, (1.8250, 6.9978, 9.6673)),
+    ],
+)
+def test_ising_reference_values(field, energy, levels):
+    model = models.ising(field)
+    result = ground_state(model, D=2, chi=8)
+    close(result.energy, energy, 2e-7)
+    close(Excitation(result.peps, model, 8).dispersion(["G", "X", "M"]).energies, levels, 2e-4)
+
+
+def test_two_sites_from_scratch():
+    result = ground_state(models.heisenberg(), D=2, chi=12, pattern=CHECKERBOARD, tolerance=1e-5)
+    assert result.converged
+    assert result.energy <= -0.6625
+    levels = Excitation(result.peps, models.heisenberg(), 12, second_chi=0, tolerance=1e-3)
+    close(levels.lowest((pi / 2, pi / 2), n=2).energies, [2.388, 2.410], 2e-3)
+
+
+def test_canted_order_needs_and_gets_a_complex_tensor():
+    result = ground_state(models.heisenberg(field=1), D=1)
+    close(result.energy, -0.5 - 1 / 16, 1e-10)
+    close(Environment(result.peps).expectation(SY), 1 / 8, 1e-6)
+
+
+def test_a_neel_state_in_the_laboratory_frame():
+    close(ground_state(Model(bond=EXCHANGE), D=1, pattern=CHECKERBOARD).energy, -0.5, 1e-10)
+
+
+def test_an_initial_state_grows_and_is_left_alone():
+    initial = product(1.0, 0.0)
+    close(ground_state(models.heisenberg(), 2, 12, initial=initial).energy, -0.660231, 1e-6)
+    assert initial.tensor.flatten().tolist() == [1, 0]
+
+
+def test_too_few_steps_warn():
+    with pytest.warns(ConvergenceWarning, match="gradient"):
+        assert not ground_state(models.heisenberg(), 2, 8, max_steps=2).converged
+
+
+def test_a_checkpoint_goes_on_bit_for_bit(tmp_path, monkeypatch):
+    arguments = {"model": models.ising(3.5), "D": 2, "chi": 8, "checkpoint": tmp_path / "run.npz"}
+    whole = ground_state(**arguments | {"checkpoint": None})
+    save = Checkpoint.save
+
+    def stop_in_the_first_trial(self, force=False):
+        save(self, force=True)
+        if "D2-0" in self.runs and self.runs["D2-0"].steps == 7:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "save", stop_in_the_first_trial)
+        with pytest.raises(KeyboardInterrupt):
+            ground_state(**arguments)
+    with pytest.raises(ValueError, match="chi is 8 there and 9 here"):
+        ground_state(**arguments | {"chi": 9})
+    with monkeypatch.context() as patch:  # step 7 is not taken again
+        patch.setattr(Checkpoint, "save", stop_in_the_first_trial)
+        resumed = ground_state(**arguments)
+    assert resumed.history == whole.history
+    assert torch.equal(resumed.peps.tensor, whole.peps.tensor)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "cause"),
+    [
+        ({"D": 0}, ValueError, "D must be"),
+        ({"D": 1, "initial": PEPS(random_tensor())}, ValueError, "larger than D"),
+        ({"D": 2, "device": "cuda:99"}, ValueError, "not available"),
+        ({"D": 8, "chi": 500, "memory": "1GB"}, MemoryError, r"chi = \d+ would fit"),
+    ],
+)
+def test_bad_input(arguments, error, cause):
+    with pytest.raises(error, match=cause):
+        ground_state(models.heisenberg(), **arguments)

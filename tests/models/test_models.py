@@ -1,0 +1,80 @@
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from helpers import EXCHANGE, SX, SZ, close, hermitian, noise, product
+
+from torchpeps import PEPS, Environment, Model, models
+
+
+@pytest.mark.parametrize(
+    ("terms", "cause"),
+    [
+        ({}, "needs a term"),
+        ({"bond": noise(4, 4)}, "not Hermitian"),
+        ({"bond": torch.eye(3)}, "shape"),
+        ({"onsite": torch.full((2, 2), torch.nan)}, "NaN"),
+        ({"onsite": torch.eye(3), "bond": EXCHANGE}, "physical dimension"),
+        ({"bond": {3: EXCHANGE}, "pattern": [[0, 1]]}, "labels"),
+        ({"bond": EXCHANGE, "rotation": 2 * SX + SZ}, "unitary"),
+    ],
+)
+def test_bad_models(terms, cause):
+    with pytest.raises(ValueError, match=cause):
+        Model(**terms)
+
+
+def test_matrices_and_arrays_are_the_same_terms():
+    forms = [EXCHANGE, EXCHANGE.view(2, 2, 2, 2), EXCHANGE.numpy(), EXCHANGE.tolist()]
+    assert len({Model(bond=form).describe()["fingerprint"] for form in forms}) == 1
+
+
+def test_which_models_have_the_point_group():
+    assert all(
+        m.symmetric for m in (models.ising(2), models.j1j2(0.5), models.jq(1), models.aklt())
+    )
+    lopsided = [models.heisenberg(jy=0.5), models.heisenberg(field=1), models.dimers(0.2)]
+    assert not any(m.symmetric for m in (*lopsided, models.triangular()))
+
+
+def test_every_term_acts_on_the_sites_that_the_docs_name():
+    """On a product state the energy is a sum that can be written down."""
+    pattern = [[0, 1, 2], [3, 4, 5], [6, 7, 8]]
+    spins = torch.nn.functional.normalize(noise(9, 2, dtype=torch.complex128), dim=1)
+    reach = {
+        "onsite": [[(0, 0)]],
+        "bond": [[(0, 0), (1, 0)], [(0, 0), (0, 1)]],
+        "diagonal": [[(0, 0), (1, 1)], [(0, 0), (1, -1)]],
+        "plaquette": [[(0, 0), (1, 0), (1, -1), (0, -1)]],
+    }
+    environment, seeds = (
+        Environment(PEPS(list(spins.view(9, 2, 1, 1, 1, 1)), pattern)),
+        itertools.count(),
+    )
+    for kind, shapes in reach.items():
+        terms, expected = {}, 0
+        for row, x in np.ndindex(3, 3):
+            pair = tuple(hermitian(2 ** len(sites), next(seeds)) for sites in shapes)
+            terms[pattern[row][x]] = pair if len(pair) == 2 else pair[0]
+            for term, sites in zip(pair, shapes, strict=True):
+                state = torch.ones(1)
+                for dx, dy in sites:
+                    state = torch.kron(state, spins[pattern[(row - dy) % 3][(x + dx) % 3]])
+                expected += (state.conj() @ term @ state).real / 9
+        close(environment.energy(Model(**{kind: terms}, pattern=pattern)), expected, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("model", "energy"),
+    [
+        (models.heisenberg(jx=1, jy=0.4), -0.35),
+        (models.xxz(2), -1),
+        (models.j1j2(0.3), -0.35),
+        (models.jq(2), -0.5 - 2 * 2 / 4),
+        (models.dimers(0.2), -(1 + 3 * 0.2) / 8),
+        (models.triangular(), -3 / 8),
+    ],
+)
+def test_classical_energies(model, energy):
+    close(Environment(product(1.0, 0.0)).energy(model), energy, 1e-12)

@@ -1,0 +1,69 @@
+"""Everything stays on the state's device, and torch's global state is left alone."""
+
+import pytest
+import torch
+from helpers import SZ, close, random_cell
+
+from torchpeps import PEPS, Environment, Excitation, ground_state, models
+
+
+def whole_job(device, folder):
+    model = models.heisenberg()
+    peps = ground_state(
+        model, 2, 6, device=device, tolerance=1e-4, checkpoint=folder / "run.npz"
+    ).peps
+    peps.save(folder / "state.npz")
+    peps = PEPS.load(folder / "state.npz").to(device)
+    environment, excitation = Environment(peps, 6, method="vumps"), Excitation(peps, model, 6)
+    environment.energy(model).backward()
+    assert environment.correlation_length() > 0
+    curve = excitation.dispersion("X,M", 2, checkpoint=folder / "momenta")
+    curve.plot()
+    return [
+        curve.energies,
+        peps.tensor.grad,
+        environment.correlation(SZ, SZ),
+        excitation.spectrum("X").weights(SZ),
+        excitation.matrices("X")[0],
+        excitation.structure_factor("Sx", ["X"]).intensity,
+        excitation.single_mode_energy("Sy", "X"),
+    ]
+
+
+def general_job(peps):
+    model = models.triangular()
+    Environment(peps, 4).energy(model).backward()
+    levels = Excitation(peps, model, 4, second_chi=0, norm_cut=0.01, tolerance=1e-3).lowest((1, 2))
+    return [peps.tensors[0].grad, levels.energies]
+
+
+@pytest.mark.filterwarnings("ignore::torchpeps.StateWarning")
+def test_nothing_is_made_on_the_default_device(tmp_path):
+    cell, random_state = random_cell(), torch.get_rng_state()
+    with torch.device("meta"):
+        results = whole_job("cpu", tmp_path) + general_job(cell)
+    assert all(result.device.type == "cpu" and result.isfinite().all() for result in results)
+    close(results[0][0], 2.293, 1e-3)
+    assert torch.equal(torch.get_rng_state(), random_state)
+    assert torch.get_default_dtype() == torch.float32
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_it_works_where_the_user_has_turned_autograd_off(neel, mode):
+    with mode():
+        close(ground_state(models.ising(5), D=1).energy, -5, 1e-9)
+        close(
+            Excitation(PEPS(neel.tensor), models.heisenberg(), 6).lowest("X").energies, 2.293, 1e-3
+        )
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+@pytest.mark.filterwarnings("ignore::torchpeps.StateWarning")
+def test_cuda_agrees_with_the_cpu(tmp_path):
+    on_cpu, on_gpu = (
+        whole_job(device, tmp_path / device) + general_job(random_cell().to(device))
+        for device in ("cpu", "cuda")
+    )
+    assert all(result.is_cuda for result in on_gpu)
+    close(on_gpu[0].cpu(), on_cpu[0], 1e-4)
+    close(on_gpu[-1].cpu(), on_cpu[-1], 1e-3)

@@ -1,0 +1,5 @@
+import sys
+
+from torchpeps.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,156 @@
+"""The commands' options and their help."""
+
+import json
+import re
+from argparse import ArgumentParser, ArgumentTypeError, RawDescriptionHelpFormatter
+from pathlib import Path
+from typing import Any
+
+from torchpeps import defaults
+from torchpeps.cli.hamiltonians import BUILT_IN, PARAMETERS
+from torchpeps.version import __version__
+
+_COMMANDS = {
+    "ground-state": (
+        "optimise a state, and write OUT/state.npz",
+        "--model heisenberg --D 3 --chi 36 --out runs/D3",
+        "--model heisenberg --D 2 --pattern 0,1/1,0 --out runs/two-sites",
+        "--model my_model.py:build --D 4 --initial runs/D3/state.npz --out runs/D4",
+    ),
+    "dispersion": (
+        "the lowest levels along a path: OUT/dispersion.csv, .png and .npz",
+        "--model heisenberg --D 2 --chi 16 --path G,X,M,G --points 40 --out runs/demo",
+        "--model ising --field 2.5 --state ising-2.5-D3 --device cuda --out runs/ising",
+        "--model terms.npz --D 2 --q pi,0 π/2,π/2 --levels 3 --out runs/mine",
+    ),
+    "spectrum": (
+        "the dynamical structure factor along a path: OUT/spectrum.csv, .png and .npz",
+        "--model heisenberg --state heisenberg-D2 --out runs/neutrons",
+        "--model xxz --delta 1.5 --D 2 --op Sx --broadening 0.1 --out runs/xxz",
+    ),
+    "plot": ("draw a saved dispersion or spectrum", "runs/demo/dispersion.npz --out demo.pdf"),
+    "info": ("describe a state or a result", "runs/demo/state.npz", "heisenberg-D4"),
+}
+
+
+def parser() -> ArgumentParser:
+    top = ArgumentParser(
+        "torchpeps",
+        description="Excitation spectra of two-dimensional spin models with infinite PEPS.",
+        epilog=_examples([f"{name} {texts[1]}" for name, texts in _COMMANDS.items()]),
+        formatter_class=RawDescriptionHelpFormatter,
+    )
+    top.add_argument("--version", action="version", version=__version__)
+    subparsers = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    command = {
+        name: subparsers.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            epilog=_examples([f"{name} {example}" for example in examples]),
+            formatter_class=RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # or a new option could break a job script
+        )
+        for name, (summary, *examples) in _COMMANDS.items()
+    }
+    for name in ("ground-state", "dispersion", "spectrum"):
+        _add_model(command[name])
+        _add_state(command[name], excited=name != "ground-state")
+        _add_run(command[name])
+    for name in ("dispersion", "spectrum"):
+        _add_excitations(command[name])
+    command["dispersion"].add_argument(
+        "--levels", type=int, metavar="N", help="default: the lowest"
+    )
+    add = command["spectrum"].add_argument
+    add("--op", help="Sx, Sy, Sz or a .npy file with a matrix; default: the sum over the spin")
+    add("--broadening", type=float, help="half width at half maximum")
+    add("--lineshape", choices=["lorentzian", "gaussian"], default="lorentzian")
+    add = command["plot"].add_argument
+    add("file", type=Path, help="a result's npz file, or its folder")
+    add("--out", type=Path, metavar="IMAGE", help="default: the file's name with .png")
+    add("--overwrite", action="store_true", help="replace the image")
+    command["info"].add_argument("file", help="a file, or the name of a shipped state")
+    _add_reading(command["info"])
+    return top
+
+
+def _add_model(command: ArgumentParser) -> None:
+    add = command.add_argument_group("model").add_argument
+    add(
+        "--model",
+        required=True,
+        help=f"{', '.join(BUILT_IN)}; an .npz of terms; or FILE.py:FUNCTION that returns a Model",
+    )
+    for flag, (_, meaning) in PARAMETERS.items():
+        add(f"--{flag}", type=float, help=meaning)
+
+
+def _add_state(command: ArgumentParser, excited: bool) -> None:
+    group = command.add_argument_group("state")
+    add = group.add_argument
+    if excited:
+        add(
+            "--state",
+            metavar="FILE",
+            help="a file or shipped state to use, instead of optimising one",
+        )
+    add("--D", type=int, required=not excited, help="the bond dimension of the state to optimise")
+    add(
+        "--chi",
+        type=int,
+        help="the environment's largest bond dimension; default: 4·D², at least 16",
+    )
+    add("--initial", metavar="FILE", help="a state from which to start the optimisation")
+    add("--seed", type=int, default=0)
+    add("--max-steps", type=int, default=defaults.MAX_STEPS, help="of the optimiser")
+    _add_reading(group)
+
+
+def _add_reading(group: Any) -> None:
+    group.add_argument("--pattern", type=_pattern, help="the cell, rows downward: 0,1/1,0")
+    group.add_argument("--legs", help="the order of a plain array's axes, such as surdl")
+
+
+def _add_run(command: ArgumentParser) -> None:
+    add = command.add_argument_group("run").add_argument
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        help="a folder; the same command goes on where it stopped",
+    )
+    add("--overwrite", action="store_true", help="replace what another run left in the folder")
+    add("--device", default="cpu", help="cpu or cuda; under torchrun each rank takes its own GPU")
+    add("--memory", help="the budget, such as 6GB; default: most of what is free")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _add_excitations(command: ArgumentParser) -> None:
+    group = command.add_argument_group("excitations")
+    where, add = group.add_mutually_exclusive_group().add_argument, group.add_argument
+    where(
+        "--path",
+        default="G,X,M,G",
+        help="corners: G or Γ, X, Y, M, S, or pi,0; default: %(default)s",
+    )
+    where("--q", nargs="+", action="extend", help="single momenta, such as G pi,0 0.5pi,π/2")
+    add("--points", type=int, help=f"along the path; default: {defaults.PATH_POINTS}")
+    add("--method", choices=["ctmrg", "vumps"], default="ctmrg")
+    add("--projectors", choices=["responding", "frozen"], default="responding")
+    add("--exact-chi", action="store_true", help="do not lower chi to a gap")
+    add("--second-chi", type=int, help="where levels are confirmed; 0 for nowhere")
+    add("--norm-cut", type=float, help="relative to N's largest eigenvalue; default: by its noise")
+
+
+def _pattern(text: str) -> Any:
+    try:
+        if text.lstrip().startswith("["):
+            return json.loads(text)
+        return [[int(label) for label in row.split(",")] for row in re.split("[/;]", text)]
+    except ValueError:
+        raise ArgumentTypeError(f"write it as 0,1/1,0 or [[0,1],[1,0]]; got {text!r}") from None
+
+
+def _examples(lines: list[str]) -> str:
+    return "examples:\n" + "\n".join(f"  torchpeps {line}" for line in lines)

@@ -1,0 +1,69 @@
+"""The commands that look at files."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from torchpeps.excitations.curves import Dispersion, StructureFactor
+from torchpeps.excitations.levels import Levels
+from torchpeps.io import archive, states
+from torchpeps.peps import PEPS
+
+_CURVES: dict[str, type[Dispersion | StructureFactor]] = {
+    curve.kind: curve for curve in (Dispersion, StructureFactor)
+}
+
+
+def plot(options: Namespace) -> bool:
+    file = options.file
+    if file.is_dir():
+        found = [path for kind in _CURVES if (path := file / f"{kind}.npz").exists()]
+        if len(found) != 1:
+            raise ValueError(f"{file} holds {len(found)} results to draw; name one npz file")
+        file = found[0]
+    image = options.out or file.with_suffix(".png")
+    if image.exists() and not options.overwrite:
+        raise FileExistsError(f"{image} exists; choose another with --out, or pass --overwrite")
+    save_figure(_CURVES[archive.read(file, *_CURVES).kind].load(file), image)
+    print(f"wrote {image}")
+    return True
+
+
+def save_figure(curve: Dispersion | StructureFactor, image: Path) -> None:
+    from matplotlib import pyplot  # slow to import
+
+    figure, ax = pyplot.subplots(figsize=(6, 3.8), layout="constrained")
+    curve.plot(ax)
+    with archive.atomically(image) as stream:
+        figure.savefig(stream, format=image.suffix[1:] or "png", dpi=150)
+    pyplot.close(figure)
+
+
+def info(options: Namespace) -> bool:
+    file, kind = states.locate(options.file), "state"
+    if states.is_numpy(file) and "format_version" in (arrays := archive.read_arrays(file)):
+        version = arrays["format_version"]
+        content = archive.interpret(file, arrays)
+        kind = content.kind
+        print(f"{kind}, format version {version}, written by torchpeps {content.package_version}")
+    if kind == "state":
+        peps = PEPS.load(file, options.pattern, options.legs)
+        print(peps)
+        _show({"C4v": peps.symmetric, "fingerprint": peps.fingerprint(), **peps.metadata})
+    elif kind == "checkpoint":
+        _show(content.metadata["search"])
+    else:
+        result = _CURVES[kind].load(file) if kind in _CURVES else Levels.load(file)
+        print(result)
+        _show({name: value for name, value in result.parameters.items() if name != "request"})
+    return True
+
+
+def _show(record: dict[str, Any]) -> None:
+    for name, value in record.items():
+        if name == "history":
+            value = f"{len(value)} energies"
+        elif name == "model":
+            value = value["name"]
+        if value is not None:
+            print(f"  {name}: {value}")

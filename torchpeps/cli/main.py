@@ -1,0 +1,72 @@
+"""The entry point: logging, signals, and errors without tracebacks."""
+
+import logging
+import shlex
+import signal
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+import torch
+
+from torchpeps.cli import commands, inspection
+from torchpeps.cli.arguments import parser
+from torchpeps.progress import logger
+
+_COMMANDS = {
+    "ground-state": commands.find_ground_state,
+    "dispersion": commands.dispersion,
+    "spectrum": commands.spectrum,
+    "plot": inspection.plot,
+    "info": inspection.info,
+}
+_MISTAKES = (
+    ValueError,
+    TypeError,
+    OSError,
+    MemoryError,
+    NotImplementedError,
+    torch.OutOfMemoryError,
+)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns 0, 1 after an error, 3 for results that did not converge, or 128 + a signal."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    options = parser().parse_args(arguments)
+    options.typed = shlex.join(["torchpeps", *arguments])
+    matplotlib.use("agg")
+    try:
+        with _reporting(getattr(options, "quiet", False)):
+            return 0 if _COMMANDS[options.command](options) else 3
+    except _MISTAKES as error:
+        print(f"torchpeps: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt as stop:
+        print("torchpeps: stopped; the same command goes on from here", file=sys.stderr)
+        return 128 + int(stop.args[0] if stop.args else signal.SIGINT)
+
+
+@contextmanager
+def _reporting(quiet: bool) -> Iterator[None]:
+    """Plain lines on stderr, and SIGTERM as gentle as Ctrl-C."""
+
+    def stop(number: int, frame: Any) -> None:
+        raise KeyboardInterrupt(number)
+
+    handler, level = logging.StreamHandler(), logger.level
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
+    logger.addHandler(handler)
+    logger.setLevel(logging.WARNING if quiet else logging.INFO)
+    previous = signal.signal(signal.SIGTERM, stop)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: logger.warning("warning: %s", text)
+            yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+        logger.removeHandler(handler)
+        logger.setLevel(level)
