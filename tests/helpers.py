@@ -38,7 +38,7 @@ def random_cell(seed=0):
 
 
 def product(*amplitudes):
-    return PEPS(torch.tensor(amplitudes).view(-1, 1, 1, 1, 1))
+    return PEPS(torch.tensor(amplitudes, dtype=torch.float64).view(-1, 1, 1, 1, 1))
 
 
 def hermitian(size, seed=0, dtype=torch.complex128):

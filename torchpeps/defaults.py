@@ -58,9 +58,9 @@ SECOND_TOLERANCE = 1e-10  # of the environment at the second χ
 PATH_POINTS = 40
 
 
-def residual_tolerance(D: int) -> float:
-    """Of an eigenvector; its energy is good to the square. Small problems are solved tighter."""
-    return 1e-6 if D <= 2 else 3e-3
+def residual_tolerance(D: int, chi: int, backgrounds: int) -> float:
+    """Of an eigenvector; its energy is good to the square. Cheap problems are solved tighter."""
+    return 2e-5 if D <= 2 and backgrounds * chi**3 <= 2e5 else 3e-3
 
 
 SINGLE_PRECISION_TOLERANCE = 1e-4  # from here up, the search runs in float32

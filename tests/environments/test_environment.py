@@ -34,7 +34,8 @@ def thermal_ising(beta):
 
 
 @pytest.mark.parametrize("method", ["ctmrg", "vumps"])
-def test_onsagers_solution(method, beta=0.3):
+def test_onsagers_solution(method):
+    beta = 0.3
     environment = Environment(thermal_ising(beta), 24, method=method)
     k = 2 * math.sinh(2 * beta) / math.cosh(2 * beta) ** 2
     integral = 2 / math.pi * (2 * math.tanh(2 * beta) ** 2 - 1) * ellipk(k**2)
@@ -67,7 +68,9 @@ def test_published_observables():
 def test_published_stripes():
     peps = PEPS.load(published("j2_0.55_D2_2x1.json"), pattern=[[0, 1]])
     environment = Environment(peps, 32)
-    close(environment.energy(Model(bond=EXCHANGE, diagonal=0.55 * EXCHANGE)), -0.4434604, 2e-7)
+    close(
+        environment.energy(Model(bond=EXCHANGE, diagonal=0.55 * EXCHANGE)), -0.4434604, 1e-6
+    )  # the reference is good to six decimals
     close(
         torch.hypot(environment.expectation(SX), environment.expectation(SZ)).mean(),
         0.3184896,

@@ -36,7 +36,7 @@ def test_the_real_symmetric_response_is_the_general_complex_one(monkeypatch, fus
     real = noise(1, 2, 2, 2, 2, 2, 2)
     tensor = ((1 + 1j) * real + (1 - 1j) * rotate(real, 2)) / 2
     fast, slow = (
-        Response(linearise(point), Wave(point, (0.4, 1.3)), 1e-12, Tally()).to_ket(in_frames(b))
+        Response(linearise(point), Wave(point, (0.4, 1.3))).to_ket(in_frames(b), 1e-12, Tally())
         for point, b in ((tuned, real), (plain, tensor))
     )
     for fast_field, slow_field in zip(fast, slow, strict=True):

@@ -41,11 +41,18 @@ def fit_gap(fields: Array, gaps: Array, errors: Array = None) -> GapFit:
     x, y, sigma = _columns(fields, gaps, errors, least=4)
     if (y <= 0).any() or abs(np.sign(np.diff(y[np.argsort(x)])).sum()) != len(y) - 1:
         raise ValueError("the gaps must be positive and fall steadily toward the critical point")
-    slope, offset = np.polyfit(x, y**1.5, 1)
+    nearest, beyond = x[y.argmin()], x[y.argmin()] - x[y.argmax()]
+    side = sorted([nearest, beyond * np.inf])  # the critical point lies past the smallest gap
 
     def fit(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        guess = -offset / slope, 2 / 3, abs(slope) ** (2 / 3)
-        best, covariance = curve_fit(lambda x, xc, nu, a: a * abs(x - xc) ** nu, x, values, guess)
+        best, covariance = curve_fit(
+            lambda x, critical, nu, amplitude: amplitude * abs(x - critical) ** nu,
+            x,
+            values,
+            p0=(nearest + beyond / 5, 2 / 3, y.max() / abs(beyond) ** (2 / 3)),
+            bounds=([side[0], 0, 0], [side[1], np.inf, np.inf]),
+            gtol=1e-14,
+        )
         return best, np.diag(covariance)
 
     return GapFit(*_estimates(fit, y, sigma))

@@ -17,18 +17,14 @@ from torchpeps.linalg.subspaces import seeded_normal
 
 def correlation_length(point: FixedPoint) -> tuple[float, bool]:
     """The largest one over all rows and columns, and whether its eigenvalues converged."""
+    if not point.symmetric:  # its eigenvalues may be complex
+        point = point.to(torch.complex128)
     cell, length, converged = point.cell, 0.0, True
     for k in range(1 if point.symmetric else 2):
         period = (cell.width, cell.height)[k]
-        for x, y in cell.positions:
-            above = (x + UNIT[k][0], y + UNIT[k][1])
-            rails = [
-                (_at(point, k, lower).edge, _at(point, k + 2, upper).edge)
-                for lower, upper in islice(
-                    zip(_row((x, y), k), _row(above, k), strict=True), period
-                )
-            ]
-            ratio, found = _subleading_ratio(rails)
+        for origin in cell.positions:
+            row = islice(_row(origin, k), period)
+            ratio, found = _subleading_ratio([_column(point, k, position) for position in row])
             converged &= found
             if ratio > 1e-12:
                 length = max(length, -period / math.log(ratio) if ratio < 1 - 1e-12 else math.inf)
@@ -42,7 +38,7 @@ def two_point(
     values, products = [], []
     for r, position in enumerate(islice(_row(origin, k), distance + 1)):
         up, right, down, left = (_at(point, k + turn, position) for turn in range(4))
-        column = partial(add_column, up=up.edge, down=down.edge, ket=up.ket, bra=up.bra)
+        column = partial(add_column, **_column(point, k, position))
         if r == 0:
             opened = column(side(left.corner, left.edge, up.corner), physical=True)
             carried = torch.stack([_closed(opened, first), _closed(opened, None)])
@@ -74,22 +70,26 @@ def _at(point: FixedPoint, k: int, position: Shift) -> Fields:
     return Fields(*(tensor[frame] for tensor in point.background))
 
 
-def _subleading_ratio(rails: list[tuple[Tensor, Tensor]]) -> tuple[float, bool]:
-    """|λ₁/λ₀| of the transfer matrix made of upper and lower edges."""
-    rails = [(up.to(torch.complex128), down.to(torch.complex128)) for up, down in rails]
+def _column(point: FixedPoint, k: int, position: Shift) -> dict[str, Tensor]:
+    up, down = _at(point, k, position), _at(point, k + 2, position)
+    return {"up": up.edge, "down": down.edge, "ket": up.ket, "bra": up.bra}
 
-    def transfer(matrix: Tensor) -> Tensor:
-        for up, down in rails:
-            matrix = torch.einsum("zmi,imj->zj", down, torch.tensordot(matrix, up, dims=1))
-        return matrix
 
-    start = seeded_normal((len(rails[0][0]),) * 2, rails[0][0], seed=0)
-    largest, leading, first_found = leading_eigenpair(transfer, start, 1e-12, size=40)
+def _subleading_ratio(columns: list[dict[str, Tensor]]) -> tuple[float, bool]:
+    """|λ₁/λ₀| of the transfer matrix of a row. The edges alone would miss decoupled chains."""
+
+    def transfer(boundary: Tensor) -> Tensor:
+        for column in columns:
+            boundary = add_column(boundary, **column)
+        return boundary
+
+    start = seeded_normal(columns[0]["up"].shape, columns[0]["up"], seed=0)
+    largest, leading, first_found = leading_eigenpair(transfer, start, 1e-12)
 
     def deflated(matrix: Tensor) -> Tensor:
         matrix = transfer(matrix)
         return matrix - leading * (leading.conj() * matrix).sum()
 
-    second, _, second_found = leading_eigenpair(deflated, start, 1e-7, size=60)
+    second, _, second_found = leading_eigenpair(deflated, start, 1e-6, size=60)
     ratio = float((second / largest).abs())
     return ratio, first_found and (second_found or ratio < 1e-12)

@@ -130,8 +130,7 @@ class Environment(nn.Module):
         peps = self.peps
         tensors = peps.site_tensors().detach()
         point = converge(tensors, peps.cell, peps.symmetric, self.truncation, method=self.method)
-        if not point.converged:
-            self._warn("environment", unconverged(point), ConvergenceWarning)
+        check_environment(point, self.truncation.chi, self._warn)
         return point
 
 
@@ -151,11 +150,16 @@ def check_model(model: Model, d: int | None = None) -> None:
         raise ValueError(f"the model has physical dimension {model.d}, but the state has {d}")
 
 
-def unconverged(point: FixedPoint) -> str:
-    return (
-        f"the environment did not converge in {point.steps} steps at chi = {point.chi}; the state "
-        "may be critical or a superposition of ordered ones, or chi may split a multiplet"
-    )
+def check_environment(point: FixedPoint, chi: int, warn: Warner) -> None:
+    if not point.converged:
+        message = (
+            f"the environment did not converge in {point.steps} steps at chi = {point.chi}; the "
+            "state may be critical or a superposition of ordered ones, or chi may split a multiplet"
+        )
+        warn("environment", message, ConvergenceWarning)
+    elif 2 * point.chi + 2 < chi and point.truncation > 1e-6:
+        message = f"the environment converged only with chi lowered from {chi} to {point.chi}"
+        warn("lowered", message, ConvergenceWarning)
 
 
 def _hermitian(op: Tensor) -> bool:

@@ -143,7 +143,7 @@ class _Iteration:
         return changes[-1]
 
     def result(self, truncation: float, converged: bool) -> FixedPoint:
-        """The fixed point, in bases sorted by importance so that small numbers keep their digits."""
+        """The fixed point, in bases sorted by weight so that small numbers keep their digits."""
         core = self.down.mT @ self._enlarge() @ self.right
         basis, weights, _ = torch.linalg.svd(select(core, self.following))
         weights = weights / weights[:, :1] * self.mask[:, 0].real

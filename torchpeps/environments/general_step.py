@@ -156,7 +156,7 @@ class GeneralStep(LinearStep):
             total = leaks[k] + _times(side.enlarged[here], changes[k]) if changes else leaks[k]
             columns = total.permute(0, 2, 3, 1, 4).flatten(1, 2).flatten(2)
             columns = columns - side.partner[here] @ (side.dual[here].mT @ columns)
-            columns = columns.view(sites, -1, total.shape[-1]) @ side.inverse_core[here]
+            columns = columns.reshape(sites, -1, total.shape[-1]) @ side.inverse_core[here]
             columns = phases[target * sites : (target + 1) * sites, here] @ columns.flatten(1)
             changes[target] = columns.view(sites, *total.shape[2:4], -1, total.shape[-1]).movedim(
                 3, 1

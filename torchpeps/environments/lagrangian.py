@@ -4,7 +4,7 @@ It is stationary in the environment. Its first derivative is therefore the energ
 and its mixed second derivative needs only first-order responses.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -30,8 +30,10 @@ def stationary_point(
         leaves = Fields(*(tensor.detach().requires_grad_() for tensor in point.background))
         energy = total(point, leaves, terms).real
         slopes = torch.autograd.grad(energy, leaves, materialize_grads=True)
-    response = Response(step, Wave(point, None), tolerance, tally)
-    bra, growth = response.pull_back(Fields(*(slope[:, None] for slope in slopes)))
+    response = Response(step, Wave(point, None))
+    bra, growth = response.pull_back(
+        Fields(*(slope[:, None] for slope in slopes)), tolerance, tally
+    )
     # The energy is real, so the ket's share of the gradient equals the bra's.
     gradient = 2 * bra[:, 0].conj()
     share = 4 if point.symmetric else 1  # one stored frame stands for four

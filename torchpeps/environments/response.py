@@ -19,7 +19,6 @@ from torchpeps.linalg.krylov import gmres
 class Tally:
     """What the linear solves of one computation took, and whether all of them converged."""
 
-    solves: int = 0
     steps: int = 0
     converged: bool = True
 
@@ -27,13 +26,15 @@ class Tally:
 class Response:
     """Sums the linearised step over all distances, by GMRES: the paper's channel sums."""
 
-    def __init__(self, step: LinearStep, wave: Wave, tolerance: float, tally: Tally) -> None:
-        self.step, self.wave, self.tolerance, self.tally = step, wave, tolerance, tally
+    def __init__(self, step: LinearStep, wave: Wave) -> None:
+        self.step, self.wave = step, wave
         self._like, weights = zip(*step.unknowns(), strict=True)
         self._weights = [weight[:, None] for weight in weights]
         self._adjoints: dict[int, tuple[Adjoint, Adjoint, Adjoint]] = {}
 
-    def to_ket(self, kets: Tensor, with_projectors: bool = True) -> Fields:
+    def to_ket(
+        self, kets: Tensor, tolerance: float, tally: Tally, with_projectors: bool = True
+    ) -> Fields:
         """The change of every tensor that follows from changes [frame, batch, ...] of the ket."""
         step, wave = self.step, self.wave
         source = step.source(kets, "ket")
@@ -41,6 +42,8 @@ class Response:
             lambda *parts: step.truncate(wave, step.grow(wave, *parts)),
             step.truncate(wave, source),
             self._weights,
+            tolerance,
+            tally,
         )
         right = down = torch.zeros_like(source.right)
         if with_projectors:
@@ -48,7 +51,7 @@ class Response:
             right, down = step.projectors(*step.truncate(wave, growth)[-2:])
         return Fields(unknowns[0], unknowns[1], right, down, kets, torch.zeros_like(kets))
 
-    def pull_back(self, cotangent: Fields) -> tuple[Tensor, Growth]:
+    def pull_back(self, cotangent: Fields, tolerance: float, tally: Tally) -> tuple[Tensor, Growth]:
         """The adjoint of the response to the bra.
 
         Returns the bra's total cotangent, and that of the grown tensors: the Lagrange multipliers.
@@ -61,6 +64,8 @@ class Response:
             lambda *parts: back_grow(*back_truncate(*parts)),
             list(map(torch.add, direct, back_grow(*through_projectors))),
             [1 / weight for weight in self._weights],
+            tolerance,
+            tally,
         )
         growth = Growth(*back_truncate(*unknowns, *projectors))
         return cotangent.bra + back_ends(cotangent.right, cotangent.down, *growth)[2], growth
@@ -93,6 +98,8 @@ class Response:
         iterate: Callable[..., Sequence[Tensor]],
         source: Sequence[Tensor],
         weights: Sequence[Tensor],
+        tolerance: float,
+        tally: Tally,
     ) -> list[Tensor]:
         """Solve x = iterate(x) + source for the unknowns x, in the norm with these weights."""
         shapes = [part.transpose(0, 1).shape for part in source[: len(weights)]]
@@ -118,11 +125,10 @@ class Response:
         solution = gmres(
             lambda rows: pack(iterate(*unpack(rows))),
             pack(source),
-            self.tolerance,
+            tolerance,
             defaults.GMRES_RESTART,
             defaults.GMRES_STEPS,
         )
-        self.tally.solves += 1
-        self.tally.steps += solution.steps
-        self.tally.converged &= solution.converged
+        tally.steps += solution.steps
+        tally.converged &= solution.converged
         return unpack(solution.vectors)

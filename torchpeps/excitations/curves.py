@@ -66,10 +66,10 @@ class _Curve:
             return cls(**values, **(content.metadata | {"labels": labels}))
 
     def _summary(self) -> str:
-        corners = "–".join(self.labels.values())
+        along = " along " * bool(self.labels) + "–".join(self.labels.values())
         return (
             f"{self.parameters['model']['name']}, D={self.parameters['D']}, chi={self.chi}, "
-            f"{len(self.momenta)} momenta{corners and ' along '}{corners}, converged={self.converged}"
+            f"{len(self.momenta)} momenta{along}, converged={self.converged}"
         )
 
 

@@ -84,7 +84,7 @@ class Eigenproblem:
         if self.second is self.operators:
             other = h, n
         elif self.second is not None:
-            other = self._matrices(self.second, accuracy=max(self.tolerance / 10, 1e-6))
+            other = self._matrices(self.second, accuracy=self.tolerance / 10)
         cuts = NormCuts(self.space, n, self.tolerance)
         cut = cuts.noise if self.norm_cut is None else self.norm_cut
         while True:
@@ -121,7 +121,7 @@ class Eigenproblem:
     def _matrices(
         self, operators: EffectiveOperators, norm_only: bool = False, accuracy: float | None = None
     ) -> tuple[Blocks, Blocks]:
-        accuracy = accuracy or self.tolerance / 100
+        accuracy = accuracy or self.tolerance / (100 if self.single else 1000)
         h, n = self._apply(operators, self.space.identity(), accuracy, self.single, norm_only)
         asymmetry = max(float((block - block.mH).abs().max()) for block in (n if norm_only else h))
         if self.single and not asymmetry < 1000 * accuracy:

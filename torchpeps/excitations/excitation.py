@@ -11,16 +11,17 @@ from torch.nn.utils.rnn import pad_sequence
 from torchpeps import defaults, momenta
 from torchpeps.checks import Array, as_tensor, one_of, positive_integer
 from torchpeps.diagnostics import ConvergenceWarning, StateWarning, Warner
-from torchpeps.environments.environment import Environment, unconverged
+from torchpeps.environments.environment import Environment, check_environment
 from torchpeps.environments.response import Tally
 from torchpeps.environments.truncation import Truncation
 from torchpeps.excitations.backgrounds import Backgrounds
 from torchpeps.excitations.curves import Dispersion, StructureFactor
 from torchpeps.excitations.eigenproblem import Candidates, Eigenproblem
-from torchpeps.excitations.levels import Levels, weights_of
-from torchpeps.excitations.probes import probes
+from torchpeps.excitations.levels import Levels
+from torchpeps.excitations.probes import poles_of, probes
 from torchpeps.excitations.sweep import Sweep
 from torchpeps.excitations.tangent import TangentSpace
+from torchpeps.excitations.verdict import confirmed_levels, warn_about
 from torchpeps.io.archive import File
 from torchpeps.models import Model
 from torchpeps.momenta import Momentum, MomentumLike, PathLike
@@ -45,10 +46,11 @@ class Excitation:
         second_chi: where levels are confirmed; by default a third above χ. With 0 they are not,
             and their errors are NaN.
         tolerance: on an eigenvector's residual, in units of `model.scale`. From 1e-4 up the
-            search runs in single precision. By default 1e-6 for D ≤ 2 and 3e-3 beyond.
+            search runs in single precision. By default 3e-3, and 2e-5 for cheap problems.
         memory: the budget in bytes or as "6GB"; by default most of what the device has free.
     """
 
+    @torch.inference_mode(False)
     def __init__(
         self,
         peps: PEPS | Environment,
@@ -82,7 +84,11 @@ class Excitation:
             peps, model, Truncation(chi, adjust_chi), second_chi, method, frozen, memory
         )
         self.peps, self.model, self._scale, self._warn = peps, model, model.scale, Warner()
-        self._norm_cut, self._tolerance = norm_cut, tolerance or defaults.residual_tolerance(peps.D)
+        point = self._backgrounds.main.point
+        self._tolerance = tolerance or defaults.residual_tolerance(
+            peps.D, point.chi, len(point.ket)
+        )
+        self._norm_cut = norm_cut
         self._norms = peps.site_norms(self._backgrounds.cell)[:, None, None, None, None, None]
         self._parameters = {
             "model": model.describe(),
@@ -96,36 +102,36 @@ class Excitation:
             "second_chi": second_chi,
             "tolerance": self._tolerance,
         }
-        if not self._backgrounds.point.converged:
-            self._warn("environment", unconverged(self._backgrounds.point), ConvergenceWarning)
+        check_environment(point, chi, self._warn)
 
     @property
     def chi(self) -> int:
         """The environment's bond dimension in use."""
         return self._backgrounds.point.chi
 
+    @torch.inference_mode(False)
     def lowest(self, q: MomentumLike, n: int = 1, *, seed: int = 0) -> Levels:
         """The `n` lowest levels of all symmetry sectors, by LOBPCG and without building H_q."""
         problem, n = self._problem(q, positive_integer(n, "n")), int(n)
         found = problem.lowest(n, self._backgrounds.guide, seed)
-        if found.converged and (
-            self._norm_cut is not None or found.norm_cut < defaults.METRIC_FLOOR
-        ):
+        uncut = self._norm_cut is not None or found.norm_cut < defaults.METRIC_FLOOR
+        if found.converged and uncut:  # otherwise it is χ that limits the rank
             _check_rank(n, len(found.energies))
         return self._levels(problem, found, n)
 
+    @torch.inference_mode(False)
     def spectrum(self, q: MomentumLike) -> Levels:
         """Every level, from the full matrices."""
         problem = self._problem(q, 1)
         return self._levels(problem, problem.spectrum(), None)
 
+    @torch.inference_mode(False)
     def matrices(self, q: MomentumLike) -> tuple[Tensor, Tensor]:
         """H_q and N_q, null modes included, on the flattened B of every site of the cell."""
         space = TangentSpace(self._backgrounds.exact.point, momenta.momentum(q))
         identity = torch.ones_like(space.tensors).flatten().diag()
-        basis = space.complex_form(identity).mT / self._norms.expand_as(space.tensors).reshape(
-            -1, 1
-        )
+        norms = self._norms.expand_as(space.tensors).flatten()
+        basis = (space.complex_form(identity) / norms).mT
         h, n = self._products(space.q, identity)
         return basis @ (h.mT * self._scale).to(basis) @ basis.mH, basis @ n.mT.to(basis) @ basis.mH
 
@@ -189,17 +195,8 @@ class Excitation:
         parts = probes(op, self.model, self._backgrounds.cell)
         needed = [probe.momentum(q) for q in route.momenta for probe in parts]
         sweep = self._sweep(needed, None, checkpoint, progress, group)
-        sources, poles = [], []
-        for q in route.momenta:
-            weights: dict[Levels, Tensor] = {}
-            for probe in parts:
-                levels = sweep[probe.momentum(q)]
-                weights[levels] = weights_of(levels, probe.operators) + weights.get(levels, 0)
-            table = torch.cat(
-                [torch.stack([x.energies, x.errors, w], 1) for x, w in weights.items()]
-            )
-            sources.append(list(weights))
-            poles.append(table[table[:, 0].argsort()])
+        sources = [[sweep[probe.momentum(q)] for probe in parts] for q in route.momenta]
+        poles = [poles_of(parts, levels) for levels in sources]
         energies, errors, strengths = pad_sequence(poles, True, math.nan).unbind(2)
         strengths = strengths.nan_to_num()
         if grid is None:
@@ -246,56 +243,9 @@ class Excitation:
         )
 
     def _levels(self, problem: Eigenproblem, found: Candidates, count: int | None) -> Levels:
-        """The confirmed levels. With `count`, NaN stands in for those that are not."""
-        space, order, second = problem.space, found.energies.argsort(), problem.second
-        real = found.real[order]
-        trusted = len(real) > 0 and bool(real[0]) if count is None else int(real.sum()) == count
-        kept = order[real] if count is None else order[real.cumprod(0).bool()]
-        tensors = space.to_tensors(found.vectors) * self._norms
-        duals = space.to_tensors(found.covectors, dual=True).flatten(3).conj()
-        amplitudes = duals @ space.tensors.flatten(2).mT.to(duals)
-
-        def chosen(values: Tensor) -> Tensor:
-            missing = (count or len(kept)) - len(kept)
-            return torch.cat(
-                [values[kept], values.new_full((missing, *values.shape[1:]), math.nan)]
-            )
-
-        settled = all(x.point.converged for x in (problem.operators, second) if x is not None)
-        levels = Levels(
-            space.q,
-            chosen(found.energies) * self._scale,
-            chosen(found.errors) * self._scale,
-            chosen(tensors).squeeze(1),
-            chosen(amplitudes),
-            chi=self.chi,
-            second_chi=second.point.chi if second else None,
-            norm_cut=found.norm_cut,
-            converged=trusted and found.converged and problem.tally.converged and settled,
-            discarded=int((~real).sum()),
-            steps=problem.steps,
-            solver_steps=problem.tally.steps,
-            parameters=self._parameters,
-        )
-        self._judge(levels)
+        levels = confirmed_levels(problem, found, count, self._scale, self._norms, self._parameters)
+        warn_about(levels, self._scale, self._warn)
         return levels
-
-    def _judge(self, levels: Levels) -> None:
-        place = f"at q = {momenta.label(levels.q)}"
-        if not levels.converged and (levels.discarded or levels.energies.isnan().any()):
-            message = (
-                f"chi = {levels.chi} is too small {place}: a second chi refutes a lowest level"
-            )
-            self._warn("spurious", f"{message}, which is left out", ConvergenceWarning)
-        elif not levels.converged:
-            self._warn(
-                "solver",
-                f"the levels {place} did not converge; try another chi",
-                ConvergenceWarning,
-            )
-        if (levels.energies + levels.errors.nan_to_num() < -1e-6 * self._scale).any():
-            message = f"the state is unstable: it has the negative level {levels.energies[0]:.4g}"
-            self._warn("unstable", f"{message} {place}", StateWarning)
 
     def _sweep(
         self,
@@ -310,7 +260,7 @@ class Excitation:
         sweep = Sweep(solve, needed, parameters, checkpoint, self._norms.device)
         sweep.complete(progress, group)
         for q in needed:  # saved ones deserve their warnings too
-            self._judge(sweep[q])
+            warn_about(sweep[q], self._scale, self._warn)
         return sweep
 
     def _along(self, route: momenta.Path, levels: list[list[Levels]]) -> dict[str, Any]:
@@ -334,6 +284,7 @@ class Excitation:
             self._warn("response", message, ConvergenceWarning)
         return products
 
+    @torch.inference_mode(False)
     def _moments(self, op: Array, q: MomentumLike, norm_only: bool) -> Tensor:
         """The first and the zeroth moment of S(q, ω)."""
         point, q = self._backgrounds.exact.point, momenta.momentum(q)

@@ -56,7 +56,9 @@ class Levels:
         pairs = zip(self.energies[:4].tolist(), self.errors.tolist(), strict=False)
         shown = [f"{energy:.6f} ± {error:.0e}" for energy, error in pairs]
         shown += [f"and {len(self) - 4} more"] * (len(self) > 4)
-        return f"Levels(q={label(self.q)}, chi={self.chi}, converged={self.converged}: {', '.join(shown)})"
+        record = f"q={label(self.q)}, chi={self.chi}, converged={self.converged}"
+        record += f", discarded={self.discarded}" * bool(self.discarded)
+        return f"Levels({record}: {', '.join(shown)})"
 
     def save(self, file: archive.File, overwrite: bool = False) -> None:
         arrays = {name: getattr(self, name).numpy(force=True) for name in _TENSORS}

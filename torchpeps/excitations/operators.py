@@ -53,7 +53,7 @@ class EffectiveOperators:
         single: bool = False,
         norm_only: bool = False,
     ) -> tuple[Tensor, Tensor]:
-        """H_q and N_q times each row. With `norm_only`, H_q counts as zero, at a third of the cost."""
+        """H_q and N_q times each row. With `norm_only`, H_q is skipped and counts as zero."""
         if single not in self._kernels:
             self._kernels[single] = _Kernel(self.step, single)
         kernel = self._kernels[single]
@@ -61,11 +61,10 @@ class EffectiveOperators:
             kernel.record(self._terms, self.stationary_point[1])
         tally.converged &= self.setup.converged
         point = kernel.step.point
-        wave = Wave(point, q)
-        ket, bra = (Response(kernel.step, w, accuracy, tally) for w in (wave, wave.for_bra()))
-        most = min(self._most_vectors, cache_block(wave.frames * point.edge[0].numel(), point.ket))
+        entries = 4 * len(point.cell) * point.edge[0].numel()
+        most = min(self._most_vectors, cache_block(entries, point.ket))
         products = [
-            kernel.apply(block.to(point.ket), ket, None if norm_only else bra)
+            kernel.apply(q, block.to(point.ket), accuracy, tally, norm_only)
             for block in rows.tensor_split(-(-len(rows) // most))
         ]
         h, n = (torch.cat(parts).to(rows) for parts in zip(*products, strict=True))
@@ -78,8 +77,9 @@ class _Kernel:
     def __init__(self, step: LinearStep, single: bool) -> None:
         lower = torch.complex64 if step.point.ket.is_complex() else torch.float32
         self.step = step.to(lower) if single else step
-        copies = [[] for _ in self.step.point.cell.positions]  # type: list[list[Tensor]]
-        self.norm = [SecondDerivative(self.step.point, LOG_NORM, copies, results=["bra"])]
+        point = self.step.point
+        self.norm = [SecondDerivative(point, LOG_NORM, [()] * len(point.cell), results=["bra"])]
+        self._responses: dict[Momentum, list[Response]] = {}  # of the latest momentum
         self.lagrangian: list[SecondDerivative] = []
 
     def record(self, terms: Tensor, multipliers: Growth) -> None:
@@ -87,10 +87,16 @@ class _Kernel:
         lowered = Growth(*(multiplier.to(like) for multiplier in multipliers))
         self.lagrangian = second_derivatives(self.step, terms.to(like), lowered)
 
-    def apply(self, rows: Tensor, ket: Response, bra: Response | None) -> tuple[Tensor, Tensor]:
+    def apply(
+        self, q: Momentum, rows: Tensor, accuracy: float, tally: Tally, norm_only: bool
+    ) -> tuple[Tensor, Tensor]:
         point = self.step.point
+        if q not in self._responses:
+            wave = Wave(point, q)
+            self._responses = {q: [Response(self.step, w) for w in (wave, wave.for_bra())]}
+        ket, bra = self._responses[q]
         tensors = rows.view(len(rows), len(point.cell), *point.ket.shape[1:]).transpose(0, 1)
-        tangent = ket.to_ket(in_frames(tensors), with_projectors=bra is not None)
+        tangent = ket.to_ket(in_frames(tensors), accuracy, tally, with_projectors=not norm_only)
 
         def cotangent(parts: list[SecondDerivative]) -> Fields:
             total = Fields(*(field.new_zeros(field.shape) for field in tangent))
@@ -102,6 +108,6 @@ class _Kernel:
             return from_frames(frames).transpose(0, 1).flatten(1).conj()
 
         n = as_rows(cotangent(self.norm).bra)
-        if bra is None:
+        if norm_only:
             return torch.zeros_like(n), n
-        return as_rows(bra.pull_back(cotangent(self.lagrangian))[0]), n
+        return as_rows(bra.pull_back(cotangent(self.lagrangian), accuracy, tally)[0]), n

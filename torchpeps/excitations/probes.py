@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpeps.checks import Array, as_operator, one_of
+from torchpeps.excitations.levels import Levels, weights_of
 from torchpeps.lattice import Cell
 from torchpeps.models import Model, spin_operators
 from torchpeps.momenta import Momentum
@@ -50,6 +51,15 @@ def probes(op: Array, model: Model, cell: Cell) -> list[Probe]:
         if part.norm() > 1e-12 * op.norm():
             _add(found, part, math.tau * m / len(images), cell)
     return found
+
+
+def poles_of(parts: list[Probe], levels: list[Levels]) -> Tensor:
+    """Rows of energy, error and weight by energy, from the levels that each probe sees."""
+    weights: dict[Levels, Tensor] = {}
+    for probe, found in zip(parts, levels, strict=True):
+        weights[found] = weights_of(found, probe.operators) + weights.get(found, 0)
+    table = torch.cat([torch.stack([x.energies, x.errors, w], 1) for x, w in weights.items()])
+    return table[table[:, 0].argsort()]
 
 
 def _add(found: list[Probe], part: Tensor, shift: float, cell: Cell) -> None:

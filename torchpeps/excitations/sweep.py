@@ -34,11 +34,12 @@ class Sweep:
             runs.claim(self._folder / "parameters.json", parameters)
 
     def complete(self, show: bool | None, group: "dist.ProcessGroup | None") -> None:
-        """Compute what is not saved yet. The ranks of a group take turns, and meet in the folder."""
+        """Compute what is not saved yet. A group's ranks take turns, and meet in the folder."""
         saved = {file.stem for file in self._folder.glob("*.npz")} if self._folder else set()
         pending = [[q for name, q in self._momenta.items() if name not in saved]]
         if group is None:
-            return self._compute(pending[0], show)
+            self._compute(pending[0], show)
+            return
         if self._folder is None:
             raise ValueError("the ranks of a group need a checkpoint folder that all can reach")
         dist.broadcast_object_list(pending, dist.get_global_rank(group, 0), group)

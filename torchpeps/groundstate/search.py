@@ -47,6 +47,7 @@ class GroundState:
         )
 
 
+@torch.inference_mode(False)
 def ground_state(
     model: Model,
     D: int,

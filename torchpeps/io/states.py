@@ -74,7 +74,7 @@ def _plain_tensors(file: File, arrays: dict[str, np.ndarray], legs: str | None) 
         raise ValueError(f"{file}: not a state, whose tensors have five legs; it holds {shapes}")
     if legs is None or sorted(legs) != sorted("surdl"):
         raise ValueError(
-            f"{file}: a plain array needs the order of its legs, as the letters s (physical), u, r, "
+            f"{file}: a plain array needs the order of its legs, as the letters s, u, r, "
             f'd and l, for example legs="surdl"; got {legs!r}'
         )
     return [array.transpose([legs.index(leg) for leg in "surdl"]) for array in arrays.values()]

@@ -18,7 +18,7 @@ def direction(
     changes: Sequence[Tensor],
     precondition: Preconditioner,
 ) -> Tensor:
-    """Minus the inverse Hessian times the gradient, from past moves and their changes of gradient."""
+    """Minus the inverse Hessian times the gradient, from past moves and gradient changes."""
     pairs = [(move, change, dot(move, change)) for move, change in zip(moves, changes, strict=True)]
     weights = []
     for move, change, curvature in reversed(pairs):

@@ -1,0 +1,28 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SOURCES := torchpeps tests scripts benchmarks notebooks setup.py
+
+.PHONY: demo test lint bench
+
+demo: .venv/installed
+	$(BIN)/python scripts/dispersion.py --model heisenberg --D 2 --chi 16 --path G,X,M,G --points 40 --out runs/demo
+
+test: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check $(SOURCES)
+	$(BIN)/ruff format --check $(SOURCES)
+	$(BIN)/mypy
+
+bench: .venv/installed
+	$(BIN)/python benchmarks/speed.py
+
+.venv/installed: requirements.txt pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -r requirements.txt -e .
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(BIN)/pip install --quiet -e ".[dev]"
+	touch $@

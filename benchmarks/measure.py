@@ -1,0 +1,52 @@
+"""What the benchmarks share: states, timing, and a fresh process for each measurement."""
+
+import multiprocessing
+import resource
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from torchpeps import PEPS
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def published(D: int) -> Path:
+    """Hasik's Heisenberg state (SciPost Phys. 10, 012), to which the reference values belong."""
+    return SHARED / f"states/j2_0.0_D{D}.json"
+
+
+def heisenberg_state(D: int) -> PEPS:
+    """The published state, or else the shipped one."""
+    return PEPS.load(published(D) if published(D).exists() else f"heisenberg-D{D}")
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def best_time(work: Callable[[], Any], repeats: int = 5) -> float:
+    return min(timed(work)[0] for _ in range(repeats))
+
+
+def isolated(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The result, and the peak resident memory in GB of a process that did nothing else."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, work, *arguments).result()
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells: str) -> None:
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def _with_peak(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    return work(*arguments), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9

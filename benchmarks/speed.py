@@ -1,0 +1,134 @@
+"""Time, peak memory, solver steps and error of the main jobs. Arguments pick cases by name."""
+
+import re
+import subprocess
+import sys
+import warnings
+from math import pi
+
+import torch
+from measure import SHARED, best_time, header, heisenberg_state, isolated, published, row, timed
+
+from torchpeps import PEPS, Environment, Excitation, Levels, ground_state, models
+from torchpeps.environments.paths import converge, linearise
+from torchpeps.environments.truncation import Truncation
+from torchpeps.environments.wave import Wave
+
+MODEL, CHECKERBOARD = models.heisenberg(), [[0, 1], [1, 0]]
+Result = tuple[float, str, str]  # seconds, steps, what came out
+
+
+def gemm_rate() -> float:
+    matrix = torch.ones(2000, 2000, dtype=torch.float64)
+    product = torch.empty_like(matrix)
+    return 2 * 2000**3 / best_time(lambda: torch.mm(matrix, matrix, out=product), 10) / 1e9
+
+
+def described(seconds: float, levels: Levels, reference: float | None) -> Result:
+    text = f"χ = {levels.chi}: ω = {levels.energies[0]:.6f} ± {levels.errors[0]:.0e}"
+    if reference is not None:
+        text += f", {levels.energies[0] - reference:+.0e} from {reference}"
+    text += "" if levels.converged else ", NOT CONVERGED"
+    return seconds, f"{levels.steps} / {levels.solver_steps}", text
+
+
+def at_x(solver: str, D: int, chi: int, reference: float | None) -> Result:
+    peps = heisenberg_state(D)
+    seconds, levels = timed(lambda: getattr(Excitation(peps, MODEL, chi), solver)((pi, 0)))
+    return described(seconds, levels, reference if published(D).exists() else None)
+
+
+def small_spectrum(second_chi: int | None) -> Result:
+    excitation = Excitation(heisenberg_state(2), MODEL, 16, second_chi=second_chi)
+    levels = excitation.spectrum((pi, 0.3 * pi))
+    return described(best_time(lambda: excitation.spectrum((0.4, 1.3))), levels, 2.274847)
+
+
+def path() -> Result:
+    peps = heisenberg_state(3)
+    seconds, curve = timed(lambda: Excitation(peps, MODEL, 36).dispersion("G,X,M,G", 40))
+    corners = ", ".join(f"{name} {curve.energies[n]:.4f}" for n, name in curve.labels.items())
+    return seconds, "", f"{corners}; converged: {curve.converged}"
+
+
+def two_sites(solver: str, D: int, chi: int) -> Result:
+    if D == 2:
+        peps, reference = PEPS.load("heisenberg-two-sites-D2"), 2.329
+    else:  # the general path does not notice that the two tensors are equal
+        peps = PEPS([heisenberg_state(D).tensor] * 2, CHECKERBOARD)
+        reference = 2.2651 if published(D).exists() else None
+    seconds, levels = timed(lambda: getattr(Excitation(peps, MODEL, chi), solver)((pi, 0)))
+    return described(seconds, levels, reference)
+
+
+def from_scratch(D: int, chi: int, max_steps: int) -> Result:
+    with warnings.catch_warnings(action="ignore"):  # the result tells
+        seconds, found = timed(lambda: ground_state(MODEL, D, chi, max_steps=max_steps))
+    checked = Environment(found.peps, 16 * D**2 if D < 4 else 2 * chi)
+    text = f"e = {checked.energy(MODEL):.6f} at χ = {checked.chi}; converged: {found.converged}"
+    return seconds, str(len(found.history)), text
+
+
+def linear_step(D: int, chi: int, batch: int) -> Result:
+    peps = heisenberg_state(D)
+    point = converge(peps.site_tensors().detach(), peps.cell, True, Truncation(chi))
+    step, wave, chi = linearise(point), Wave(point, (0.4, 1.3)), point.chi
+    unknowns = [
+        tensor.repeat(4, batch, *[1] * (tensor.ndim - 1)) for tensor in (point.corner, point.edge)
+    ]
+    seconds = best_time(lambda: step.truncate(wave, step.grow(wave, *unknowns)), 10) / batch
+    # Four of the eight large products act only on the discarded states.
+    flops = 4 * ((8 - 4 / D**2) * 2 * chi**3 * D**4 + 4 * peps.d * chi**2 * D**6)
+    rate = flops / seconds / 1e9
+    return seconds, "", f"χ = {chi}: {rate:.0f} GFLOPS, {rate / gemm_rate():.0%} of the GEMM rate"
+
+
+def sketch() -> Result:
+    """Its matrices cost the same for every block of columns, so one block stands for all."""
+    program = f"""
+import math, time, torch, sketch
+start = time.perf_counter()
+A = sketch.symmetrise(sketch.read_state({str(published(3))!r}))
+state = sketch.Background(A, 36, bond=sketch.HEISENBERG)
+middle = time.perf_counter()
+state.matrices((math.pi, 0), basis=torch.eye(162)[:8])
+print(middle - start + (time.perf_counter() - middle) * 162 / 8)
+print(open("/proc/self/status").read())
+"""
+    output = subprocess.check_output([sys.executable, "-B", "-c", program], cwd=SHARED, text=True)
+    peak = int(re.findall(r"VmHWM:\s*(\d+)", output)[0]) * 1024 / 1e9
+    return float(output.split()[0]), "", f"scaled from 8 of 162 columns; its own peak {peak:.1f} GB"
+
+
+CASES = {
+    "spectrum-D2": ("`spectrum`, D = 2, χ = 16, generic q, no environment", small_spectrum, None),
+    "spectrum-D2-unconfirmed": ("the same with `second_chi=0`", small_spectrum, 0),
+    "spectrum-D3": ("`spectrum`, D = 3, χ = 36", at_x, "spectrum", 3, 36, 2.2651),
+    "sketch": ("the same with the baseline, sketch.py", sketch),
+    "lowest-D3": ("`lowest`, D = 3, χ = 36", at_x, "lowest", 3, 36, 2.2651),
+    "path": ("40 momenta along Γ–X–M–Γ, D = 3, χ = 36", path),
+    "lowest-D4": ("`lowest`, D = 4, χ = 47", at_x, "lowest", 4, 47, 2.18),
+    "paper": ("`lowest`, D = 4, χ ≈ 100", at_x, "lowest", 4, 100, 2.18),
+    "lowest-D5": ("`lowest`, D = 5, χ ≈ 75", at_x, "lowest", 5, 75, None),
+    "step-D3": ("linearised step, D = 3, per vector of 8", linear_step, 3, 36, 8),
+    "step-D4": ("linearised step, D = 4, one vector", linear_step, 4, 78, 1),
+    "ground-D2": ("ground state, D = 2, χ = 16", from_scratch, 2, 16, 500),
+    "ground-D3": ("ground state, D = 3, χ = 54", from_scratch, 3, 54, 500),
+    "ground-D4": ("ground state, D = 4, χ = 32, `max_steps=40`", from_scratch, 4, 32, 40),
+    "cell-chi16": ("two sites, `spectrum`, D = 2, χ = 16", two_sites, "spectrum", 2, 16),
+    "cell-chi40": ("two sites, `spectrum`, D = 2, χ = 40", two_sites, "spectrum", 2, 40),
+    "cell-D3": ("two sites, `lowest`, D = 3, χ = 31", two_sites, "lowest", 3, 31),
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(CASES):
+        sys.exit(f"unknown cases {sorted(unknown)}; there are {', '.join(CASES)}")
+    print(f"float64 GEMM: {gemm_rate():.0f} GFLOPS on {torch.get_num_threads()} threads\n")
+    header("work", "time", "peak memory", "steps", "result")
+    for name in sys.argv[1:] or CASES:
+        title, *job = CASES[name]
+        if name in ("sketch", "lowest-D5") and not SHARED.exists():
+            row(title, "", "", "", "skipped: its files are not here")
+            continue
+        (seconds, steps, text), peak = isolated(*job)
+        row(title, f"{seconds:.3g} s", f"{peak:.1f} GB", steps, text)
