@@ -48,6 +48,10 @@ ENERGY_DRIFT = 1e-3  # a larger change of the optimum's energy at a larger χ ge
 
 # Levels
 LOBPCG_STEPS = 80
+START_NOISE = 0.02
+GUIDE_STEPS = 15  # of the rough search at a small χ, from which `lowest` starts
+GUIDE_TOLERANCE = 0.1
+GUIDE_NORM_CUT = 1e-3
 METRIC_FLOOR = 1e-8  # directions with less relative weight in the site's environment are left out
 NOISE_MARGIN = 100  # keep eigenvalues of N above this multiple of its most negative one
 LARGEST_NORM_CUT = 0.02  # relative to N's largest eigenvalue; beyond it, χ is too small

@@ -15,7 +15,7 @@ def plot_dispersion(curve: Dispersion, ax: Axes | None, **style: Any) -> Axes:
     energies, errors = (
         values.reshape(len(x), -1).numpy(force=True).T for values in (curve.energies, curve.errors)
     )
-    style = {"marker": "o", "markersize": 3, "linewidth": 1, "capsize": 2} | style
+    style = {"marker": "o", "markersize": 3, "linewidth": 1, "capsize": 2, **style}
     for band, error in zip(energies, errors, strict=True):
         line = ax.errorbar(x, band, np.nan_to_num(error), **style).lines[0]
         style |= {"color": line.get_color(), "label": None}

@@ -61,7 +61,8 @@ def _along_path(options: Namespace, request: dict[str, Any], compute: Callable[.
     outputs = [stem.with_suffix(suffix) for suffix in (".npz", ".csv", ".png")]
     saved = options.out / f"{options.command}-momenta"
     with ranks(options.device) as team:
-        team.once(lambda: options.overwrite or _check_outputs(outputs, request))
+        if not options.overwrite:
+            team.once(partial(_check_outputs, outputs, request))
         peps = team.once(lambda: _state(options, model, team))
         excitation = Excitation(
             peps.to(team.device),
@@ -176,10 +177,16 @@ def _replacing(
         if not options.overwrite:
             raise _with_advice(error) from None
     team.meet()
-    team.once(
-        lambda: [shutil.rmtree(p) if p.is_dir() else p.unlink(missing_ok=True) for p in paths]
-    )
+    team.once(partial(_remove, paths))
     return work()
+
+
+def _remove(paths: list[Path]) -> None:
+    for path in paths:
+        if path.is_dir():
+            shutil.rmtree(path)
+        else:
+            path.unlink(missing_ok=True)
 
 
 def _with_advice(error: AnotherRun) -> ValueError:

@@ -43,7 +43,7 @@ def model_from(options: Namespace) -> Model:
 
 def _builder(text: str) -> Callable[..., Any]:
     if text.lower() in BUILT_IN:
-        return getattr(models, text.lower())  # type: ignore[no-any-return]
+        return getattr(models, text.lower())
     if text.endswith(".npz"):
         model = _from_terms(Path(text))
         return lambda: model
@@ -55,7 +55,7 @@ def _builder(text: str) -> Callable[..., Any]:
     build = _users_code(file, lambda: runpy.run_path(file)).get(function)
     if not callable(build):
         raise ValueError(f"{file} has no function {function!r}")
-    return build  # type: ignore[no-any-return]
+    return build
 
 
 def _users_code(place: str, call: Callable[[], Any]) -> Any:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from functools import partial
 from itertools import count, islice
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -70,12 +71,12 @@ def _at(point: FixedPoint, k: int, position: Shift) -> Fields:
     return Fields(*(tensor[frame] for tensor in point.background))
 
 
-def _column(point: FixedPoint, k: int, position: Shift) -> dict[str, Tensor]:
+def _column(point: FixedPoint, k: int, position: Shift) -> dict[str, Any]:
     up, down = _at(point, k, position), _at(point, k + 2, position)
     return {"up": up.edge, "down": down.edge, "ket": up.ket, "bra": up.bra}
 
 
-def _subleading_ratio(columns: list[dict[str, Tensor]]) -> tuple[float, bool]:
+def _subleading_ratio(columns: list[dict[str, Any]]) -> tuple[float, bool]:
     """|λ₁/λ₀| of the transfer matrix of a row. The edges alone would miss decoupled chains."""
 
     def transfer(boundary: Tensor) -> Tensor:

@@ -35,7 +35,8 @@ class Environment(nn.Module):
         super().__init__()
         if not isinstance(peps, PEPS):
             raise TypeError(f"peps must be a PEPS, as in PEPS(tensor); got {type(peps).__name__}")
-        self.peps, self.method = peps, one_of(method, "method", "ctmrg", "vumps")
+        self.peps: PEPS = peps
+        self.method: str = one_of(method, "method", "ctmrg", "vumps")
         chi = defaults.chi(peps.D) if chi is None else positive_integer(chi, "chi")
         self.truncation, self._warn = Truncation(chi, adjust_chi), Warner()
         footprint = Footprint.of(peps.site_tensors(), peps.symmetric)

@@ -118,14 +118,11 @@ def _constraints(*tensors: Tensor) -> Tensor:
     """
     multipliers = Growth(*tensors[:4])
     corner_gauge, edge_gauge, down_partner0, right_partner0, left_partner0 = tensors[4:9]
-    *site, down, right, left, down_partner, right_partner, left_partner = tensors[9:]
+    left_edge, corner, edge, ket, bra = tensors[9:14]
+    down, right, left, down_partner, right_partner, left_partner = tensors[14:]
     down_shift, right_shift = down_partner - down_partner0, right_partner - right_partner0
-    new = grow(
-        *site,
-        _dual_to(down, down_shift),
-        right,
-        _dual_to(left, left_partner - left_partner0),
-    )
+    down, left = _dual_to(down, down_shift), _dual_to(left, left_partner - left_partner0)
+    new = grow(left_edge, corner, edge, ket, bra, down, right, left)
     return (
         (multipliers.corner * new.corner).sum() / (corner_gauge * new.corner).sum()
         + (multipliers.edge * new.edge).sum() / (edge_gauge * new.edge).sum()

@@ -14,7 +14,7 @@ from torchpeps.environments.response import Tally
 from torchpeps.excitations.norm_cuts import NormCuts, made_positive
 from torchpeps.excitations.operators import EffectiveOperators
 from torchpeps.excitations.tangent import TangentSpace
-from torchpeps.linalg.lobpcg import Blocks, eigenpairs, lobpcg
+from torchpeps.linalg.lobpcg import Blocks, Pencil, eigenpairs, lobpcg
 from torchpeps.linalg.subspaces import seeded_normal
 
 
@@ -69,10 +69,13 @@ class Eigenproblem:
         else:
             rough = self._apply(guide, self.space.identity(), 3e-3, self.single, norm_only=True)[1]
             cuts = NormCuts(self.space, list(map(made_positive, rough)), self.tolerance)
+        guesses = self._guesses(count, guide, cuts, seed)
         cut = cuts.noise if self.norm_cut is None else self.norm_cut
         while True:
             self.tally.converged = True  # only the last search counts
-            found = self._search(cuts.frames(cut), count, seed, cut)
+            frames = cuts.frames(cut)
+            start = _noisy(cuts.coordinates(frames, guesses), count, seed)
+            found = self._search(frames, start, count, cut)
             if (found.converged and found.real.all()) or not self._may_rise(cut):
                 return found
             cut = cuts.above(cut, found.vectors, ~found.real & found.converged)
@@ -129,16 +132,34 @@ class Eigenproblem:
             return self._matrices(operators, norm_only, accuracy)
         return h, n
 
-    def _search(self, frames: Blocks, count: int, seed: int, cut: float) -> Candidates:
-        start = self._start(frames, count, seed)
-        if not any(block.numel() for block in start):
-            return _unmeasured(_times(frames, start), cut, converged=True)
-
+    def _pencil(self, operators: EffectiveOperators, frames: Blocks) -> Pencil:
         def pencil(blocks: Blocks, accuracy: float) -> tuple[Blocks, Blocks]:
-            h, n = self._apply(self.operators, _times(frames, blocks), accuracy, self.single)
+            h, n = self._apply(operators, _times(frames, blocks), accuracy, self.single)
             adjoints = [frame.mH for frame in frames]
             return _times(adjoints, h), _times(adjoints, n)
 
+        return pencil
+
+    def _guesses(self, count: int, guide: EffectiveOperators, cuts: NormCuts, seed: int) -> Blocks:
+        """Random one-site operators on the state, improved by a rough search at the small χ.
+
+        That looks for one level more than is wanted, lest it mistake the order of two close ones.
+        """
+        tensors, cheap = self.space.tensors, guide is not self.operators
+        shape = count + cheap, *tensors.shape[:2], tensors.shape[1]
+        rows = (seeded_normal(shape, tensors, seed) @ tensors.flatten(2)).flatten(1)
+        guesses, frames = self.space.coordinates(rows), cuts.frames(defaults.GUIDE_NORM_CUT)
+        start = _noisy(cuts.coordinates(frames, guesses), count, seed)
+        if not cheap or not any(block.numel() for block in start):
+            return guesses
+        pencil = self._pencil(guide, frames)
+        search = lobpcg(pencil, start, count + 1, defaults.GUIDE_TOLERANCE, defaults.GUIDE_STEPS)
+        return _times(frames, search.candidates)
+
+    def _search(self, frames: Blocks, start: Blocks, count: int, cut: float) -> Candidates:
+        if not any(block.numel() for block in start):
+            return _unmeasured(_times(frames, start), cut, converged=True)
+        pencil = self._pencil(self.operators, frames)
         search = lobpcg(pencil, start, count, self.tolerance, defaults.LOBPCG_STEPS)
         self.steps += search.steps
         vectors = _times(frames, search.vectors)
@@ -152,28 +173,13 @@ class Eigenproblem:
         precise = worst < 30 * self.tolerance * count**0.5
         if self.single and search.converged and not precise:
             self.single, self._strictness = False, self._strictness / 30
-            return self._search(frames, count, seed, cut)
+            return self._search(frames, start, count, cut)
         checks = None
         if self.second is self.operators:
             checks = products
         elif self.second is not None:
             checks = self._apply(self.second, vectors, self.tolerance / 100, self.single)
         return _assess(vectors, products, checks, cut, search.converged and precise)
-
-    def _start(self, frames: Blocks, count: int, seed: int) -> Blocks:
-        """Random one-site operators on the state, plus noise that reaches every hidden sector."""
-        tensors = self.space.tensors
-        operators = seeded_normal((count, *tensors.shape[:2], tensors.shape[1]), tensors, seed)
-        guesses = self.space.coordinates((operators @ tensors.flatten(2)).flatten(1))
-        start = []
-        for frame, guess in zip(frames, guesses, strict=True):
-            width = min(count, frame.shape[1])
-            guess = (
-                frame.mH @ guess[:, :width] / torch.linalg.vector_norm(frame, dim=0)[:, None] ** 2
-            )
-            noise = seeded_normal(guess.shape, guess, seed + 1) / max(len(guess), 1) ** 0.5
-            start.append(guess + 0.1 * noise)
-        return start
 
     def _polished(self, found: Candidates) -> Candidates:
         """The two lowest energies of each sector again, in double precision."""
@@ -188,6 +194,16 @@ class Eigenproblem:
 
 def _times(matrices: Blocks, blocks: Blocks) -> Blocks:
     return [matrix @ block for matrix, block in zip(matrices, blocks, strict=True)]
+
+
+def _noisy(guesses: Blocks, count: int, seed: int) -> Blocks:
+    """At least `count` start vectors in each sector, with noise that reaches any hidden symmetry."""
+    start = []
+    for guess in guesses:
+        guess = torch.nn.functional.pad(guess, (0, max(count - guess.shape[1], 0)))[:, : len(guess)]
+        noise = seeded_normal(guess.shape, guess, seed + 1) / max(len(guess), 1) ** 0.5
+        start.append(guess + defaults.START_NOISE * noise)
+    return start
 
 
 def _overlaps(first: Tensor, second: Tensor) -> Tensor:

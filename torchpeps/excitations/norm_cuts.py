@@ -43,6 +43,10 @@ class NormCuts:
             frames.append(kept @ mixing[:, resolved] / sizes[resolved].sqrt())
         return frames
 
+    def coordinates(self, frames: Blocks, vectors: Blocks) -> Blocks:
+        """Those of the vectors' parts that these frames keep."""
+        return [f.mH @ n @ x for f, n, x in zip(frames, self._norms, vectors, strict=True)]
+
     def above(self, cut: float, vectors: Blocks, spurious: Tensor) -> float:
         """The next cut: well above this one, and above where the spurious vectors lie."""
         weights = [

@@ -39,7 +39,8 @@ class Checkpoint:
         due = force or time.monotonic() - self._saved > defaults.CHECKPOINT_SECONDS
         if self._file is None or not due:
             return
-        arrays, numbers = {}, {}
+        arrays: dict[str, Any] = {}
+        numbers = {}
         for name, run in self.runs.items():
             point = run.point
             tensors = {key: getattr(point, key) for key in _POINT_TENSORS}
@@ -55,7 +56,8 @@ class Checkpoint:
 
 
 def _restored(tensors: dict[str, Tensor], numbers: dict[str, Any], cell: Cell) -> Descent:
-    point = FixedPoint(cell, *(tensors[key] for key in _POINT_TENSORS), *numbers["point"])
+    values: list[Any] = [tensors[key] for key in _POINT_TENSORS] + numbers["point"]
+    point = FixedPoint(cell, *values)
     gradient, *past = tensors["slopes"]
     moves, changes = past[: len(past) // 2], past[len(past) // 2 :]
     return Descent(point, gradient, numbers["history"], moves, changes, numbers["failures"])

@@ -105,8 +105,8 @@ class Descent:
                 point = follow(tensors, self.point, precision)
                 if not point.converged:  # a multiplet has run into the cut
                     point = landscape.environment(tensors, chi, precision, self.point)
-            except (ValueError, torch.linalg.LinAlgError):  # the step has no environment
-                return math.inf
+            except (ValueError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]
+                return math.inf  # the step has no environment
             trials[:] = [(point, landscape.energy(point))]
             return trials[0][1] if point.converged or not self.point.converged else math.inf
 

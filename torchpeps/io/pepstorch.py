@@ -76,7 +76,7 @@ def _tensor(site: Json, document: Json) -> np.ndarray:
         raise ValueError(f"a tensor needs five positive dimensions; got {shape}")
     if math.prod(shape) > _LARGEST_TENSOR:
         raise ValueError(f"the dimensions {shape} are absurdly large")
-    order = site.get("aux_ind_seq", document.get("aux_ind_seq", [0, 1, 2, 3]))
+    order: Any = site.get("aux_ind_seq", document.get("aux_ind_seq", [0, 1, 2, 3]))
     if sorted(order) != [0, 1, 2, 3]:
         raise ValueError(f"aux_ind_seq must be a permutation of 0, 1, 2, 3; got {order}")
     tensor = _filled(site, shape).transpose(0, *(leg + 1 for leg in order))
@@ -129,7 +129,10 @@ def _pattern(document: Json, names: list[Any]) -> Pattern:
         return [[number(name) for name in row] for row in document["pattern"]]
     places = {(place["x"], place["y"]): number(place["siteId"]) for place in document["map"]}
     width, height = (1 + max(place[axis] for place in places) for axis in (0, 1))
-    stated = document.get("lX", document.get("sizeM")), document.get("lY", document.get("sizeN"))
+    stated: Any = (
+        document.get("lX", document.get("sizeM")),
+        document.get("lY", document.get("sizeN")),
+    )
     if len(places) != width * height or (None not in stated and math.prod(stated) != len(places)):
         raise ValueError("its map does not fill the cell; say how the sites tile with pattern=")
     rows = [[places[x, y] for x in range(width)] for y in range(height)]

@@ -17,6 +17,7 @@ Pencil = Callable[[Blocks, float], tuple[Blocks, Blocks]]  # (x, accuracy) -> (H
 
 class Search(NamedTuple):
     vectors: Blocks  # the lowest ones overall, normalised with N
+    candidates: Blocks  # the lowest ones of each sector
     steps: int
     converged: bool
 
@@ -41,8 +42,9 @@ def lobpcg(pencil: Pencil, start: Blocks, count: int, tolerance: float, limit: i
         directions = [s.orthonormal(block) for s, block in zip(sectors, directions, strict=True)]
         if not any(block.numel() for block in directions):
             break
-        for sector, *blocks in zip(sectors, directions, *pencil(directions, accuracy), strict=True):
-            sector.extend(*blocks, count, floor=tolerance / 30)
+        hs, ns = pencil(directions, accuracy)
+        for sector, block, h, n in zip(sectors, directions, hs, ns, strict=True):
+            sector.extend(block, h, n, count, floor=tolerance / 30)
         steps += 1
         values = torch.cat([sector.values for sector in sectors]).sort().values
         highest = values[:count][-1] if len(values) else values.new_zeros(())
@@ -59,9 +61,9 @@ def lobpcg(pencil: Pencil, start: Blocks, count: int, tolerance: float, limit: i
         directions = [s.residuals[:, s.errors > tolerance / 10] for s in sectors]
     chosen = torch.cat([sector.values for sector in sectors]).argsort().argsort() < count
     masks = chosen.split([len(sector.values) for sector in sectors])
-    return Search(
-        [s.vectors[:, mask] for s, mask in zip(sectors, masks, strict=True)], steps, converged
-    )
+    candidates = [sector.vectors for sector in sectors]
+    lowest = [block[:, mask] for block, mask in zip(candidates, masks, strict=True)]
+    return Search(lowest, candidates, steps, converged)
 
 
 class _Sector:

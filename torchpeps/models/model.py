@@ -27,6 +27,12 @@ _WINDOWS: dict[int, list[tuple[Shift, ...]]] = {
     2: [((0, 0), (1, 0)), ((0, 0), (0, -1))],
     4: [_SITES["plaquette"]],
 }
+# How the generators of C4v permute a window's sites.
+_POINT_GROUP: dict[int, list[tuple[int, ...]]] = {
+    1: [],
+    2: [(1, 0)],
+    4: [(1, 2, 3, 0), (1, 0, 3, 2)],
+}
 
 
 class Model:
@@ -95,8 +101,7 @@ class Model:
         terms = self.window_terms(self.cell)
         if terms.is_complex():
             return False
-        sites, first = terms.ndim // 2, terms[0]
-        orders = {1: [], 2: [(1, 0)], 4: [(1, 2, 3, 0), (1, 0, 3, 2)]}[sites]
+        orders, first = _POINT_GROUP[terms.ndim // 2], terms[0]
         images = [*terms, *(_reorder(first, order) for order in orders)]
         limit = defaults.SYMMETRY_TOLERANCE * first.norm()
         return len(self.cell) == 1 and all((image - first).norm() <= limit for image in images)
@@ -121,7 +126,9 @@ class Model:
 
     def _add(self, argument: str, value: Array, *kinds: str) -> None:
         labels = {label for row in self.cell.pattern for label in row}
-        by_label = value if isinstance(value, Mapping) else dict.fromkeys(labels, value)
+        by_label: Mapping[int, Any] = (
+            value if isinstance(value, Mapping) else dict.fromkeys(labels, value)
+        )
         if not set(by_label) <= labels:
             raise ValueError(f"{argument} has labels that the pattern {self.cell.pattern} lacks")
         for label, entry in by_label.items():
