@@ -1,5 +1,6 @@
 """The package's warnings, each of which an object gives only once."""
 
+import inspect
 import warnings
 
 
@@ -20,4 +21,12 @@ class Warner:
     def __call__(self, topic: str, message: str, category: type[Warning]) -> None:
         if topic not in self._given:
             self._given.add(topic)
-            warnings.warn(message, category, stacklevel=4)
+            warn(message, category)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's line, however deep in this package or in torch the cause lies."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torchpeps", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

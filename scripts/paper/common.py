@@ -29,7 +29,7 @@ def dispersion(
 ) -> Dispersion:
     """Scripts that use one state at one χ share their momenta."""
     excitation = Excitation(PEPS.load(state).to(options.device), model, chi)
-    folder = options.out / f"{Path(state).stem}-chi{chi}"
+    folder = options.out / f"{Path(state).name}-chi{chi}"
     curve = excitation.dispersion(path, points, checkpoint=folder)
     print(curve, flush=True)
     return curve

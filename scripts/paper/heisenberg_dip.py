@@ -5,7 +5,7 @@ import common
 from torchpeps import models
 
 options, ax = common.parser(__doc__).parse_args(), common.axes()
-curve = common.dispersion(options, "heisenberg-D4", models.heisenberg(), 100, "X,S", 4)
+curve = common.dispersion(options, "heisenberg-D4", models.heisenberg(), 100, "X,S", 3)
 curve.plot(ax, label="torchpeps")
 ends = [0, float(curve.distance[-1])]
 for name, values, marker in (

@@ -67,12 +67,11 @@ def test_dzyaloshinskii_moriya_fixes_the_sign_of_q(q):
 def test_triplets_of_decoupled_dimers():
     excitation, q = Excitation(dimer_state(), models.dimers(0)), (0.9, 0.4)
     levels = excitation.spectrum(q)
-    close(levels.energies[:3], 1, 1e-9)
-    assert levels.energies[3] > 1.1
+    close(levels.energies, [1, 1, 1], 1e-9)
     close(excitation.lowest(q, n=3).energies, 1, 1e-9)
     for op in ("Sx", "Sy"):  # one is staggered in the model's frame, and one is not
         result = excitation.structure_factor(op, [q])
-        close(result.weights[0, :3].sum(), (1 - cos(q[0])) / 4, 1e-9)
+        close(result.weights.sum(), (1 - cos(q[0])) / 4, 1e-9)
 
 
 def ising_on_a_torus(field, momenta, size=4):

@@ -11,23 +11,30 @@ Q = (0.9, 2.0)
 
 
 @pytest.fixture(scope="module")
-def transverse(magnons):
+def across(neel):
+    """The spin's component in the xz plane that is perpendicular to the order."""
+    x, z = (Environment(neel).expectation(op).detach() for op in (SX, SZ))
+    return (z * SX - x * SZ) / x.hypot(z)
+
+
+@pytest.fixture(scope="module")
+def transverse(magnons, across):
     omega = torch.linspace(-2, 20, 4001)
-    return magnons.structure_factor("Sx", [Q], broadening=0.1, lineshape="gaussian", omega=omega)
+    return magnons.structure_factor(across, [Q], broadening=0.1, lineshape="gaussian", omega=omega)
 
 
-def test_the_laboratorys_sx_and_sy_are_alike(magnons, transverse):
-    """Order along z leaves them equivalent, though the model's frame shifts one by (π, π)."""
+def test_the_two_transverse_components_are_alike(magnons, transverse):
+    """The order leaves them equivalent, though the model's frame shifts one by (π, π)."""
     other = magnons.structure_factor(SY, [Q])
     close(transverse.energies[0, 0], other.energies[0, 0], 1e-5)
     close(transverse.weights[0, 0], other.weights[0, 0], 1e-3)
 
 
-def test_the_moments_are_the_static_factor_and_the_single_mode_energy(magnons, transverse):
-    static, omega = magnons.static_structure_factor(SX, Q), transverse.omega
+def test_the_moments_are_the_static_factor_and_the_single_mode_energy(magnons, across, transverse):
+    static, omega = magnons.static_structure_factor(across, Q), transverse.omega
     close(torch.trapezoid(transverse.intensity[0], omega), static, 1e-6)
     first = torch.trapezoid(transverse.intensity[0] * omega, omega)
-    close(first / static, magnons.single_mode_energy(SX, Q), 1e-5)
+    close(first / static, magnons.single_mode_energy(across, Q), 1e-5)
 
 
 def test_the_first_moment_is_the_double_commutator(neel, magnons):
@@ -44,7 +51,7 @@ def test_the_zone_average_is_the_local_variance_and_gives_the_correlations(neel,
     )
     close(static.mean(), 0.25, 1e-5)
     neighbours = (static * torch.tensor(grid).cos()).mean()
-    close(neighbours, Environment(neel, 16).correlation(SY, SY, 1, connected=True), 1e-5)
+    close(neighbours, Environment(neel, 16).correlation(SY, SY, 1, connected=True)[0], 1e-5)
 
 
 def test_a_rotated_model_matches_its_laboratory_form(neel):

@@ -13,21 +13,29 @@ HEISENBERG = models.heisenberg()
 
 
 @pytest.mark.parametrize(
-    ("state", "model", "chi", "q", "solver", "exact"),
+    ("state", "model", "chi", "q", "exact"),
     [
-        ("j2_0.0_D3.json", HEISENBERG, 9, "X", "spectrum", 2.2651),  # N is indefinite
-        ("j2_0.0_D3.json", HEISENBERG, 15, "M", "lowest", 0.283),  # -2.9 without a cut
-        ("j2_0.0_D3.json", HEISENBERG, 27, "X", "lowest", 2.2651),  # inside a multiplet
-        ("j2_0.0_D4.json", HEISENBERG, 16, "X", "lowest", 2.1776),  # -12 without a cut
-        ("ising-2.9-D3", models.ising(2.9), 14, "G", "lowest", 1.5954),  # -65 without a cut
+        ("j2_0.0_D3.json", HEISENBERG, 27, "X", 2.2651),  # inside a multiplet
+        ("j2_0.0_D4.json", HEISENBERG, 16, "X", 2.1776),  # -12 without a cut
+        ("ising-2.9-D3", models.ising(2.9), 14, "G", 1.5954),  # -65 without a cut
     ],
 )
 @pytest.mark.filterwarnings("ignore::torchpeps.StateWarning")
-def test_hard_cases_of_the_sweep(state, model, chi, q, solver, exact):
+def test_hard_cases_of_the_sweep(state, model, chi, q, exact):
     peps = PEPS.load(published(state) if state.endswith("json") else state)
-    levels = getattr(Excitation(peps, model, chi), solver)(q)
+    levels = Excitation(peps, model, chi).lowest(q)
     assert levels.converged
     assert abs(levels.energies[0] - exact) <= levels.errors[0] < 0.25
+
+
+@pytest.mark.parametrize(("chi", "q", "solver"), [(9, "X", "spectrum"), (15, "M", "lowest")])
+@pytest.mark.filterwarnings("ignore::torchpeps.StateWarning")
+def test_hard_cases_that_no_cut_saves(chi, q, solver):
+    excitation = Excitation(PEPS.load(published("j2_0.0_D3.json")), HEISENBERG, chi)
+    with pytest.warns(ConvergenceWarning, match="too small"):
+        levels = getattr(excitation, solver)(q)
+    assert not levels.converged
+    assert levels.energies[0].isnan()
 
 
 def test_a_refuted_level_is_nan_and_blames_chi():
@@ -38,16 +46,16 @@ def test_a_refuted_level_is_nan_and_blames_chi():
     assert levels.energies.isnan().all()
 
 
-def test_the_error_is_honest_and_not_vastly_larger(neel):
-    levels = Excitation(neel, HEISENBERG, 6).lowest("X")
-    miss = abs(levels.energies - 2.292991)
+def test_the_error_is_honest_and_not_vastly_larger(neel, magnons):
+    levels = Excitation(neel, HEISENBERG, 4).lowest("X")
+    miss = abs(levels.energies - magnons.spectrum("X").energies[0])
     assert miss < levels.errors < 30 * miss
 
 
-def test_a_high_norm_cut_shows_in_the_error(neel):
-    levels = Excitation(neel, HEISENBERG, 14, norm_cut=0.01).spectrum("X")
-    assert len(levels) < 23
-    assert 1e-4 < levels.energies[0] - 2.292991 < levels.errors[0]
+def test_a_high_norm_cut_shows_in_the_error():
+    excitation = Excitation(PEPS.load("ising-2.5-D3"), models.ising(2.5), 8, norm_cut=1e-3)
+    levels = excitation.lowest("G")
+    assert 0.01 < levels.energies - 3.617 < levels.errors
 
 
 def test_a_state_of_another_model_gets_a_warning(neel):

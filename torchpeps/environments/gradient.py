@@ -1,13 +1,12 @@
 """Expectation values whose backward pass is the implicit gradient."""
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.diagnostics import ConvergenceWarning
+from torchpeps.diagnostics import ConvergenceWarning, warn
 from torchpeps.environments.fixed_point import FixedPoint
 from torchpeps.environments.lagrangian import stationary_point
 from torchpeps.environments.paths import linearise
@@ -34,10 +33,8 @@ class CellExpectation(torch.autograd.Function):
         step = linearise(ctx.point)
         gradient, _ = stationary_point(step, ctx.terms, defaults.MULTIPLIER_TOLERANCE, tally)
         if not tally.converged:
-            warnings.warn(
-                "the gradient's linear solve did not converge; try another chi",
-                ConvergenceWarning,
-                stacklevel=1,
+            warn(
+                "the gradient's linear solve did not converge; try another chi", ConvergenceWarning
             )
         return slope * gradient, None, None
 

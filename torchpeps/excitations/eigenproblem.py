@@ -73,9 +73,7 @@ class Eigenproblem:
         cut = cuts.noise if self.norm_cut is None else self.norm_cut
         while True:
             self.tally.converged = True  # only the last search counts
-            frames = cuts.frames(cut)
-            start = _noisy(cuts.coordinates(frames, guesses), count, seed)
-            found = self._search(frames, start, count, cut)
+            found = self._search(cuts, cut, guesses, count, seed)
             if (found.converged and found.real.all()) or not self._may_rise(cut):
                 return found
             cut = cuts.above(cut, found.vectors, ~found.real & found.converged)
@@ -97,7 +95,7 @@ class Eigenproblem:
             ]
             products = _times(h, vectors), _times(n, vectors)
             checks = other and (_times(other[0], vectors), _times(other[1], vectors))
-            found = _assess(vectors, products, checks, cut, True)
+            found = _assess(vectors, products, checks, cuts, cut, True)
             lowest = found.energies.argsort().argsort() == 0
             if not (lowest & ~found.real).any() or not self._may_rise(cut):
                 return self._polished(found) if self.single else found
@@ -133,8 +131,10 @@ class Eigenproblem:
         return h, n
 
     def _pencil(self, operators: EffectiveOperators, frames: Blocks) -> Pencil:
+        care = _care(frames)
+
         def pencil(blocks: Blocks, accuracy: float) -> tuple[Blocks, Blocks]:
-            h, n = self._apply(operators, _times(frames, blocks), accuracy, self.single)
+            h, n = self._apply(operators, _times(frames, blocks), accuracy * care, self.single)
             adjoints = [frame.mH for frame in frames]
             return _times(adjoints, h), _times(adjoints, n)
 
@@ -156,7 +156,11 @@ class Eigenproblem:
         search = lobpcg(pencil, start, count + 1, defaults.GUIDE_TOLERANCE, defaults.GUIDE_STEPS)
         return _times(frames, search.candidates)
 
-    def _search(self, frames: Blocks, start: Blocks, count: int, cut: float) -> Candidates:
+    def _search(
+        self, cuts: NormCuts, cut: float, guesses: Blocks, count: int, seed: int
+    ) -> Candidates:
+        frames = cuts.frames(cut)
+        start = _noisy(cuts.coordinates(frames, guesses), count, seed)
         if not any(block.numel() for block in start):
             return _unmeasured(_times(frames, start), cut, converged=True)
         pencil = self._pencil(self.operators, frames)
@@ -165,7 +169,8 @@ class Eigenproblem:
         vectors = _times(frames, search.vectors)
         if not search.converged and self._may_rise(cut):
             return _unmeasured(vectors, cut, converged=False)
-        products = self._apply(self.operators, vectors, self.tolerance / 1000, single=False)
+        accuracy = self.tolerance * _care(frames)
+        products = self._apply(self.operators, vectors, accuracy / 1000, single=False)
         residuals = _residuals(vectors, products)[1]
         worst = max(
             float((frame.mH @ r).norm()) for frame, r in zip(frames, residuals, strict=True)
@@ -173,13 +178,13 @@ class Eigenproblem:
         precise = worst < 30 * self.tolerance * count**0.5
         if self.single and search.converged and not precise:
             self.single, self._strictness = False, self._strictness / 30
-            return self._search(frames, start, count, cut)
+            return self._search(cuts, cut, guesses, count, seed)
         checks = None
         if self.second is self.operators:
             checks = products
         elif self.second is not None:
-            checks = self._apply(self.second, vectors, self.tolerance / 100, self.single)
-        return _assess(vectors, products, checks, cut, search.converged and precise)
+            checks = self._apply(self.second, vectors, accuracy / 100, self.single)
+        return _assess(vectors, products, checks, cuts, cut, search.converged and precise)
 
     def _polished(self, found: Candidates) -> Candidates:
         """The two lowest energies of each sector again, in double precision."""
@@ -194,6 +199,12 @@ class Eigenproblem:
 
 def _times(matrices: Blocks, blocks: Blocks) -> Blocks:
     return [matrix @ block for matrix, block in zip(matrices, blocks, strict=True)]
+
+
+def _care(frames: Blocks) -> float:
+    """By how much to tighten a product that is then divided by small eigenvalues of N."""
+    largest = torch.cat([_overlaps(frame, frame) for frame in frames]).max()
+    return min(40 / float(largest), 1.0)
 
 
 def _noisy(guesses: Blocks, count: int, seed: int) -> Blocks:
@@ -226,6 +237,7 @@ def _assess(
     vectors: Blocks,
     products: tuple[Blocks, Blocks],
     checks: tuple[Blocks, Blocks] | None,
+    cuts: NormCuts,
     cut: float,
     converged: bool,
 ) -> Candidates:
@@ -239,7 +251,7 @@ def _assess(
     errors = torch.full_like(energies, torch.nan)
     if checks is not None:
         moved, residuals = _residuals(vectors, checks)
-        relaxation = torch.cat([_overlaps(r, r) for r in residuals]) / energies.abs().clamp_min(4)
+        relaxation = cuts.lengths(residuals) / energies.abs().clamp_min(4)
         errors = defaults.ERROR_MARGIN * ((torch.cat(moved) - energies).abs() + relaxation)
         norms = torch.cat([_overlaps(x, n) for x, n in zip(vectors, checks[1], strict=True)])
         errors = errors.where((norms / torch.cat(sizes) ** 2 - 1).abs() < 0.5, torch.inf)

@@ -16,7 +16,7 @@ class NormCuts:
     """
 
     def __init__(self, space: TangentSpace, norms: Blocks, tolerance: float) -> None:
-        self._scales, self._resolution = space.scales, tolerance / 30
+        self._scales, self._resolution = space.scales, max(tolerance / 30, 1e-7)
         self._norms = [(norm + norm.mH) / 2 for norm in norms]
         self._spectra = [
             torch.linalg.eigh(scale[:, None] * norm * scale)
@@ -46,6 +46,14 @@ class NormCuts:
     def coordinates(self, frames: Blocks, vectors: Blocks) -> Blocks:
         """Those of the vectors' parts that these frames keep."""
         return [f.mH @ n @ x for f, n, x in zip(frames, self._norms, vectors, strict=True)]
+
+    def lengths(self, residuals: Blocks) -> Tensor:
+        """The squared norms of residuals with N's inverse, where N is not trusted to be below 1."""
+        squares = []
+        for norm, block in zip(self._norms, residuals, strict=True):
+            weights, axes = torch.linalg.eigh(norm)
+            squares.append(weights.clamp_min(1).reciprocal() @ (axes.mH @ block).abs().square())
+        return torch.cat(squares)
 
     def above(self, cut: float, vectors: Blocks, spurious: Tensor) -> float:
         """The next cut: well above this one, and above where the spurious vectors lie."""

@@ -1,6 +1,5 @@
 """The ground state, grown from the best product state one bond dimension at a time."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.checks import Device, available, positive_integer
-from torchpeps.diagnostics import ConvergenceWarning
+from torchpeps.diagnostics import ConvergenceWarning, warn
 from torchpeps.environments.environment import check_model
 from torchpeps.groundstate.checkpoint import Checkpoint
 from torchpeps.groundstate.descent import Descent, Landscape
@@ -140,7 +139,7 @@ class _Search:
         return runs
 
     def _product_state(self) -> Tensor:
-        """The mean-field optimum. A tie goes to the first basis state, so order points along z."""
+        """The mean-field optimum. A tie goes to the first basis state, so order starts along z."""
         terms, sites = self.landscape.terms, len(self.landscape.cell)
         shape = (2 * defaults.TRIALS + 1, sites, terms.shape[-1], 1, 1, 1, 1)
         starts = seeded_normal(shape, terms, self.seed)
@@ -227,8 +226,7 @@ def _report(runs: list[Descent], search: _Search, chi: int) -> GroundState:
             f"chi = {chi} is too small, for the energy moves by {drift * scale:.1e} at twice that"
         )
     if problem:
-        message = f"the ground state did not converge: {problem}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(f"the ground state did not converge: {problem}", ConvergenceWarning)
     pattern = [[cell.site(x, -row) for x in range(cell.width)] for row in range(cell.height)]
     return GroundState(
         PEPS(list(run.tensors), pattern),
