@@ -17,7 +17,7 @@ SWEEPS = {
     "heisenberg-D3": (HEISENBERG, range(8, 41), 80, ["X", "S", "M"]),
     "heisenberg-D4": (HEISENBERG, range(12, 33), 100, ["X", "S"]),
     "ising-2.9-D3": (ISING, range(8, 41), 80, ["G", "M"]),
-    "ising-2.9-D4": (ISING, range(12, 33), 64, ["G", "M"]),
+    "ising-2.9-D4": (ISING, range(12, 33), 56, ["G", "M"]),
 }
 
 

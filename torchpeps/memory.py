@@ -94,7 +94,16 @@ def _free(device: torch.device) -> float:
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
     sharing = int(os.environ.get("LOCAL_WORLD_SIZE", 1))  # torchrun's processes on this node
-    return _free_host_memory() / sharing
+    return min([_free_host_memory(), *_job_limits()]) / sharing
+
+
+def _job_limits() -> list[int]:
+    """What control groups allow this process, which is how batch systems limit a job."""
+    root, membership = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+    groups = re.findall(r"^0::/(.*)", membership.read_text(), re.M) if membership.exists() else []
+    folders = [folder for group in groups for folder in (Path(group), *Path(group).parents)]
+    files = [file for folder in folders if (file := root / folder / "memory.max").exists()]
+    return [int(text) for file in files if (text := file.read_text().strip()).isdigit()]
 
 
 def _free_host_memory() -> float:

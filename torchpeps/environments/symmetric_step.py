@@ -32,15 +32,13 @@ class SymmetricStep(LinearStep):
     def __init__(self, point: FixedPoint, frozen: bool, clip: float = 1.0) -> None:
         super().__init__(point, frozen)
         ket, edge, projector, chi = point.ket[0], point.edge[0], point.right[0], point.chi
-        self._values = point.corner[0].diagonal()
-        half = half_channel(edge, projector, ket, ket)
-        self._half_channel = half
+        self._values = values = point.corner[0].diagonal()
+        self._half_channel = half = half_channel(edge, projector, ket, ket)
         self._layer = double_layer(ket, ket).permute(3, 2, 0, 1).flatten(0, 1).flatten(1)
-        # corner·edge = lift · projector·corner, with a number `lift`
-        self._lift = (
-            self._values[:, None, None]
-            * (edge[:, :, 0] * projector[:, :, 0]).mul(self._values[:, None]).sum()
-        )
+        # At the fixed point corner·edge is a number times projector·corner. Therefore the upper
+        # edge's share of Q·R is the channel's result, with its first leg scaled by this.
+        number = (values[:, None] * edge[:, :, 0] * projector[:, :, 0]).sum()
+        self._lift = number * values[:, None, None]
 
         rest = torch.linalg.qr(as_matrix(projector), mode="complete").Q[:, chi:]
         enlarged = absorb(edge * self._values, edge, ket, ket)
@@ -54,16 +52,9 @@ class SymmetricStep(LinearStep):
 
     def grow(self, wave: Wave, *unknowns: Tensor) -> Growth:
         corner, edge = unknowns
-        background, values = self.point.edge[0], self._values
         new_edge = self._channel(edge)
-        left = torch.addcmul(
-            background.flatten(0, 1) @ corner.contiguous(),
-            wave.move(edge, -1).flatten(2, 3),
-            values,
-        )
-        right = self._carry(left.view(edge.shape)).addcmul(self._lift, new_edge)
-        up = torch.addcmul(background.flatten(0, 1) @ corner.mT, flip(edge).flatten(2, 3), values)
-        down = self._carry(up.view(edge.shape)).addcmul(self._lift, flip(wave.move(new_edge, -1)))
+        right = self._carry(wave.move(edge, -1), corner).addcmul(self._lift, new_edge)
+        down = self._carry(flip(edge), corner.mT).addcmul(self._lift, flip(wave.move(new_edge, -1)))
         new_corner = self.point.right[0].flatten(0, 1).mT @ right.flatten(2, 3)
         return Growth(new_corner, new_edge, right, down)
 
@@ -104,9 +95,11 @@ class SymmetricStep(LinearStep):
                 pieces.append(torch.bmm(as_matrix(projector).mT.expand(len(half), -1, -1), half))
         return torch.cat(pieces).view(edges.shape)
 
-    def _carry(self, sides: Tensor) -> Tensor:
-        """A change of edge·corner, carried through the unperturbed half channel."""
-        return (sides.flatten(-2) @ self._half_channel).view(sides.shape)
+    def _carry(self, edge: Tensor, corner: Tensor) -> Tensor:
+        """The change of edge·corner, carried through the unperturbed half channel."""
+        side = self.point.edge[0].flatten(0, 1) @ corner
+        side = torch.addcmul(side, edge.flatten(2, 3), self._values)
+        return (side.view(edge.shape).flatten(-2) @ self._half_channel).view(edge.shape)
 
     def _round_the_vertex(
         self, wave: Wave, leak: Tensor, turn: int, shift: tuple[int, int]
