@@ -2,9 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from functools import partial
 from itertools import count, islice
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +12,8 @@ from torchpeps.environments.fixed_point import Fields, FixedPoint
 from torchpeps.lattice import UNIT, Shift
 from torchpeps.linalg.krylov import leading_eigenpair
 from torchpeps.linalg.subspaces import seeded_normal
+
+_Column = tuple[Tensor, Tensor, Tensor, Tensor]  # upper edge, lower edge, ket and bra
 
 
 def correlation_length(point: FixedPoint) -> tuple[float, bool]:
@@ -39,12 +39,12 @@ def two_point(
     values, products = [], []
     for r, position in enumerate(islice(_row(origin, k), distance + 1)):
         up, right, down, left = (_at(point, k + turn, position) for turn in range(4))
-        column = partial(add_column, **_column(point, k, position))
+        column = _column(point, k, position)
         if r == 0:
-            opened = column(side(left.corner, left.edge, up.corner), physical=True)
+            opened = add_column(side(left.corner, left.edge, up.corner), *column, physical=True)
             carried = torch.stack([_closed(opened, first), _closed(opened, None)])
             continue
-        opened = torch.stack([column(boundary, physical=True) for boundary in carried], dim=2)
+        opened = torch.stack([add_column(part, *column, physical=True) for part in carried], dim=2)
         ending = side(right.corner, right.edge, down.corner).permute(2, 1, 0)
         carried = _closed(opened, None)
         only_first, norm = (carried * ending).sum((1, 2, 3))
@@ -71,20 +71,20 @@ def _at(point: FixedPoint, k: int, position: Shift) -> Fields:
     return Fields(*(tensor[frame] for tensor in point.background))
 
 
-def _column(point: FixedPoint, k: int, position: Shift) -> dict[str, Any]:
+def _column(point: FixedPoint, k: int, position: Shift) -> _Column:
     up, down = _at(point, k, position), _at(point, k + 2, position)
-    return {"up": up.edge, "down": down.edge, "ket": up.ket, "bra": up.bra}
+    return up.edge, down.edge, up.ket, up.bra
 
 
-def _subleading_ratio(columns: list[dict[str, Any]]) -> tuple[float, bool]:
+def _subleading_ratio(columns: list[_Column]) -> tuple[float, bool]:
     """|λ₁/λ₀| of the transfer matrix of a row. The edges alone would miss decoupled chains."""
 
     def transfer(boundary: Tensor) -> Tensor:
         for column in columns:
-            boundary = add_column(boundary, **column)
+            boundary = add_column(boundary, *column)
         return boundary
 
-    start = seeded_normal(columns[0]["up"].shape, columns[0]["up"], seed=0)
+    start = seeded_normal(columns[0][0].shape, columns[0][0], seed=0)
     largest, leading, first_found = leading_eigenpair(transfer, start, 1e-12)
 
     def deflated(matrix: Tensor) -> Tensor:

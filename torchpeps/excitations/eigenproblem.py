@@ -208,7 +208,7 @@ def _care(frames: Blocks) -> float:
 
 
 def _noisy(guesses: Blocks, count: int, seed: int) -> Blocks:
-    """At least `count` start vectors in each sector, with noise that reaches any hidden symmetry."""
+    """At least `count` start vectors in each sector, with noise for any hidden symmetry."""
     start = []
     for guess in guesses:
         guess = torch.nn.functional.pad(guess, (0, max(count - guess.shape[1], 0)))[:, : len(guess)]

@@ -68,7 +68,7 @@ class Excitation:
         if isinstance(peps, Environment):
             if chi is None:
                 chi, adjust_chi = peps.truncation[:2]
-            peps, method = peps.peps, peps.method
+            method, peps = peps.method, peps.peps
         if not isinstance(peps, PEPS):
             raise TypeError(f"peps must be a PEPS, as in PEPS(tensor); got {type(peps).__name__}")
         chi = defaults.chi(peps.D) if chi is None else positive_integer(chi, "chi")
