@@ -30,6 +30,7 @@ def test_momenta_as_people_write_them(text, expected):
         ("pi/0,0", "unknown label"),
         ("0.5pi", "one component"),
         ("pi,G,0", "one component"),
+        ("0.5 pi, 0.5 pi", "ambiguous"),
         ("G,X", "2 momenta"),
         ((1, 2, 3), "two numbers"),
         ((float("nan"), 0), "NaN"),

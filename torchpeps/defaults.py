@@ -57,6 +57,7 @@ NOISE_MARGIN = 100  # keep eigenvalues of N above this multiple of its most nega
 LARGEST_NORM_CUT = 0.02  # relative to N's largest eigenvalue; beyond it, χ is too small
 ERROR_MARGIN = 2  # the error bar, in units of a level's change at the second χ
 SPURIOUS = 0.2  # a level whose error exceeds this share of its energy, or of 1, is not real
+LOST_WEIGHT = 0.01  # if spurious levels take more of a spectrum's weight, it gets a warning
 STATIONARY = 0.02  # a larger gradient gets a warning
 SECOND_TOLERANCE = 1e-10  # of the environment at the second χ
 PATH_POINTS = 40

@@ -3,7 +3,7 @@
 import os
 import re
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -50,8 +50,9 @@ class Footprint(NamedTuple):
     window: int = 2  # sites
 
     @staticmethod
-    def of(tensors: Tensor, symmetric: bool, window: int = 2) -> "Footprint":
-        sites, d, D = tensors.shape[:3]
+    def of(shape: Sequence[int], symmetric: bool, window: int = 2) -> "Footprint":
+        """For site tensors of the shape [site, d, D, ...]."""
+        sites, d, D = shape[:3]
         return Footprint(d, D, *((1, 8) if symmetric else (4 * sites, 16)), window)
 
     def environment(self, chi: int) -> float:
@@ -65,6 +66,11 @@ class Footprint(NamedTuple):
         size = max(self.frames // 4, 1) * self.d * self.D**4
         dense = 12 * self.entry_bytes * size**2
         return self.environment(chi) + 2 * self._graphs(chi) + self.vector(chi) + dense
+
+    def levels(self, chi: int, second_chi: int | None) -> float:
+        """With the second χ, at which half the precision is enough."""
+        second = defaults.second_chi(chi) if second_chi is None else second_chi
+        return self.excitation(chi) + self.excitation(second) / 2
 
     def vector(self, chi: int) -> float:
         """What each further vector of a block adds."""

@@ -90,7 +90,9 @@ def _parse(text: str) -> list[Momentum]:
     momenta: list[Momentum] = []
     pending: list[float] = []
     joined = re.sub(r"\s*([*/])\s*", r"\1", text.replace("\N{MINUS SIGN}", "-"))
-    for word in re.findall(r"[^\s,;()\[\]]+", joined):
+    for gap, word in re.findall(r"([\s,;()\[\]]*)([^\s,;()\[\]]+)", joined):
+        if pending and gap.isspace() and word.lower().startswith(("pi", "π")):
+            raise ValueError(f"in {text!r} the space before {word} is ambiguous: write 2pi or 2,pi")
         name = "Γ" if word.upper() in ("G", "GAMMA") else word.upper()
         if name in _POINTS and not pending:
             momenta.append(_POINTS[name])

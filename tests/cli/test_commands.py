@@ -74,6 +74,21 @@ def test_overwrite_replaces_on_request_only(run, tmp_path):
     close(Dispersion.load("run/dispersion.npz").energies, [8, 10, 12], 1e-6)
 
 
+def test_a_refused_job_loses_nothing_and_blocks_nothing(run, tmp_path):
+    assert "rank" in run(f"dispersion {PARAMAGNET} --levels 2", status=1)
+    run(f"dispersion {PARAMAGNET}")
+    run(f"dispersion {PARAMAGNET} --D 2 --initial run/state.npz --memory 1kB --overwrite", status=1)
+    assert PEPS.load("run/state.npz").D == 1
+    (tmp_path / "run/dispersion-momenta/parameters.json").unlink()
+    assert "no parameters.json" in run(f"dispersion {PARAMAGNET}", status=1)
+
+
+def test_a_resumed_run_warns_again(run):
+    np.save("up.npy", np.reshape([1.0, 0], (2, 1, 1, 1, 1)))
+    line = "dispersion --model ising --field 2 --state up.npy --legs surdl --q X G --out run"
+    assert [run(line).count("far from stationary") for _ in range(2)] == [1, 1]
+
+
 def test_a_hamiltonian_from_terms_or_from_a_function(run, tmp_path):
     np.savez("terms.npz", onsite=-SZ, horizontal=-EXCHANGE, vertical=-2 * EXCHANGE)
     (tmp_path / "mine.py").write_text(

@@ -47,6 +47,10 @@ def test_canted_order_needs_and_gets_a_complex_tensor():
     close(Environment(result.peps).expectation(SY), 1 / 8, 1e-6)
 
 
+def test_a_real_model_that_orders_along_y_gets_one_too():
+    close(ground_state(Model(bond=-torch.kron(SY, SY)), D=1).energy, -0.5, 1e-10)
+
+
 def test_a_neel_state_in_the_laboratory_frame():
     close(ground_state(Model(bond=EXCHANGE), D=1, pattern=CHECKERBOARD).energy, -0.5, 1e-10)
 

@@ -30,6 +30,12 @@ def test_matrices_and_arrays_are_the_same_terms():
     assert len({Model(bond=form).describe()["fingerprint"] for form in forms}) == 1
 
 
+def test_single_precision_terms_and_tiny_units():
+    turn = torch.linalg.qr(noise(4, 4).float()).Q
+    assert Model(bond=turn.T @ EXCHANGE.float() @ turn).scale == pytest.approx(1)
+    assert Model(onsite=1e-22 * SX).describe() != Model(onsite=2e-22 * SX).describe()
+
+
 def test_which_models_have_the_point_group():
     assert all(
         m.symmetric for m in (models.ising(2), models.j1j2(0.5), models.jq(1), models.aklt())

@@ -2,7 +2,8 @@
 
 import shutil
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,15 +11,19 @@ from typing import Any, TypeVar
 import numpy as np
 
 from torchpeps import defaults, momenta
+from torchpeps.checks import positive_integer
 from torchpeps.cli.hamiltonians import model_from
 from torchpeps.cli.inspection import save_figure
 from torchpeps.cli.ranks import Ranks, ranks
 from torchpeps.environments.environment import check_model
 from torchpeps.excitations.curves import Dispersion, StructureFactor
-from torchpeps.excitations.excitation import Excitation
+from torchpeps.excitations.excitation import Excitation, check_settings
+from torchpeps.excitations.probes import probes
 from torchpeps.groundstate.search import describe_search, ground_state
 from torchpeps.io import archive
 from torchpeps.io.runs import AnotherRun, require_same
+from torchpeps.lattice import Cell
+from torchpeps.memory import Footprint, budget
 from torchpeps.models import Model
 from torchpeps.peps import PEPS
 
@@ -37,32 +42,38 @@ def find_ground_state(options: Namespace) -> bool:
 
 
 def dispersion(options: Namespace) -> bool:
-    request = {"levels": options.levels}
-    return _along_path(options, request, partial(Excitation.dispersion, n=options.levels))
+    if options.levels is not None:
+        positive_integer(options.levels, "--levels")
+    compute = partial(Excitation.dispersion, n=options.levels)
+    return _along_path(options, model_from(options), {"levels": options.levels}, compute)
 
 
 def spectrum(options: Namespace) -> bool:
-    op = options.op
+    model, op = model_from(options), options.op
     if op is not None and op.endswith(".npy"):
         op = archive.read_arrays(op)["tensor"]
+    probes(op, model, model.cell)  # a mistake should show before the ground state is optimised
+    if options.broadening is not None and not options.broadening > 0:
+        raise ValueError(f"--broadening must be positive; got {options.broadening}")
     shape = {"broadening": options.broadening, "lineshape": options.lineshape}
     request = {"op": str(op.tolist()) if isinstance(op, np.ndarray) else op, **shape}
-    return _along_path(options, request, partial(Excitation.structure_factor, op=op, **shape))
-
-
-def _along_path(options: Namespace, request: dict[str, Any], compute: Callable[..., Curve]) -> bool:
-    model, stem, path = (
-        model_from(options),
-        options.out / options.command,
-        options.q or options.path,
+    return _along_path(
+        options, model, request, partial(Excitation.structure_factor, op=op, **shape)
     )
+
+
+def _along_path(
+    options: Namespace, model: Model, request: dict[str, Any], compute: Callable[..., Curve]
+) -> bool:
+    stem, path = options.out / options.command, options.q or options.path
     route = momenta.path(path, options.points, defaults.PATH_POINTS)
     request = request | {"path": list(route.labels.values()), "momenta": route.momenta}
     outputs = [stem.with_suffix(suffix) for suffix in (".npz", ".csv", ".png")]
     saved = options.out / f"{options.command}-momenta"
     with ranks(options.device) as team:
-        if not options.overwrite:
-            team.once(partial(_check_outputs, outputs, request))
+        if options.state is None and options.D is not None:
+            _check_ahead(options, model, team)
+        team.once(partial(_check_outputs, options, outputs, request))
         peps = team.once(lambda: _state(options, model, team))
         excitation = Excitation(
             peps.to(team.device),
@@ -75,11 +86,12 @@ def _along_path(options: Namespace, request: dict[str, Any], compute: Callable[.
             second_chi=options.second_chi,
             memory=options.memory,
         )
+        team.once(partial(_check_outputs, options, outputs, excitation.parameters))
         settings = {"path": path, "points": options.points, "progress": _progress(options)}
         work = partial(compute, excitation, **settings, checkpoint=saved, group=team.group)
-        curve = _replacing(options, [saved], work, team)
+        curve = _replacing(options, saved, work, team)
     if team.first:
-        curve.parameters["request"] = request
+        curve.parameters.update(request)
         curve.save(outputs[0], overwrite=True)
         curve.to_csv(outputs[1], overwrite=True)
         save_figure(curve, outputs[2])
@@ -89,16 +101,28 @@ def _along_path(options: Namespace, request: dict[str, Any], compute: Callable[.
     return curve.converged and (not optimised_here or bool(peps.metadata["converged"]))
 
 
-def _check_outputs(outputs: list[Path], request: dict[str, Any]) -> None:
+def _check_ahead(options: Namespace, model: Model, team: Ranks) -> None:
+    """Refuse excitations that would fail, before hours go into their ground state."""
+    D = positive_integer(options.D, "--D")
+    chi = defaults.chi(D) if options.chi is None else positive_integer(options.chi, "--chi")
+    check_settings(chi, options.second_chi, options.norm_cut)
+    cell = model.cell.joined(Cell(options.pattern or [[0]]))
+    symmetric = model.symmetric and options.pattern is None
+    if options.method == "vumps" and not symmetric:
+        raise ValueError("--method vumps needs a model with C4v symmetry, and no --pattern")
+    footprint = Footprint.of((len(cell), model.d, D), symmetric, len(model.window_sites(cell)[0]))
+    need = partial(footprint.levels, second_chi=options.second_chi)
+    footprint.require(need, chi, budget(options.memory, team.device))
+
+
+def _check_outputs(options: Namespace, outputs: list[Path], wanted: dict[str, Any]) -> None:
     """The npz is written first, so other outputs without it are someone else's."""
-    try:
+    with _unless_overwriting(options):
         if outputs[0].exists():
-            stored = archive.read(outputs[0]).metadata.get("parameters", {}).get("request", {})
-            require_same(outputs[0], stored, request)
+            stored = archive.read(outputs[0]).metadata.get("parameters", {})
+            require_same(outputs[0], {name: stored.get(name) for name in wanted}, wanted)
         elif foreign := [file for file in outputs if file.exists()]:
             raise AnotherRun(f"{foreign[0]} exists")
-    except AnotherRun as error:
-        raise _with_advice(error) from None
 
 
 def _state(options: Namespace, model: Model, team: Ranks) -> PEPS:
@@ -107,59 +131,61 @@ def _state(options: Namespace, model: Model, team: Ranks) -> PEPS:
     for draft in [*options.out.glob(".*.part"), *options.out.glob("*-momenta/.*.part")]:
         draft.unlink()  # left by a process that was killed while it wrote
     if getattr(options, "state", None) is not None:
-        work = partial(_given_state, _loaded_state(options, model), file, checkpoint)
-    elif options.D is None:
+        return _given_state(options, model, file, checkpoint)
+    if options.D is None:
         raise ValueError("give --state, or --D to optimise one")
-    else:
-        initial = options.initial and PEPS.load(options.initial, legs=options.legs)
-        work = partial(_optimised_state, options, model, initial, team, file, checkpoint)
-    return _replacing(options, [file, checkpoint], work, Ranks(None, team.device))
+    return _optimised_state(options, model, team, file, checkpoint)
 
 
-def _loaded_state(options: Namespace, model: Model) -> PEPS:
+def _given_state(options: Namespace, model: Model, file: Path, checkpoint: Path) -> PEPS:
     peps = PEPS.load(options.state, options.pattern, options.legs)
     check_model(model, peps.d)
     if options.D not in (None, peps.D) or options.initial:
-        raise ValueError(
-            f"--state is used as it is, with D = {peps.D}; to optimise it, use --initial"
-        )
+        raise ValueError(f"--state is used as it is, with D = {peps.D}; to go on, use --initial")
+    with _unless_overwriting(options):
+        if file.exists():
+            stored = PEPS.load(file).fingerprint()
+            require_same(file, {"state": stored}, {"state": peps.fingerprint()})
+            return peps
+        if checkpoint.exists():
+            raise AnotherRun(f"{checkpoint} holds the optimisation of another state")
+    peps.save(file, overwrite=True)
     return peps
 
 
-def _given_state(peps: PEPS, file: Path, checkpoint: Path) -> PEPS:
-    if file.exists():
-        require_same(file, {"state": PEPS.load(file).fingerprint()}, {"state": peps.fingerprint()})
-    elif checkpoint.exists():
-        raise AnotherRun(f"{checkpoint} holds the optimisation of another state")
-    else:
-        peps.save(file)
-    return peps
+def _initial_state(options: Namespace) -> PEPS | None:
+    """--pattern is the cell to optimise, and tiles the initial state only if that needs it."""
+    if options.initial is None:
+        return None
+    try:
+        return PEPS.load(options.initial, None, options.legs)
+    except ValueError:
+        return PEPS.load(options.initial, options.pattern, options.legs)
 
 
 def _optimised_state(
-    options: Namespace,
-    model: Model,
-    initial: PEPS | None,
-    team: Ranks,
-    file: Path,
-    checkpoint: Path,
+    options: Namespace, model: Model, team: Ranks, file: Path, checkpoint: Path
 ) -> PEPS:
+    """A state that is to be overwritten stays until the new one is ready."""
     search = {name: getattr(options, name) for name in ("D", "chi", "seed", "pattern")}
-    if file.exists():
-        peps, wanted = PEPS.load(file), describe_search(model, initial=initial, **search)
-        require_same(file, {name: peps.metadata.get(name) for name in wanted}, wanted)
-        if peps.metadata["converged"] or not checkpoint.exists():
-            return peps
-    peps = ground_state(
+    search["initial"] = _initial_state(options)
+    with _unless_overwriting(options):
+        if file.exists():
+            peps, wanted = PEPS.load(file), describe_search(model, **search)
+            require_same(file, {name: peps.metadata.get(name) for name in wanted}, wanted)
+            if peps.metadata["converged"] or not checkpoint.exists():
+                return peps
+    optimise = partial(
+        ground_state,
         model,
-        initial=initial,
         device=team.device,
         max_steps=options.max_steps,
         checkpoint=checkpoint,
         memory=options.memory,
         progress=_progress(options),
         **search,
-    ).peps.cpu()
+    )
+    peps = _replacing(options, checkpoint, optimise, Ranks(None, team.device)).peps.cpu()
     peps.metadata["command"] = options.typed
     peps.save(file, overwrite=True)
     if peps.metadata["converged"]:
@@ -167,30 +193,23 @@ def _optimised_state(
     return peps
 
 
-def _replacing(
-    options: Namespace, paths: list[Path], work: Callable[[], Result], team: Ranks
-) -> Result:
-    """Do the work. If these paths hold another run's, refuse or, on request, remove them first."""
+@contextmanager
+def _unless_overwriting(options: Namespace) -> Iterator[None]:
+    """Refuse another run's files or, on request, go on past them."""
     try:
-        return work()
+        yield
     except AnotherRun as error:
         if not options.overwrite:
-            raise _with_advice(error) from None
+            raise ValueError(f"{error}. Choose another --out, or pass --overwrite") from None
+
+
+def _replacing(options: Namespace, path: Path, work: Callable[[], Result], team: Ranks) -> Result:
+    """Do the work, on request after removing what another run has left at its path."""
+    with _unless_overwriting(options):
+        return work()
     team.meet()
-    team.once(partial(_remove, paths))
+    team.once(partial(shutil.rmtree, path) if path.is_dir() else path.unlink)
     return work()
-
-
-def _remove(paths: list[Path]) -> None:
-    for path in paths:
-        if path.is_dir():
-            shutil.rmtree(path)
-        else:
-            path.unlink(missing_ok=True)
-
-
-def _with_advice(error: AnotherRun) -> ValueError:
-    return ValueError(f"{error}. Choose another --out, or pass --overwrite")
 
 
 def _progress(options: Namespace) -> bool | None:

@@ -55,7 +55,7 @@ def info(options: Namespace) -> bool:
     else:
         result = _CURVES[kind].load(file) if kind in _CURVES else Levels.load(file)
         print(result)
-        _show({name: value for name, value in result.parameters.items() if name != "request"})
+        _show({name: value for name, value in result.parameters.items() if name != "momenta"})
     return True
 
 

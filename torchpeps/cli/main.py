@@ -14,6 +14,7 @@ import torch
 
 from torchpeps.cli import commands, inspection
 from torchpeps.cli.arguments import parser
+from torchpeps.diagnostics import ConvergenceWarning, StateWarning
 from torchpeps.progress import logger
 
 _COMMANDS = {
@@ -64,6 +65,8 @@ def _reporting(quiet: bool) -> Iterator[None]:
     previous = signal.signal(signal.SIGTERM, stop)
     try:
         with warnings.catch_warnings():
+            for category in (ConvergenceWarning, StateWarning):
+                warnings.simplefilter("default", category)
             warnings.showwarning = lambda text, *_, **__: logger.warning("warning: %s", text)
             yield
     finally:

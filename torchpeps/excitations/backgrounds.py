@@ -1,6 +1,7 @@
 """One state and model at the three χ that levels need, each set up when it is first used."""
 
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 import torch
 
@@ -37,14 +38,9 @@ class Backgrounds:
         self._state = peps.site_tensors().detach(), peps.cell, peps.symmetric
         self.cell = peps.cell.joined(model.cell)
         self._terms = model.window_terms(self.cell) / model.scale
-        footprint = Footprint.of(
-            peps.site_tensors(self.cell), peps.symmetric and model.symmetric, self._terms.ndim // 2
-        )
-
-        def need(chi: int) -> float:
-            second = defaults.second_chi(chi) if second_chi is None else second_chi
-            return footprint.excitation(chi) + footprint.excitation(second) / 2
-
+        shape, symmetric = (len(self.cell), peps.d, peps.D), peps.symmetric and model.symmetric
+        footprint = Footprint.of(shape, symmetric, self._terms.ndim // 2)
+        need = partial(footprint.levels, second_chi=second_chi)
         available = budget(memory, peps.device)
         footprint.require(need, truncation.chi, available)
         self._spare = (available - need(truncation.chi)) / 2
@@ -72,11 +68,8 @@ class Backgrounds:
             return self.main
         truncation = Truncation(self._second_chi or defaults.second_chi(self.point.chi))
         point = converge(*self._state, truncation, defaults.SECOND_TOLERANCE, self.point)
-        if self._second_chi and point.chi == self.point.chi:
-            raise ValueError(
-                f"second_chi = {self._second_chi} falls to the same gap as chi, at {point.chi}; "
-                "choose a larger one"
-            )
+        if point.chi <= self.point.chi and self.point.truncation > 100 * defaults.CORNER_FLOOR:
+            point = replace(point, converged=False)  # it fell back to χ, so it confirms nothing
         return self._operators(point)
 
     @cached_property

@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchpeps import defaults, momenta
 from torchpeps.checks import Array, as_tensor, one_of, positive_integer
-from torchpeps.diagnostics import ConvergenceWarning, StateWarning, Warner
+from torchpeps.diagnostics import ConvergenceWarning, Warner
 from torchpeps.environments.environment import Environment, check_environment
 from torchpeps.environments.response import Tally
 from torchpeps.environments.truncation import Truncation
@@ -21,7 +21,7 @@ from torchpeps.excitations.levels import Levels
 from torchpeps.excitations.probes import poles_of, probes
 from torchpeps.excitations.sweep import Sweep
 from torchpeps.excitations.tangent import TangentSpace
-from torchpeps.excitations.verdict import confirmed_levels, warn_about
+from torchpeps.excitations.verdict import check_stationary, confirmed_levels, warn_about
 from torchpeps.io.archive import File
 from torchpeps.models import Model
 from torchpeps.momenta import Momentum, MomentumLike, PathLike
@@ -72,10 +72,7 @@ class Excitation:
         if not isinstance(peps, PEPS):
             raise TypeError(f"peps must be a PEPS, as in PEPS(tensor); got {type(peps).__name__}")
         chi = defaults.chi(peps.D) if chi is None else positive_integer(chi, "chi")
-        if second_chi not in (None, 0):
-            second_chi = positive_integer(second_chi, "second_chi")
-        if norm_cut is not None and not 0 <= norm_cut < 1:
-            raise ValueError(f"norm_cut must lie between 0 and 1; got {norm_cut}")
+        check_settings(chi, second_chi, norm_cut)
         if tolerance is not None and not 1e-10 <= tolerance <= 1e-2:
             raise ValueError(f"tolerance must lie between 1e-10 and 1e-2; got {tolerance}")
         frozen = one_of(projectors, "projectors", "responding", "frozen") == "frozen"
@@ -90,7 +87,7 @@ class Excitation:
         )
         self._norm_cut = norm_cut
         self._norms = peps.site_norms(self._backgrounds.cell)[:, None, None, None, None, None]
-        self._parameters = {
+        self.parameters = {
             "model": model.describe(),
             "state": peps.fingerprint(),
             "D": peps.D,
@@ -217,8 +214,10 @@ class Excitation:
         """The connected equal-time S(q) per site, in the laboratory's frame."""
         return self._moments(op, q, norm_only=True)[1]
 
+    @torch.inference_mode(False)
     def single_mode_energy(self, op: Array, q: MomentumLike) -> Tensor:
         """The energy of op(q) on the ground state (Bijl-Feynman), in the laboratory's frame."""
+        check_stationary(self._backgrounds.gradient_norm * self._scale, self._scale, self._warn)
         first, zeroth = self._moments(op, q, norm_only=False)
         if zeroth < 1e-12:
             raise ValueError(f"the operator creates no excitation at this q: S(q) = {zeroth:.1e}")
@@ -229,13 +228,6 @@ class Excitation:
 
     def _problem(self, q: MomentumLike, n: int) -> Eigenproblem:
         q, backgrounds = momenta.momentum(q), self._backgrounds
-        if (gradient := backgrounds.gradient_norm) > defaults.STATIONARY:
-            self._warn(
-                "stationary",
-                f"the state is far from stationary for this model: the energy's gradient has the "
-                f"norm {gradient * self._scale:.2g}. Optimise it with ground_state, or raise chi",
-                StateWarning,
-            )
         space = TangentSpace(backgrounds.main.point, q)
         _check_rank(n, space.dimension)
         return Eigenproblem(
@@ -243,7 +235,10 @@ class Excitation:
         )
 
     def _levels(self, problem: Eigenproblem, found: Candidates, count: int | None) -> Levels:
-        levels = confirmed_levels(problem, found, count, self._scale, self._norms, self._parameters)
+        gradient = self._backgrounds.gradient_norm * self._scale
+        levels = confirmed_levels(
+            problem, found, count, self._scale, self._norms, self.parameters, gradient
+        )
         warn_about(levels, self._scale, self._warn)
         return levels
 
@@ -256,7 +251,7 @@ class Excitation:
         group: "ProcessGroup | None",
     ) -> Sweep:
         solve = self.spectrum if n is None else partial(self.lowest, n=n)
-        parameters = self._parameters | {"levels": n or "all"}
+        parameters = self.parameters | {"levels": n or "all"}
         sweep = Sweep(solve, needed, parameters, checkpoint, self._norms.device)
         sweep.complete(progress, group)
         for q in needed:  # saved ones deserve their warnings too
@@ -269,7 +264,7 @@ class Excitation:
             "momenta": self._norms.new_tensor(route.momenta),
             "labels": route.labels,
             "converged_at": self._norms.new_tensor(converged, dtype=torch.bool),
-            "parameters": self._parameters | {"chi_used": self.chi},
+            "parameters": self.parameters | {"chi_used": self.chi},
         }
 
     def _products(
@@ -297,6 +292,13 @@ class Excitation:
             products = torch.stack(self._products(probe.momentum(q), rows, norm_only))
             moments.append((rows.conj() * products).sum((1, 2)).real / len(tensors))
         return torch.stack(moments).sum(0) * self._norms.new_tensor([self._scale, 1])
+
+
+def check_settings(chi: int, second_chi: int | None, norm_cut: float | None) -> None:
+    if second_chi not in (None, 0) and positive_integer(second_chi, "second_chi") <= chi:
+        raise ValueError(f"second_chi must be above chi = {chi}, or 0; got {second_chi}")
+    if norm_cut is not None and not 0 <= norm_cut < 1:
+        raise ValueError(f"norm_cut must lie between 0 and 1; got {norm_cut}")
 
 
 def _check_rank(n: int, rank: int) -> None:

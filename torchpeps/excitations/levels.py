@@ -11,7 +11,6 @@ from torchpeps.io import archive
 from torchpeps.momenta import Momentum, label
 
 _TENSORS = ("energies", "errors", "tensors", "amplitudes")
-_RECORD = ("chi", "second_chi", "norm_cut", "converged", "discarded", "steps", "solver_steps")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -27,6 +26,8 @@ class Levels:
         norm_cut: eigenvalues of N_q below this share of the largest were left out.
         discarded: how many levels the second χ refuted.
         steps: of LOBPCG, and `solver_steps` of all linear solves.
+        lost_weight: the discarded levels' share of the weight of all one-site operators.
+        gradient_norm: of the ground state's energy, which is zero at an optimum.
         parameters: the state, model and settings.
     """
 
@@ -43,6 +44,8 @@ class Levels:
     steps: int
     solver_steps: int
     parameters: dict[str, Any]
+    lost_weight: float = 0.0
+    gradient_norm: float = 0.0
 
     def weights(self, op: Array) -> Tensor:
         """Each level's spectral weight per site, for a one-site operator in the model's frame."""
@@ -62,7 +65,7 @@ class Levels:
 
     def save(self, file: archive.File, overwrite: bool = False) -> None:
         arrays = {name: getattr(self, name).numpy(force=True) for name in _TENSORS}
-        record = {name: getattr(self, name) for name in (*_RECORD, "parameters")}
+        record = {name: value for name, value in vars(self).items() if name not in (*arrays, "q")}
         archive.write(file, "levels", {"q": self.q, **arrays}, record, overwrite)
 
     @staticmethod

@@ -30,7 +30,7 @@ class EffectiveOperators:
     ) -> None:
         self.point = point if point.symmetric else point.to(torch.complex128)
         self._terms, self._frozen, self._clip = terms.to(self.point.ket), frozen, clip
-        footprint = Footprint.of(point.ket[: len(point.cell)], point.symmetric)
+        footprint = Footprint.of((len(point.cell), *point.ket.shape[1:]), point.symmetric)
         self._most_vectors = max(int(memory / footprint.vector(point.chi)), 1)
         self._kernels: dict[bool, _Kernel] = {}
         self.setup = Tally()

@@ -31,7 +31,7 @@ class Sweep:
         self._folder = None if folder is None else Path(folder)
         self._known: dict[str, Levels] = {}
         if self._folder is not None:
-            runs.claim(self._folder / "parameters.json", parameters)
+            runs.claim(self._folder, parameters)
 
     def complete(self, show: bool | None, group: "dist.ProcessGroup | None") -> None:
         """Compute what is not saved yet. A group's ranks take turns, and meet in the folder."""

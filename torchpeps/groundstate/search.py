@@ -12,6 +12,7 @@ from torchpeps.diagnostics import ConvergenceWarning, warn
 from torchpeps.environments.environment import check_model
 from torchpeps.groundstate.checkpoint import Checkpoint
 from torchpeps.groundstate.descent import Descent, Landscape
+from torchpeps.groundstate.mean_field import prefers_complex
 from torchpeps.io.archive import File
 from torchpeps.lattice import Cell, Pattern
 from torchpeps.linalg.subspaces import seeded_normal
@@ -68,7 +69,8 @@ def ground_state(
         chi: as for `Environment`.
         initial: a state to start from, which is padded with noise if its D is smaller.
         pattern: the cell. With none, the tensor has the point group C4v if the model and `initial`
-            do; `[[0]]` is one site without that symmetry. Tensors are complex if either is.
+            do; `[[0]]` is one site without that symmetry. Tensors are complex if either is,
+            or if the best product state is.
         device: by default that of `initial`, or the CPU.
         tolerance: on the gradient's norm, in units of `model.scale`. A run has also converged
             when that is below 1000 times the tolerance and the energy has stopped falling.
@@ -194,6 +196,8 @@ def _set_up(
         cell = Cell(pattern).joined(cell)
     if initial is None:
         terms = model.window_terms(cell).to(available(device or "cpu"))
+        if not terms.is_complex() and prefers_complex(model, cell):
+            terms, symmetric = terms.to(torch.complex128), False
         return Landscape(terms / model.scale, cell, symmetric), None
     if not isinstance(initial, PEPS):
         raise TypeError(f"initial must be a PEPS, as in PEPS(tensor); got {type(initial).__name__}")

@@ -24,15 +24,18 @@ def require_same(place: File, stored: Mapping[str, Any], wanted: Mapping[str, An
         raise AnotherRun(f"{place} holds another run: {'; '.join(differences)}")
 
 
-def claim(manifest: Path, parameters: Mapping[str, Any]) -> None:
-    """Record a folder's parameters, or check them against those it has."""
-    if manifest.exists():
-        with complete(manifest):
-            stored = dict(json.loads(manifest.read_bytes()))
-        require_same(manifest.parent, stored, parameters)
-    else:
+def claim(folder: Path, parameters: Mapping[str, Any]) -> None:
+    """Record a folder's parameters or, once it holds results, check them against those it has."""
+    manifest = folder / "parameters.json"
+    if not any(folder.glob("*.npz")):
         with atomically(manifest) as stream:
             stream.write(json.dumps(parameters, indent=1).encode())
+    elif not manifest.exists():
+        raise AnotherRun(f"{folder} holds results, but no {manifest.name} that says whose")
+    else:
+        with complete(manifest):
+            stored = dict(json.loads(manifest.read_bytes()))
+        require_same(folder, stored, parameters)
 
 
 def _brief(value: Any) -> str:

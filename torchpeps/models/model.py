@@ -1,6 +1,7 @@
 """A Hamiltonian made of terms on sites, bonds, diagonals and plaquettes."""
 
 import hashlib
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -87,13 +88,11 @@ class Model:
 
         A smaller term is shared evenly between the windows that contain it.
         """
-        kinds = {kind for kind, _ in self._terms}
-        size = 1 if kinds == {"onsite"} else 2 if kinds <= set(list(_SITES)[:3]) else 4
-        return torch.stack([
-            self._within([(x + dx, y + dy) for dx, dy in window], _WINDOWS[size])
-            for window in _WINDOWS[size]
-            for x, y in cell.positions
-        ])  # fmt: skip
+        return torch.stack([self._within(window) for window in self._windows(cell)])
+
+    def window_sites(self, cell: Cell) -> list[list[int]]:
+        """The cell's sites that each of these terms acts on."""
+        return [[cell.site(*place) for place in window] for window in self._windows(cell)]
 
     @property
     def symmetric(self) -> bool:
@@ -116,7 +115,8 @@ class Model:
 
     def describe(self) -> dict[str, Any]:
         """Its name and a fingerprint of its terms, as stored with results."""
-        terms = self.window_terms(self.cell).to(torch.complex128).numpy().round(12) + 0.0
+        digits = 12 - math.floor(math.log10(self.scale) + 1e-9)
+        terms = self.window_terms(self.cell).to(torch.complex128).numpy().round(digits) + 0.0
         digest = hashlib.sha256(terms.tobytes() + str(self.cell.pattern).encode())
         return {"name": self.name, "fingerprint": digest.hexdigest()[:16]}
 
@@ -137,11 +137,20 @@ class Model:
                 if term is not None:
                     self._terms[kind, label] = _hermitian(term, argument, len(_SITES[kind]))
 
-    def _within(self, window: list[Shift], windows: list[tuple[Shift, ...]]) -> Tensor:
+    def _shapes(self) -> list[tuple[Shift, ...]]:
+        kinds = {kind for kind, _ in self._terms}
+        on_bonds = kinds <= {"onsite", "horizontal", "vertical"}
+        return _WINDOWS[1 if kinds == {"onsite"} else 2 if on_bonds else 4]
+
+    def _windows(self, cell: Cell) -> list[list[Shift]]:
+        places = itertools.product(self._shapes(), cell.positions)
+        return [[(x + dx, y + dy) for dx, dy in shape] for shape, (x, y) in places]
+
+    def _within(self, window: list[Shift]) -> Tensor:
         dtype = torch.complex128
         total = torch.zeros([self.d] * 2 * len(window), dtype=dtype, device="cpu")
         for (kind, label), term in self._terms.items():
-            shares = sum(len(_placements(kind, list(other))) for other in windows)
+            shares = sum(len(_placements(kind, list(other))) for other in self._shapes())
             for places in _placements(kind, window):
                 if self.cell.label(*window[places[0]]) == label:
                     total += _embed(term, places, len(window)) / shares
@@ -170,19 +179,20 @@ def _reorder(term: Tensor, order: tuple[int, ...]) -> Tensor:
 def _hermitian(value: Array, name: str, sites: int) -> Tensor:
     term = as_operator(value, name, sites).cpu()
     matrix = term.view(term.shape[0] ** sites, -1)
-    if (matrix - matrix.mH).norm() > 1e-10 * matrix.norm():
+    single = str(getattr(value, "dtype", "")).endswith(("float32", "complex64"))
+    if (matrix - matrix.mH).norm() > (1e-6 if single else 1e-10) * matrix.norm():
         raise ValueError(
             f"{name} is not Hermitian: |h - h†| = {(matrix - matrix.mH).norm():.2g}. Its legs must "
             "be all the bra's followed by all the ket's, as in h[S, T, s, t]"
         )
-    return term
+    return ((matrix + matrix.mH) / 2).reshape(term.shape)
 
 
 def _period(rotation: Tensor) -> int:
     """After how many sites the frame is the laboratory's again."""
     identity = torch.ones_like(rotation[0]).diag()
     if (rotation.mH @ rotation - identity).norm() > 1e-10:
-        raise ValueError("rotation is not unitary")
+        raise ValueError("rotation is not unitary to 1e-10; compute it in float64")
     for period in range(1, 25):
         power = torch.linalg.matrix_power(rotation, period)
         if (power - power[0, 0] * identity).norm() < 1e-9:
