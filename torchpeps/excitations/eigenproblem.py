@@ -244,7 +244,8 @@ def _assess(
     """Normalise the vectors, and find their errors from the products at the second χ.
 
     There a level's Rayleigh quotient has moved. Its residual tells by how much more it would fall
-    if the vector could adapt, also into the directions that the norm cut removed.
+    if the vector could adapt, also into the directions that the norm cut removed. The solver
+    itself leaves an error of about its tolerance squared.
     """
     energies = torch.cat(_residuals(vectors, products)[0])
     sizes = [_overlaps(x, n).abs().sqrt() for x, n in zip(vectors, products[1], strict=True)]
@@ -252,7 +253,8 @@ def _assess(
     if checks is not None:
         moved, residuals = _residuals(vectors, checks)
         relaxation = cuts.lengths(residuals) / energies.abs().clamp_min(4)
-        errors = defaults.ERROR_MARGIN * ((torch.cat(moved) - energies).abs() + relaxation)
+        change = (torch.cat(moved) - energies).abs() + relaxation + cuts.tolerance**2
+        errors = defaults.ERROR_MARGIN * change
         norms = torch.cat([_overlaps(x, n) for x, n in zip(vectors, checks[1], strict=True)])
         errors = errors.where((norms / torch.cat(sizes) ** 2 - 1).abs() < 0.5, torch.inf)
     vectors, covectors = (

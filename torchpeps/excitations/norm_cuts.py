@@ -17,6 +17,7 @@ class NormCuts:
 
     def __init__(self, space: TangentSpace, norms: Blocks, tolerance: float) -> None:
         self._scales, self._resolution = space.scales, max(tolerance / 30, 1e-7)
+        self.tolerance = tolerance
         self._norms = [(norm + norm.mH) / 2 for norm in norms]
         self._spectra = [
             torch.linalg.eigh(scale[:, None] * norm * scale)
