@@ -59,6 +59,7 @@ ERROR_MARGIN = 3  # on a level's estimated change; with 2, benchmarks/sweep.py f
 SPURIOUS = 0.2  # a level whose error exceeds this share of its energy, or of 1, is not real
 LOST_WEIGHT = 0.01  # if spurious levels take more of a spectrum's weight, it gets a warning
 STATIONARY = 0.02  # a larger gradient gets a warning
+SECOND_CHI_FACTOR = 1.15  # at least; a gap closer to χ would make the error look too small
 SECOND_TOLERANCE = 1e-10  # of the environment at the second χ
 PATH_POINTS = 40
 
@@ -72,7 +73,7 @@ SINGLE_PRECISION_TOLERANCE = 1e-4  # from here up, the search runs in float32
 
 
 def second_chi(chi: int) -> int:
-    """Where levels are confirmed: large enough to stay above χ when it is lowered to a gap."""
+    """Where levels are confirmed, before it is lowered to a gap."""
     return max(4 * chi // 3 + 3, chi + 5)
 
 

@@ -8,9 +8,9 @@ from torchpeps import PEPS, Environment, models
 from torchpeps.analysis import extrapolate
 
 parser = common.parser(__doc__)
-parser.add_argument("--more", nargs="*", default=[], metavar="FILE", help="states beyond D = 4")
+parser.add_argument("states", nargs="+", help="files or shipped states, one for each D")
 options = parser.parse_args()
-states = ["heisenberg-D2", "heisenberg-D3", "heisenberg-D4", *options.more]
+states = options.states
 curves = [common.dispersion(options, s, models.heisenberg(), 48, ["X", "S", "M"]) for s in states]
 lengths = np.array([Environment(PEPS.load(state), 48).correlation_length() for state in states])
 print("ξ =", lengths)

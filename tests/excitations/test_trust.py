@@ -16,6 +16,7 @@ HEISENBERG = models.heisenberg()
     ("state", "model", "chi", "q", "exact"),
     [
         ("j2_0.0_D3.json", HEISENBERG, 27, "X", 2.2651),  # inside a multiplet
+        ("heisenberg-D3", HEISENBERG, 29, "X", 2.2367),  # the next gap is too close to confirm it
         ("j2_0.0_D4.json", HEISENBERG, 16, "X", 2.1776),  # -12 without a cut
         ("ising-2.9-D3", models.ising(2.9), 14, "G", 1.5954),  # -65 without a cut
     ],

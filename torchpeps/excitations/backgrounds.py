@@ -1,5 +1,6 @@
 """One state and model at the three χ that levels need, each set up when it is first used."""
 
+import math
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -66,7 +67,8 @@ class Backgrounds:
             return None
         if self.point.truncation <= defaults.CORNER_FLOOR:  # nothing was cut off
             return self.main
-        truncation = Truncation(self._second_chi or defaults.second_chi(self.point.chi))
+        most = self._second_chi or defaults.second_chi(self.point.chi)
+        truncation = Truncation(most, least=math.ceil(defaults.SECOND_CHI_FACTOR * self.point.chi))
         point = converge(*self._state, truncation, defaults.SECOND_TOLERANCE, self.point)
         if point.chi <= self.point.chi and self.point.truncation > 100 * defaults.CORNER_FLOOR:
             point = replace(point, converged=False)  # it fell back to χ, so it confirms nothing

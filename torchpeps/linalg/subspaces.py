@@ -18,15 +18,15 @@ def complement(columns: Tensor, tolerance: float = 1e-10) -> Tensor:
     return left[:, int((values > tolerance * values[0]).sum()) :]
 
 
-def cut_at_gap(values: Sequence[float], most: int, good_ratio: float) -> int:
-    """How many of the descending positive `values` to keep, `most` at most.
+def cut_at_gap(values: Sequence[float], most: int, good_ratio: float, least: int = 1) -> int:
+    """How many of the descending positive `values` to keep, from `least` to `most`.
 
     The largest count whose first dropped value is below `good_ratio` times the last kept one.
     Failing that within a quarter of `most`, but four to ten counts, the one with the widest gap.
     """
     if most >= len(values):
         return len(values)
-    counts = range(most, max(min(3 * most // 4, most - 4), most - 10, 0), -1)
+    counts = range(most, max(min(3 * most // 4, most - 4), most - 10, min(least, most) - 1), -1)
     return min(counts, key=lambda count: max(values[count] / values[count - 1], good_ratio))
 
 
