@@ -133,7 +133,7 @@ def test_a_larger_cell_folds_the_spectrum_and_weights_unfold_it(neel, pattern, s
 
 @pytest.mark.parametrize("q", ["G", "M", GENERIC])
 def test_lobpcg_matches_the_full_solve_from_many_seeds(neel, q):
-    excitation = Excitation(neel, HEISENBERG, 6, second_chi=0)
+    excitation = Excitation(neel, HEISENBERG, 6, second_chi=0, tolerance=1e-6)
     exact = excitation.spectrum(q).energies
     for seed in range(5):
         levels = excitation.lowest(q, n=1 + seed % 3, seed=seed)

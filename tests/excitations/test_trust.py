@@ -15,6 +15,7 @@ HEISENBERG = models.heisenberg()
 @pytest.mark.parametrize(
     ("state", "model", "chi", "q", "exact"),
     [
+        ("j2_0.0_D3.json", HEISENBERG, 15, "M", 0.283),  # -2.9 without a cut
         ("j2_0.0_D3.json", HEISENBERG, 27, "X", 2.2651),  # inside a multiplet
         ("heisenberg-D3", HEISENBERG, 29, "X", 2.2367),  # the next gap is too close to confirm it
         ("j2_0.0_D4.json", HEISENBERG, 16, "X", 2.1776),  # -12 without a cut
@@ -29,10 +30,10 @@ def test_hard_cases_of_the_sweep(state, model, chi, q, exact):
     assert abs(levels.energies[0] - exact) <= levels.errors[0] < 0.25
 
 
-@pytest.mark.parametrize(("chi", "q", "solver"), [(9, "X", "spectrum"), (15, "M", "lowest")])
+@pytest.mark.parametrize(("chi", "q", "solver"), [(8, "M", "spectrum"), (12, "M", "lowest")])
 @pytest.mark.filterwarnings("ignore::torchpeps.StateWarning")
 def test_hard_cases_that_no_cut_saves(chi, q, solver):
-    excitation = Excitation(PEPS.load(published("j2_0.0_D3.json")), HEISENBERG, chi)
+    excitation = Excitation(PEPS.load("heisenberg-D3"), HEISENBERG, chi)
     with pytest.warns(ConvergenceWarning, match="too small"):
         levels = getattr(excitation, solver)(q)
     assert not levels.converged
