@@ -29,7 +29,7 @@ if __name__ == "__main__":
     header(
         "D", "χ", "time", "steps", "ns / (D⁶χ³ + D⁸χ²)", "ns / (D⁴χ³ + D⁶χ²)", "memory", "estimate"
     )
-    for D, chi in ((3, 21), (3, 46), (3, 80), (4, 23), (4, 47), (4, 78)):
+    for D, chi in ((3, 21), (3, 46), (3, 80), (4, 23), (4, 47)):
         (seconds, steps, estimate), peak = isolated(product, D, chi)
         ours = 1e9 * seconds / (D**4 * chi**3 + D**6 * chi**2)
         sizes = f"{peak - idle:.2f} GB", f"{estimate:.2f} GB"

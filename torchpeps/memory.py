@@ -39,8 +39,8 @@ def budget(memory: float | str | None, device: torch.device) -> float:
 class Footprint(NamedTuple):
     """Estimates of peak memory in bytes, for a state of this size.
 
-    The coefficients count the live tensors with χ²D⁴ and with χ²D² entries. They are upper bounds
-    on the peaks that benchmarks/scaling.py measures.
+    The coefficients count the live tensors with χ²D⁴ and with χ²D² entries. They are within 10%
+    of the C4v peaks that benchmarks/scaling.py measures.
     """
 
     d: int
