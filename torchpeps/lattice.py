@@ -25,6 +25,11 @@ def from_frame(vector: tuple[float, float], k: int) -> tuple[float, float]:
     return vector[0] * right[0] + vector[1] * up[0], vector[0] * right[1] + vector[1] * up[1]
 
 
+def is_full_turn(angle: float) -> bool:
+    """Whether exp(i·angle) is 1."""
+    return abs(math.remainder(angle, 2 * math.pi)) < 1e-12
+
+
 def rotate(tensor: Tensor, k: int) -> Tensor:
     """A tensor [..., u, r, d, l] as seen in frame k."""
     first = tensor.ndim - 4

@@ -4,12 +4,14 @@ Environment legs run clockwise: `corner[down, right]` and `edge[left, site, righ
 meets a site fuses its ket and bra index, in this order. A projector is `[χ, site, new χ]`.
 """
 
+from collections.abc import Iterator
 from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchpeps import defaults
 from torchpeps.lattice import rotate
 from torchpeps.memory import cache_block
 
@@ -91,6 +93,26 @@ def channel(left: Tensor, edge: Tensor, right: Tensor, ket: Tensor, bra: Tensor)
         for left_rows, edge_rows in zip(left.split(rows), edge.split(rows), strict=True)
     )
     return reduce(torch.add, pieces).unflatten(1, (-1, right.shape[2]))
+
+
+def channels(
+    left: Tensor, edges: Tensor, right: Tensor, ket: Tensor, layer: Tensor
+) -> Iterator[Tensor]:
+    """`channel` of a batch of edges, in blocks [batch, χ, (site χ)]. `layer` is a[l, d, u, r]."""
+    chi, legs = right.shape[:2]
+    for block in edges.split(cache_block(chi**2 * legs**2, edges)):
+        if ket.shape[1] <= defaults.FUSED_LAYER_MAX_D:
+            # More flops than ket and bra in turn, but fatter GEMMs and no copy.
+            half = (block.reshape(-1, chi) @ right.flatten(1)).view(-1, legs * legs, chi)
+            half = torch.bmm(layer.view(legs * legs, -1).expand(len(half), -1, -1), half)
+            half = half.view(len(block), chi * legs, -1)
+            yield torch.bmm(left.flatten(0, 1).mT.expand(len(half), -1, -1), half)
+        elif len(block) == 1:
+            yield channel(left, block[0], right, ket, ket.conj()).flatten(1)[None]
+        else:
+            half = half_channel(block.flatten(0, 1), right, ket, ket.conj())
+            half = half.view(legs, -1, chi, legs * chi).transpose(0, 1).flatten(1, 2)
+            yield torch.bmm(as_matrix(left).mT.expand(len(half), -1, -1), half)
 
 
 def grow(

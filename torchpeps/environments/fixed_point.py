@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpeps.lattice import HERE, Cell, Shift, rotate
+from torchpeps.lattice import DOWN, HERE, LEFT, UP, UP_LEFT, Cell, Shift, rotate
 
 
 class Fields(NamedTuple):
@@ -21,6 +21,10 @@ class Fields(NamedTuple):
     down: Tensor  # the projector on the lower legs
     ket: Tensor
     bra: Tensor
+
+    def as_batch(self) -> "Fields":
+        """With a batch of one."""
+        return Fields(*(tensor[:, None] for tensor in self))
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,23 @@ class FixedPoint:
     def neighbour(self, tensors: Tensor, turn: int = 0, shift: Shift = HERE) -> Tensor:
         """For each frame, the tensor of the frame `shift` away and turned by `turn`."""
         return tensors if self.symmetric else gather(self.cell, tensors, turn, shift)
+
+    def regauge(self, fields: Fields, basis: Tensor) -> Fields:
+        """Tensors [frame, batch, ...], with a new orthonormal basis on each new leg of `right`."""
+
+        def of(turn: int, shift: Shift) -> Tensor:
+            return self.neighbour(basis, turn, shift)
+
+        def turned(first: Tensor, tensor: Tensor, last: Tensor) -> Tensor:
+            half = tensor.flatten(1, -2) @ last
+            return (first.mT[:, None] @ half.view(tensor.shape).flatten(3)).view(tensor.shape)
+
+        return fields._replace(
+            corner=turned(of(-1, LEFT).conj(), fields.corner, of(0, UP_LEFT)),
+            edge=turned(of(0, UP_LEFT).conj(), fields.edge, of(0, UP)),
+            right=turned(of(0, UP).conj(), fields.right, basis),
+            down=turned(of(-1, (-1, -1)), fields.down, of(-1, DOWN).conj()),
+        )
 
     def on(self, cell: Cell) -> "FixedPoint":
         """The same environment as a general one, on a cell that contains its own."""

@@ -6,6 +6,7 @@ that the environment converges element by element. The left ones are the duals o
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -21,7 +22,7 @@ from torchpeps.environments.contractions import (
 )
 from torchpeps.environments.fixed_point import FixedPoint, gather, in_frames, select
 from torchpeps.environments.truncation import Truncation
-from torchpeps.lattice import DOWN, LEFT, RIGHT, UP, UP_LEFT, Cell
+from torchpeps.lattice import DOWN, RIGHT, UP, UP_LEFT, Cell
 from torchpeps.linalg.subspaces import polar, seeded_normal
 
 
@@ -147,28 +148,12 @@ class _Iteration:
         core = self.down.mT @ self._enlarge() @ self.right
         basis, weights, _ = torch.linalg.svd(select(core, self.following))
         weights = weights / weights[:, :1] * self.mask[:, 0].real
-        basis = basis * self.mask
-
-        def of(turn: int, shift: tuple[int, int]) -> Tensor:
-            return gather(self.cell, basis, turn, shift)
-
-        def turned(first: Tensor, tensor: Tensor, last: Tensor) -> Tensor:
-            return torch.einsum("kia,kimj,kjb->kamb", first, tensor, last).contiguous()
-
-        chi = self.corner.shape[-1]
-        right, down = as_projector(self.right, chi), as_projector(self.down, chi)
-        return FixedPoint(
-            self.cell,
-            of(-1, LEFT).mH @ self.corner @ of(0, UP_LEFT),
-            turned(of(0, UP_LEFT).conj(), self.edge, of(0, UP)),
-            turned(of(0, UP).conj(), right, basis),
-            turned(of(-1, (-1, -1)), down, of(-1, DOWN).conj()),
-            self.ket,
-            weights,
-            truncation,
-            self.steps,
-            converged,
-        )
+        right, down = (as_projector(x, self.corner.shape[-1]) for x in (self.right, self.down))
+        tensors = self.corner, self.edge, right, down, self.ket, weights
+        point = FixedPoint(self.cell, *tensors, truncation, self.steps, converged)
+        turned = point.regauge(point.background.as_batch(), basis * self.mask)
+        corner, edge, right, down = (tensor[:, 0] for tensor in turned[:4])
+        return replace(point, corner=corner, edge=edge, right=right, down=down)
 
     def _keep(self, counts: list[int]) -> None:
         self.counts = counts

@@ -31,9 +31,7 @@ def stationary_point(
         energy = total(point, leaves, terms).real
         slopes = torch.autograd.grad(energy, leaves, materialize_grads=True)
     response = Response(step, Wave(point, None))
-    bra, growth = response.pull_back(
-        Fields(*(slope[:, None] for slope in slopes)), tolerance, tally
-    )
+    bra, growth = response.pull_back(Fields(*slopes).as_batch(), tolerance, tally)
     # The energy is real, so the ket's share of the gradient equals the bra's.
     gradient = 2 * bra[:, 0].conj()
     share = 4 if point.symmetric else 1  # one stored frame stands for four
@@ -68,7 +66,7 @@ class SecondDerivative:
     def add_to(self, cotangent: Fields, tangent: Fields, wave: Wave) -> None:
         edge = self.point.edge[0]
         block = cache_block(edge.numel() * edge.shape[1] * self.point.ket.shape[1], edge)
-        copies = self.patch.directions * len(self.point.cell)
+        copies = self.patch.directions * wave.frames // 4
 
         def phases(wave: Wave, slot: Slot) -> Tensor:
             return wave.matrix(slot.turn, slot.shift, self.patch.centre)[:copies]

@@ -29,7 +29,7 @@ class Response:
     def __init__(self, step: LinearStep, wave: Wave) -> None:
         self.step, self.wave = step, wave
         self._like, weights = zip(*step.unknowns(), strict=True)
-        self._weights = [weight[:, None] for weight in weights]
+        self._weights = [weight.repeat_interleave(wave.parts, 0)[:, None] for weight in weights]
         self._adjoints: dict[int, tuple[Adjoint, Adjoint, Adjoint]] = {}
 
     def to_ket(
@@ -72,9 +72,8 @@ class Response:
 
     def _zeros(self, batch: Tensor) -> list[Tensor]:
         """Unknowns for a batch [frame, batch, ...]."""
-        copies = self.wave.frames // len(self.step.point.ket)
         return [
-            like.new_zeros(copies * len(like), batch.shape[1], *like.shape[1:])
+            like.new_zeros(self.wave.parts * len(like), batch.shape[1], *like.shape[1:])
             for like in self._like
         ]
 
@@ -130,5 +129,5 @@ class Response:
             defaults.GMRES_STEPS,
         )
         tally.steps += solution.steps
-        tally.converged &= solution.converged
+        tally.converged &= solution.converged and self.step.sound
         return unpack(solution.vectors)

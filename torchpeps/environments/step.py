@@ -8,7 +8,7 @@ from typing import Literal, Self
 import torch
 from torch import Tensor
 
-from torchpeps.environments.contractions import Growth, grow
+from torchpeps.environments.contractions import Growth, channels, double_layer, grow
 from torchpeps.environments.fixed_point import FixedPoint
 from torchpeps.environments.wave import Wave
 from torchpeps.lattice import DOWN, DOWN_RIGHT, LEFT, UP, UP_LEFT
@@ -20,11 +20,14 @@ class LinearStep(ABC):
 
     Its unknowns are the changes of corner and edge, and any that a subclass adds. Every change
     is shaped [frame, batch, ...]. Nothing here depends on the momentum, which each call brings
-    as a `Wave`. With `frozen`, the projectors do not respond.
+    as a `Wave`. With `frozen`, the projectors do not respond. A step that is not `sound`
+    found that the fixed point lacks a property on which it relies.
     """
 
     def __init__(self, point: FixedPoint, frozen: bool) -> None:
-        self.point, self.frozen = point, frozen
+        self.point, self.frozen, self.sound = point, frozen, True
+        self._left_projector = point.neighbour(point.down, 1)
+        self._layer = double_layer(point.ket, point.bra).permute(0, 4, 3, 1, 2).contiguous()
         self.grown = Growth(
             *map(
                 torch.stack, zip(*map(grow, *self._surroundings(point.ket, point.bra)), strict=True)
@@ -63,7 +66,7 @@ class LinearStep(ABC):
     def source(self, change: Tensor, layer: Literal["ket", "bra"]) -> Growth:
         """The change of the grown tensors that comes from the ket's or from the bra's."""
         point = self.point
-        batches = change.reshape(len(point.ket), -1, *point.ket.shape[1:])
+        batches = self._by_background(change)
         layers, axis = ((batches, point.bra), 3) if layer == "ket" else ((point.ket, batches), 4)
         block = cache_block(point.edge[0].numel() * point.edge.shape[2], change)
         batched = torch.vmap(
@@ -85,15 +88,27 @@ class LinearStep(ABC):
     def _surroundings(self, ket: Tensor, bra: Tensor) -> tuple[Tensor, ...]:
         """The arguments of `grow` for every frame."""
         point = self.point
-        left, beside = point.neighbour(point.edge, -1), point.neighbour(point.down, 1)
-        return left, point.corner, point.edge, ket, bra, point.down, point.right, beside
+        left, projectors = point.neighbour(point.edge, -1), (point.down, point.right)
+        return left, point.corner, point.edge, ket, bra, *projectors, self._left_projector
+
+    def _by_background(self, changes: Tensor) -> Tensor:
+        """Changes [background, batch, ...]: the frames that share a background join its batch."""
+        return changes.reshape(len(self.point.ket), -1, *changes.shape[2:])
+
+    def _channel(self, edges: Tensor) -> Tensor:
+        """The paper's channel operator, on changes of the edge."""
+        point, batches = self.point, self._by_background(edges)
+        frames = zip(
+            self._left_projector, batches, point.right, point.ket, self._layer, strict=True
+        )
+        return torch.cat([piece for frame in frames for piece in channels(*frame)]).view(
+            edges.shape
+        )
 
     def _renormalise(self, wave: Wave, corner: Tensor, edge: Tensor) -> tuple[Tensor, Tensor]:
         """Take out the change of scale, and hand the new tensors to the sites they surround."""
-        corner = (
-            _without(corner, self.grown.corner, self.corner_gauge) * self._corner_scale[:, None]
-        )
-        edge = _without(edge, self.grown.edge, self.edge_gauge) * self._edge_scale[:, None]
+        corner = _rescaled(corner, self.grown.corner, self.corner_gauge, self._corner_scale)
+        edge = _rescaled(edge, self.grown.edge, self.edge_gauge, self._edge_scale)
         return wave.move(corner, 0, UP_LEFT), wave.move(edge, 0, UP)
 
 
@@ -124,7 +139,8 @@ def _dual(tensors: Tensor, weights: Tensor) -> Tensor:
     return dual / _overlap(dual, tensors)
 
 
-def _without(change: Tensor, tensor: Tensor, gauge: Tensor) -> Tensor:
+def _rescaled(change: Tensor, tensor: Tensor, gauge: Tensor, scale: Tensor) -> Tensor:
     flat = change.reshape(len(tensor), -1, tensor[0].numel())
     along = flat @ gauge.flatten(1)[:, :, None]
-    return torch.addcmul(flat, along, tensor.flatten(1)[:, None], value=-1).view(change.shape)
+    flat = torch.addcmul(flat, along, tensor.flatten(1)[:, None], value=-1)
+    return flat.mul_(scale.view(-1, 1, 1)).view(change.shape)

@@ -8,14 +8,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchpeps import defaults
 from torchpeps.environments.contractions import (
     Growth,
     absorb,
     as_matrix,
     as_projector,
-    channel,
-    double_layer,
     flip,
     half_channel,
 )
@@ -23,7 +20,6 @@ from torchpeps.environments.fixed_point import FixedPoint
 from torchpeps.environments.step import LinearStep
 from torchpeps.environments.wave import Wave
 from torchpeps.lattice import DOWN, DOWN_RIGHT, RIGHT
-from torchpeps.memory import cache_block
 
 
 class SymmetricStep(LinearStep):
@@ -34,7 +30,6 @@ class SymmetricStep(LinearStep):
         ket, edge, projector, chi = point.ket[0], point.edge[0], point.right[0], point.chi
         self._values = values = point.corner[0].diagonal()
         self._half_channel = half = half_channel(edge, projector, ket, ket)
-        self._layer = double_layer(ket, ket).permute(3, 2, 0, 1).flatten(0, 1).flatten(1)
         # At the fixed point corner·edge is a number times projector·corner. Therefore the upper
         # edge's share of Q·R is the channel's result, with its first leg scaled by this.
         number = (values[:, None] * edge[:, :, 0] * projector[:, :, 0]).sum()
@@ -73,27 +68,6 @@ class SymmetricStep(LinearStep):
             as_projector((right @ self._discarded.mT).mT, chi),
             as_projector((down @ self._discarded.mT).mT, chi),
         )
-
-    def _channel(self, edges: Tensor) -> Tensor:
-        """The paper's channel operator, on a batch of edges."""
-        ket, projector = self.point.ket[0], self.point.right[0]
-        chi, legs = projector.shape[:2]
-        flat = edges.flatten(0, 1)
-        pieces = []
-        for block in flat.split(cache_block(chi**2 * legs**2, edges)):
-            if ket.shape[1] <= defaults.FUSED_LAYER_MAX_D:
-                # More flops than ket and bra in turn, but fatter GEMMs and no copy.
-                half = (block.reshape(-1, chi) @ projector.flatten(1)).view(-1, legs * legs, chi)
-                half = torch.bmm(self._layer.expand(len(half), -1, -1), half)
-                left = projector.flatten(0, 1).mT.expand(len(block), -1, -1)
-                pieces.append(torch.bmm(left, half.view(len(block), chi * legs, -1)))
-            elif len(block) == 1:
-                pieces.append(channel(projector, block[0], projector, ket, ket).flatten(1)[None])
-            else:
-                half = half_channel(block.flatten(0, 1), projector, ket, ket)
-                half = half.view(legs, -1, chi, legs * chi).transpose(0, 1).flatten(1, 2)
-                pieces.append(torch.bmm(as_matrix(projector).mT.expand(len(half), -1, -1), half))
-        return torch.cat(pieces).view(edges.shape)
 
     def _carry(self, edge: Tensor, corner: Tensor) -> Tensor:
         """The change of edge·corner, carried through the unperturbed half channel."""

@@ -104,6 +104,9 @@ class Eigenproblem:
     def _may_rise(self, cut: float) -> bool:
         return self.norm_cut is None and cut < defaults.LARGEST_NORM_CUT
 
+    def _tightened(self, accuracy: float, single: bool) -> float:
+        return max(accuracy * self._strictness, 1e-6 if single else 1e-12)
+
     def _apply(
         self,
         operators: EffectiveOperators,
@@ -115,7 +118,7 @@ class Eigenproblem:
         rows = self.space.pack(blocks)
         if not len(rows):
             return blocks, blocks
-        accuracy = max(accuracy * self._strictness, 1e-6 if single else 1e-12)
+        accuracy = self._tightened(accuracy, single)
         h, n = operators.apply(self.space.q, rows, accuracy, self.tally, single, norm_only)
         return self.space.unpack(h, blocks), self.space.unpack(n, blocks)
 
@@ -123,8 +126,12 @@ class Eigenproblem:
         self, operators: EffectiveOperators, norm_only: bool = False, accuracy: float | None = None
     ) -> tuple[Blocks, Blocks]:
         accuracy = accuracy or self.tolerance / (100 if self.single else 1000)
-        h, n = self._apply(operators, self.space.identity(), accuracy, self.single, norm_only)
-        asymmetry = max(float((block - block.mH).abs().max()) for block in (n if norm_only else h))
+        if norm_only:
+            h, n = self._apply(operators, self.space.identity(), accuracy, self.single, norm_only)
+        else:
+            tight = self._tightened(accuracy, self.single)
+            h, n = operators.matrices(self.space, tight, self.tally, self.single)
+        asymmetry = max(float((block - block.mH).abs().max()) for block in h + n)
         if self.single and not asymmetry < 1000 * accuracy:
             self.single = False
             return self._matrices(operators, norm_only, accuracy)
@@ -187,13 +194,17 @@ class Eigenproblem:
         return _assess(vectors, products, checks, cuts, cut, search.converged and precise)
 
     def _polished(self, found: Candidates) -> Candidates:
-        """The two lowest energies of each sector again, in double precision."""
+        """The two lowest energies of each sector in double precision, or all if these move much."""
         lowest = [block[:, :2] for block in found.vectors]
         products = self._apply(self.operators, lowest, self.tolerance / 1000, single=False)
         energies = found.energies.clone()
         parts = energies.split([block.shape[1] for block in found.vectors])
         for part, better in zip(parts, _residuals(lowest, products)[0], strict=True):
             part[:2] = better
+        moved = (energies - found.energies).abs() / energies.abs().clamp_min(1)
+        if (moved[found.real] > self.tolerance / 3).any():
+            self.single = False
+            return self.spectrum()
         return found._replace(energies=energies)
 
 

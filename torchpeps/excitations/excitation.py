@@ -14,6 +14,7 @@ from torchpeps.diagnostics import ConvergenceWarning, Warner
 from torchpeps.environments.environment import Environment, check_environment
 from torchpeps.environments.response import Tally
 from torchpeps.environments.truncation import Truncation
+from torchpeps.environments.wave import Wave
 from torchpeps.excitations.backgrounds import Backgrounds
 from torchpeps.excitations.curves import Dispersion, StructureFactor
 from torchpeps.excitations.eigenproblem import Candidates, Eigenproblem
@@ -287,7 +288,7 @@ class Excitation:
         for probe in probes(op, self.model, point.cell):
             row = probe.operators.to(tensors.device) @ tensors.to(torch.complex128)
             rows = row.reshape(1, -1)
-            if point.symmetric:  # op·A is even under rot180, so its two parts are real forms
+            if Wave(point, probe.momentum(q)).real:  # a C4v op·A is even under rot180
                 rows = torch.cat([rows.real, rows.imag])
             products = torch.stack(self._products(probe.momentum(q), rows, norm_only))
             moments.append((rows.conj() * products).sum((1, 2)).real / len(tensors))

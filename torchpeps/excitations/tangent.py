@@ -1,16 +1,15 @@
 """The space of tensors B at one momentum: without null modes, and split into mirror sectors."""
 
 import cmath
-import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.environments.fixed_point import FixedPoint
+from torchpeps.environments.wave import Wave
 from torchpeps.environments.windows import site_metrics
-from torchpeps.lattice import UNIT, rotate
+from torchpeps.lattice import UNIT, is_full_turn, mirror, rotate
 from torchpeps.linalg.lobpcg import Blocks
 from torchpeps.linalg.subspaces import complement
 from torchpeps.momenta import Momentum
@@ -25,11 +24,13 @@ class TangentSpace:
 
     def __init__(self, point: FixedPoint, q: Momentum) -> None:
         self.point, self.q = point, q
-        self.tensors = point.ket[: len(point.cell)]
-        null = null_modes(point, q)
+        self.tensors, null = point.ket[: len(point.cell)], null_modes(point, q)
         if point.symmetric:
             null = torch.cat([self.real_form(null), self.real_form(1j * null)])
-        weights, axes = torch.linalg.eigh(_hermitian(site_metrics(point)))
+        elif Wave(point, q).real:
+            null = null.real
+        self.tensors = self.tensors.to(null)
+        weights, axes = torch.linalg.eigh(_hermitian(site_metrics(point).to(null)))
         weights = weights.abs() / weights.abs().max()
         # The square root of the metric's inverse; inverting it whole would square its condition.
         root = axes / weights.clamp_min(defaults.METRIC_FLOOR / 100).sqrt()[:, None]
@@ -39,7 +40,8 @@ class TangentSpace:
         self.bases: Blocks = []
         self.duals: Blocks = []
         self.scales: Blocks = []
-        for sector in self._sectors(complement(null.mT)):
+        self.parities: list[dict[int, int]] = []  # under the reflections, by their axes
+        for sector, parities in self._sectors(complement(null.mT)):
             whitened = torch.einsum("knsv,nvw->knsw", sector.mH.reshape(shape), root).flatten(1)
             left, sizes, right = torch.linalg.svd(whitened, full_matrices=False)
             kept = sizes**-2 > defaults.METRIC_FLOOR
@@ -48,6 +50,7 @@ class TangentSpace:
                 self.bases.append(rows.flatten(1).mT)
                 self.duals.append(sector @ left[:, kept] / sizes[kept])
                 self.scales.append(1 / sizes[kept])
+                self.parities.append(parities)
 
     @property
     def dimension(self) -> int:
@@ -85,22 +88,23 @@ class TangentSpace:
     def complex_form(self, rows: Tensor) -> Tensor:
         """B from the form that the effective operators take. The map is unitary."""
         if not self.point.symmetric:
-            return rows
+            return rows.to(torch.complex128)
         return ((1 + 1j) * rows + (1 - 1j) * self._turned(rows)) / 2
 
     def _turned(self, rows: Tensor) -> Tensor:
         return rotate(rows.unflatten(1, self.tensors.shape), 2).flatten(1)
 
-    def _sectors(self, basis: Tensor) -> Blocks:
-        sectors = [basis]
-        for reflect in _mirrors(self.q) if self.point.symmetric else []:
+    def _sectors(self, basis: Tensor) -> list[tuple[Tensor, dict[int, int]]]:
+        sectors: list[tuple[Tensor, dict[int, int]]] = [(basis, {})]
+        for axis in _mirror_axes(self.q) if self.point.symmetric else []:
             halves = []
-            for sector in sectors:
-                image = reflect(sector.mT.unflatten(1, self.tensors.shape[1:])).flatten(1)
-                parity, vectors = torch.linalg.eigh(_hermitian(image @ sector))
-                halves += [sector @ vectors[:, parity > 0], sector @ vectors[:, parity <= 0]]
+            for sector, parities in sectors:
+                image = mirror(rotate(sector.mT.unflatten(1, self.tensors.shape[1:]), axis))
+                values, vectors = torch.linalg.eigh(_hermitian(image.flatten(1) @ sector))
+                for sign in 1, -1:
+                    halves.append((sector @ vectors[:, sign * values > 0], parities | {axis: sign}))
             sectors = halves
-        return [sector for sector in sectors if sector.shape[1]]
+        return [(sector, parities) for sector, parities in sectors if sector.shape[1]]
 
 
 def null_modes(point: FixedPoint, q: Momentum) -> Tensor:
@@ -125,21 +129,10 @@ def null_modes(point: FixedPoint, q: Momentum) -> Tensor:
     return torch.cat(modes).flatten(1)
 
 
-def _mirrors(q: Momentum) -> list[Callable[[Tensor], Tensor]]:
-    """Reflections of tensors [..., u, r, d, l] that leave q alone and commute with each other."""
-
-    def vanishes(angle: float) -> bool:
-        return abs(math.remainder(angle, 2 * math.pi)) < 1e-12
-
-    axes = [
-        (2 * q[0], lambda tensor: tensor.transpose(-3, -1)),
-        (2 * q[1], lambda tensor: tensor.transpose(-4, -2)),
-    ]
-    diagonals = [
-        (q[0] - q[1], lambda tensor: tensor.transpose(-4, -3).transpose(-2, -1)),
-        (q[0] + q[1], lambda tensor: tensor.transpose(-4, -1).transpose(-3, -2)),
-    ]
-    found = ([mirror for angle, mirror in pair if vanishes(angle)] for pair in (axes, diagonals))
+def _mirror_axes(q: Momentum) -> list[int]:
+    """Commuting reflections that leave q alone. Each takes the direction k to its axis minus k."""
+    angles = 2 * q[0], q[0] - q[1], 2 * q[1], q[0] + q[1]
+    found = ([axis for axis in pair if is_full_turn(angles[axis])] for pair in ((0, 2), (1, 3)))
     return max(found, key=len)
 
 

@@ -1,0 +1,78 @@
+"""The shortcuts to H_q and N_q, against two complex solves for every column."""
+
+from dataclasses import replace
+from math import pi
+
+import pytest
+import torch
+from helpers import CHECKERBOARD, close, noise, random_cell, random_tensor
+
+from torchpeps import PEPS, models
+from torchpeps.environments.paths import converge
+from torchpeps.environments.response import Tally
+from torchpeps.environments.symmetries import LayerSwap
+from torchpeps.environments.truncation import Truncation
+from torchpeps.excitations.operators import EffectiveOperators
+from torchpeps.excitations.tangent import TangentSpace
+
+STATES = {
+    "C4v": PEPS(random_tensor(symmetric=True)),
+    "real": PEPS([random_tensor(0), random_tensor(1)], CHECKERBOARD),
+    "complex": random_cell(),
+}
+
+
+def environment(kind):
+    peps = STATES[kind]
+    return converge(peps.site_tensors().detach(), peps.cell, peps.symmetric, Truncation(5))
+
+
+def operators(point, memory=1e9):
+    terms = models.heisenberg().window_terms(point.cell)
+    return EffectiveOperators(point, terms, frozen=False, clip=1.0, memory=memory)
+
+
+@pytest.mark.parametrize(
+    ("kind", "q"),
+    [("C4v", q) for q in ((0.4, 1.3), (pi, 0), (0, 1), (1, 1), (1, -1))]
+    + [("real", (0.4, 1.3)), ("real", (pi, 0)), ("complex", (0.4, 1.3))],
+)
+def test_one_solve_for_each_column_gives_the_matrix_of_two(kind, q):
+    point, one, two = environment(kind), Tally(), Tally()
+    space, effective = TangentSpace(point, q), operators(point)
+    products = effective.apply(q, space.pack(space.identity()), 1e-11, two)
+    matrices = effective.matrices(space, 1e-11, one, single=False)
+    for blocks, rows in zip(matrices, products, strict=True):
+        for block, expected in zip(blocks, space.unpack(rows, space.identity()), strict=True):
+            close(block, expected, 1e-7)
+    assert one.steps < 0.7 * two.steps
+
+
+@pytest.mark.parametrize("memory", [0, 4e6])
+def test_the_matrices_do_not_depend_on_the_memory_budget(memory):
+    point = environment("C4v")
+    space = TangentSpace(point, (1, 1))
+    tight, ample = (
+        operators(point, budget).matrices(space, 1e-11, Tally(), single=False)[0]
+        for budget in (memory, 1e9)
+    )
+    for block, expected in zip(tight, ample, strict=True):
+        close(block, expected, 1e-8)
+
+
+@pytest.mark.parametrize("q", [(0.4, 1.3), (pi, 0)])
+def test_real_arithmetic_on_a_real_cell_gives_the_complex_products(q):
+    point = environment("real")
+    rows = noise(2, 64, dtype=torch.float64 if q == (pi, 0) else torch.complex128)
+    fast = operators(point).apply(q, rows, 1e-11, Tally())
+    slow = operators(point.to(torch.complex128)).apply(q, rows + 0j, 1e-11, Tally())
+    close(torch.stack(fast), torch.stack(slow), 1e-8)
+
+
+def test_an_environment_without_the_properties_of_a_fixed_point_is_noticed():
+    point, tally = environment("real"), Tally()
+    spoiled = replace(point, edge=point.edge + 1e-4 * noise(*point.edge.shape))
+    assert LayerSwap(point).holds
+    assert not LayerSwap(spoiled).holds
+    operators(spoiled).apply((pi, 0), noise(1, 64), 1e-6, tally, norm_only=True)
+    assert not tally.converged

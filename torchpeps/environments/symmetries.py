@@ -1,0 +1,78 @@
+"""Symmetries of the network, as maps from one response of the environment to another."""
+
+import torch
+from torch import Tensor
+
+from torchpeps import defaults
+from torchpeps.environments.fixed_point import Fields, FixedPoint, select
+from torchpeps.lattice import UP, UP_LEFT, mirror
+from torchpeps.linalg.subspaces import polar, seeded_normal
+
+
+class LayerSwap:
+    """The conjugating exchange of ket and bra, which turns one's response into the other's.
+
+    It maps the environment to itself up to a change of basis on the χ legs, and up to phases.
+    `holds` is False if that basis was not found, as when the cut keeps half of a swapped pair.
+    """
+
+    def __init__(self, point: FixedPoint) -> None:
+        self._point, self._basis = point, _basis(point)
+        background = point.background.as_batch()
+        images = self._unphased(background)
+        self._phases = [
+            (image.conj() * tensor).flatten(1).sum(1).sgn().view(-1, *[1] * (tensor.ndim - 1))
+            for image, tensor in zip(images, background, strict=True)
+        ]
+        corner, edge = (image[:, 0] for image in self(background)[:2])
+        before, after = (point.neighbour(point.weights, 0, shift) for shift in (UP_LEFT, UP))
+        weights = before[:, :, None, None] * after[:, None, None, :]
+        self.holds = all(
+            (image - tensor).norm() < defaults.SWAP_TOLERANCE * tensor.norm()
+            for image, tensor in ((corner, point.corner), (weights * edge, weights * point.edge))
+        )
+
+    def __call__(self, changes: Fields) -> Fields:
+        """The image of tangents or cotangents [frame, batch, ...], in any form of `Wave`."""
+        frames = len(self._point.ket)
+        images = self._unphased(Fields(*(x.reshape(frames, -1, *x.shape[2:]) for x in changes)))
+        triples = zip(images, self._phases, changes, strict=True)
+        return Fields(*((image * phase.to(x)).reshape(x.shape) for image, phase, x in triples))
+
+    def _unphased(self, fields: Fields) -> Fields:
+        corner, edge, right, down, ket, bra = (field.conj() for field in fields)
+        edge, right, down = map(_swap_layers, (edge, right, down))
+        swapped = Fields(corner, edge, right, down, ket=bra, bra=ket)
+        return self._point.regauge(swapped, self._basis.to(corner))
+
+
+def mirrored(changes: Fields, axis: int) -> Fields:
+    """Changes on a C4v environment, after the reflection that takes direction k to `axis` - k."""
+    edges, corners = ([(axis + offset - k) % 4 for k in range(4)] for offset in (0, 1))
+    return Fields(
+        select(changes.corner, corners).mT,
+        select(changes.edge, edges).transpose(-3, -1),
+        select(changes.down, corners),
+        select(changes.right, corners),
+        mirror(select(changes.ket, edges)),
+        mirror(select(changes.bra, edges)),
+    )
+
+
+def _swap_layers(tensor: Tensor) -> Tensor:
+    D = round(tensor.shape[-2] ** 0.5)
+    return tensor.unflatten(-2, (D, D)).transpose(-3, -2).flatten(-3, -2)
+
+
+def _basis(point: FixedPoint) -> Tensor:
+    """The unitary that the isometric right projectors and their swapped copies leave unchanged."""
+    swapped = _swap_layers(point.right).flatten(1, 2).mT
+    basis = seeded_normal(point.corner.shape, point.corner, seed=0)
+    for _ in range(defaults.SWAP_STEPS):
+        carried = point.neighbour(basis, 0, UP) @ point.right.flatten(2)
+        before, basis = basis, swapped @ carried.view(swapped.mT.shape)
+        basis = basis / torch.linalg.matrix_norm(basis, keepdim=True).clamp_min(1e-300)
+        phases = (basis.conj() * before).sum((1, 2), keepdim=True).sgn()
+        if (basis * phases - before).norm() < 1e-13:
+            break
+    return polar(basis + torch.diag_embed(point.weights == 0))
