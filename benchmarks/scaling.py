@@ -21,7 +21,8 @@ def product(D: int, chi: int) -> tuple[float, int, float]:
     )
     rows = torch.ones_like(tensors).flatten(1).cumsum(1).sin()
     seconds = best_time(lambda: operators.apply((0.4, 1.3), rows, 1e-4, tally), 2)
-    return seconds, tally.steps // 2, Footprint.of(tensors.shape, True).excitation(chi) / 1e9
+    footprint = Footprint.of(tensors.shape, symmetric=True, real=True)
+    return seconds, tally.steps // 2, footprint.excitation(chi) / 1e9
 
 
 if __name__ == "__main__":

@@ -58,6 +58,7 @@ GUIDE_NORM_CUT = 1e-3
 METRIC_FLOOR = 1e-8  # directions with less relative weight in the site's environment are left out
 NOISE_MARGIN = 100  # keep eigenvalues of N above this multiple of its most negative one
 LARGEST_NORM_CUT = 0.02  # relative to N's largest eigenvalue; beyond it, χ is too small
+RUNAWAY_NORM_CUT = 1e-4  # the cut may jump to here at once after a search that did not converge
 ERROR_MARGIN = 3  # on a level's estimated change; with 2, benchmarks/sweep.py finds short bars
 SPURIOUS = 0.2  # a level whose error exceeds this share of its energy, or of 1, is not real
 LOST_WEIGHT = 0.01  # if spurious levels take more of a spectrum's weight, it gets a warning

@@ -50,10 +50,10 @@ class Footprint(NamedTuple):
     window: int = 2  # sites
 
     @staticmethod
-    def of(shape: Sequence[int], symmetric: bool, window: int = 2) -> "Footprint":
+    def of(shape: Sequence[int], symmetric: bool, real: bool, window: int = 2) -> "Footprint":
         """For site tensors of the shape [site, d, D, ...]."""
         sites, d, D = shape[:3]
-        return Footprint(d, D, *((1, 8) if symmetric else (4 * sites, 16)), window)
+        return Footprint(d, D, 1 if symmetric else 4 * sites, 8 if real else 16, window)
 
     def environment(self, chi: int) -> float:
         return self.frames * self.entry_bytes * (8 + 2 * self.d) * chi**2 * self.D**4
@@ -64,7 +64,7 @@ class Footprint(NamedTuple):
     def excitation(self, chi: int) -> float:
         """With one vector at a time."""
         size = max(self.frames // 4, 1) * self.d * self.D**4
-        dense = 12 * self.entry_bytes * size**2
+        dense = 12 * self._wave_bytes * size**2
         return self.environment(chi) + 2 * self._graphs(chi) + self.vector(chi) + dense
 
     def levels(self, chi: int, second_chi: int | None) -> float:
@@ -75,8 +75,8 @@ class Footprint(NamedTuple):
     def vector(self, chi: int) -> float:
         """What each further vector of a block adds."""
         krylov = 4 * (defaults.GMRES_RESTART + 30) * chi**2 * self.D**2
-        passing = self.frames * self.entry_bytes * 12 * chi**2 * self.D**4
-        return max(self.frames // 4, 1) * self.entry_bytes * krylov + passing
+        passing = self.frames * 12 * chi**2 * self.D**4
+        return self._wave_bytes * (max(self.frames // 4, 1) * krylov + passing)
 
     def require(self, need: Callable[[int], float], chi: int, available: float) -> None:
         """Refuse a job that cannot fit, and name the χ that would."""
@@ -87,6 +87,11 @@ class Footprint(NamedTuple):
                 f"D = {self.D} with chi = {chi} needs about {need(chi) / 1e9:.3g} GB, but the "
                 f"memory budget is {available / 1e9:.3g} GB; {advice}"
             )
+
+    @property
+    def _wave_bytes(self) -> int:
+        """Of an entry of a plane wave, which only the C4v path keeps real."""
+        return 8 if self.frames == 1 else 16
 
     def _graphs(self, chi: int) -> float:
         """The recorded derivatives of the constraints and of the energy's window."""

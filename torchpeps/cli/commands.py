@@ -110,7 +110,10 @@ def _check_ahead(options: Namespace, model: Model, team: Ranks) -> None:
     symmetric = model.symmetric and options.pattern is None
     if options.method == "vumps" and not symmetric:
         raise ValueError("--method vumps needs a model with C4v symmetry, and no --pattern")
-    footprint = Footprint.of((len(cell), model.d, D), symmetric, len(model.window_sites(cell)[0]))
+    terms = model.window_terms(cell)
+    footprint = Footprint.of(
+        (len(cell), model.d, D), symmetric, not terms.is_complex(), terms.ndim // 2
+    )
     need = partial(footprint.levels, second_chi=options.second_chi)
     footprint.require(need, chi, budget(options.memory, team.device))
 

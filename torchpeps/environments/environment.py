@@ -39,7 +39,8 @@ class Environment(nn.Module):
         self.method: str = one_of(method, "method", "ctmrg", "vumps")
         chi = defaults.chi(peps.D) if chi is None else positive_integer(chi, "chi")
         self.truncation, self._warn = Truncation(chi, adjust_chi), Warner()
-        footprint = Footprint.of(peps.site_tensors().shape, peps.symmetric)
+        tensors = peps.site_tensors()
+        footprint = Footprint.of(tensors.shape, peps.symmetric, not tensors.is_complex())
         footprint.require(footprint.environment, chi, budget(None, peps.device))
         self._point = self._converge()
 

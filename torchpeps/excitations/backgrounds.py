@@ -40,7 +40,8 @@ class Backgrounds:
         self.cell = peps.cell.joined(model.cell)
         self._terms = model.window_terms(self.cell) / model.scale
         shape, symmetric = (len(self.cell), peps.d, peps.D), peps.symmetric and model.symmetric
-        footprint = Footprint.of(shape, symmetric, self._terms.ndim // 2)
+        real = not (self._state[0].is_complex() or self._terms.is_complex())
+        footprint = Footprint.of(shape, symmetric, real, self._terms.ndim // 2)
         need = partial(footprint.levels, second_chi=second_chi)
         available = budget(memory, peps.device)
         footprint.require(need, truncation.chi, available)

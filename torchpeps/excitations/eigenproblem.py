@@ -76,7 +76,7 @@ class Eigenproblem:
             found = self._search(cuts, cut, guesses, count, seed)
             if (found.converged and found.real.all()) or not self._may_rise(cut):
                 return found
-            cut = cuts.above(cut, found.vectors, ~found.real & found.converged)
+            cut = cuts.above(cut, found.vectors, ~found.real if found.converged else None)
 
     def spectrum(self) -> Candidates:
         """Every level, from the full matrices. The cut rises until the lowest level is real."""
@@ -185,7 +185,8 @@ class Eigenproblem:
         precise = worst < 30 * self.tolerance * count**0.5
         if self.single and search.converged and not precise:
             self.single, self._strictness = False, self._strictness / 30
-            return self._search(cuts, cut, guesses, count, seed)
+            starts = zip(_times(frames, search.candidates), guesses, strict=True)
+            return self._search(cuts, cut, [torch.cat(pair, 1) for pair in starts], count, seed)
         checks = None
         if self.second is self.operators:
             checks = products

@@ -56,13 +56,18 @@ class NormCuts:
             squares.append(weights.clamp_min(1).reciprocal() @ (axes.mH @ block).abs().square())
         return torch.cat(squares)
 
-    def above(self, cut: float, vectors: Blocks, spurious: Tensor) -> float:
-        """The next cut: well above this one, and above where the spurious vectors lie."""
+    def above(self, cut: float, vectors: Blocks, spurious: Tensor | None) -> float:
+        """The next cut: well above this one, and above where the spurious vectors lie.
+
+        None stands for a search that ran away. Its vectors are only suspects, and count for less.
+        """
         weights = [
             (x.conj() * (norm @ x)).sum(0).real / (x / scale[:, None]).abs().square().sum(0)
             for x, norm, scale in zip(vectors, self._norms, self._scales, strict=True)
         ]
-        culprits = (torch.cat(weights)[spurious] / self._largest).tolist()
+        places = torch.cat(weights) / self._largest
+        suspects = places.clamp_max(defaults.RUNAWAY_NORM_CUT / 10)
+        culprits = (suspects if spurious is None else places[spurious]).tolist()
         floor = max(cut, abs(self._least), defaults.METRIC_FLOOR / 10, min(culprits, default=0))
         return min(10 * floor, defaults.LARGEST_NORM_CUT)
 

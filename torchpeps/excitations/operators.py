@@ -34,7 +34,8 @@ class EffectiveOperators:
     ) -> None:
         self.point = point.to(torch.promote_types(point.ket.dtype, terms.dtype))
         self._terms, self._frozen, self._clip = terms.to(self.point.ket), frozen, clip
-        footprint = Footprint.of((len(point.cell), *point.ket.shape[1:]), point.symmetric)
+        shape, real = (len(point.cell), *point.ket.shape[1:]), not self.point.ket.is_complex()
+        footprint = Footprint.of(shape, point.symmetric, real)
         self._memory, self._vector_bytes = memory, footprint.vector(point.chi)
         self._kernels: dict[bool, _Kernel] = {}
         self.setup = Tally()

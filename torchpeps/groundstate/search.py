@@ -85,8 +85,8 @@ def ground_state(
         raise ValueError(f"tolerance must be positive; got {tolerance}")
     landscape, start = _set_up(model, D, initial, pattern, device)
     terms, cell = landscape.terms, landscape.cell
-    frames = (1, 8) if landscape.symmetric else (4 * len(cell), terms.element_size())
-    footprint = Footprint(model.d, D, *frames, terms.ndim // 2)
+    shape, real = (len(cell), model.d, D), not terms.is_complex()
+    footprint = Footprint.of(shape, landscape.symmetric, real, terms.ndim // 2)
     footprint.require(
         lambda chi: max(footprint.gradient(chi), footprint.environment(2 * chi)),
         chi,
