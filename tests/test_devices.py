@@ -52,9 +52,8 @@ def test_nothing_is_made_on_the_default_device(tmp_path):
 def test_it_works_where_the_user_has_turned_autograd_off(neel, mode):
     with mode():
         close(ground_state(models.ising(5), D=1).energy, -5, 1e-9)
-        close(
-            Excitation(PEPS(neel.tensor), models.heisenberg(), 6).lowest("X").energies, 2.293, 1e-3
-        )
+        for state in PEPS(neel.tensor), Environment(PEPS(neel.tensor), 6):
+            close(Excitation(state, models.heisenberg()).lowest("X").energies, 2.293, 1e-3)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")

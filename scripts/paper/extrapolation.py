@@ -10,9 +10,14 @@ from torchpeps.analysis import extrapolate
 parser = common.parser(__doc__)
 parser.add_argument("states", nargs="+", help="files or shipped states, one for each D")
 options = parser.parse_args()
-states = options.states
-curves = [common.dispersion(options, s, models.heisenberg(), 48, ["X", "S", "M"]) for s in states]
-lengths = np.array([Environment(PEPS.load(state), 48).correlation_length() for state in states])
+chis = {state: max(48, 3 * PEPS.load(state).D ** 2) for state in options.states}
+curves = [
+    common.dispersion(options, state, models.heisenberg(), chi, ["X", "S", "M"])
+    for state, chi in chis.items()
+]
+lengths = np.array(
+    [Environment(PEPS.load(state), chi).correlation_length() for state, chi in chis.items()]
+)
 print("ξ =", lengths)
 
 axes = pyplot.subplots(1, 3, figsize=(9, 3.2), layout="constrained")[1]

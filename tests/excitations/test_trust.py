@@ -88,6 +88,19 @@ def test_lowest_never_builds_h(magnons, monkeypatch):
     assert len(widths) < 23
 
 
+def test_a_spectrum_that_single_precision_spoils_is_redone(neel, monkeypatch):
+    exact, matrices = Excitation(neel, HEISENBERG, 6).spectrum("X"), EffectiveOperators.matrices
+
+    def spoiled(self, space, accuracy, tally, single):
+        h, n = matrices(self, space, accuracy, tally, single)
+        return [block * (1.01 if single else 1) for block in h], n
+
+    monkeypatch.setattr(EffectiveOperators, "matrices", spoiled)
+    close(
+        Excitation(neel, HEISENBERG, 6, tolerance=1e-4).spectrum("X").energies, exact.energies, 1e-3
+    )
+
+
 def test_a_job_that_cannot_fit_names_the_chi_that_would():
     peps = PEPS(random_tensor(D=3, symmetric=True))
     with pytest.raises(MemoryError, match=r"needs about .* GB") as error:

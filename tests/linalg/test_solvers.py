@@ -59,6 +59,16 @@ def test_lobpcg_finds_the_lowest_levels_of_all_sectors(seed, dtype):
     close(found.sort().values, exact[:2], 1e-10)
 
 
+def test_lobpcg_stops_at_a_value_that_the_caller_objects_to():
+    h = hermitian(40, dtype=torch.float64)
+    search = lobpcg(
+        lambda x, _: ([h @ x[0]], x), [noise(40, 1)], 1, 1e-7, 100, lambda _, value: value < -5
+    )
+    assert not search.converged
+    assert torch.linalg.eigvalsh(h)[0] + 0.1 < search.lowest < -5
+    close(search.vectors[0].mT @ h @ search.vectors[0], search.lowest, 1e-10)
+
+
 @pytest.mark.parametrize(("most", "kept"), [(1, 1), (2, 1), (3, 3), (5, 3), (6, 6), (9, 7)])
 def test_a_cut_does_not_split_a_multiplet(most, kept):
     assert cut_at_gap([1, 0.5, 0.5, 0.1, 0.099, 0.098, 0.01], most, 0.9) == kept

@@ -128,6 +128,7 @@ class Environment(nn.Module):
             self._point = self._converge()
         return self._point
 
+    @torch.inference_mode(False)  # excitations record derivatives on the result
     def _converge(self) -> FixedPoint:
         peps = self.peps
         tensors = peps.site_tensors().detach()

@@ -20,7 +20,8 @@ from torchpeps.peps import PEPS
 class Backgrounds:
     """A job that cannot fit is refused before anything is contracted.
 
-    `second_chi` is None for the default and 0 for none. Energies are in units of the model's scale.
+    `second_chi` is None for the default and 0 for none. `known` is the environment at the χ asked
+    for, if the caller has it. Energies are in units of the model's scale.
     """
 
     def __init__(
@@ -32,10 +33,11 @@ class Backgrounds:
         method: str,
         frozen: bool,
         memory: float | str | None,
+        known: FixedPoint | None,
     ) -> None:
         check_model(model, peps.d)
         self._model, self._truncation, self._second_chi = model, truncation, second_chi
-        self._method, self._frozen = method, frozen
+        self._method, self._frozen, self._known = method, frozen, known
         self._state = peps.site_tensors().detach(), peps.cell, peps.symmetric
         self.cell = peps.cell.joined(model.cell)
         self._terms = model.window_terms(self.cell) / model.scale
@@ -50,7 +52,7 @@ class Backgrounds:
     @cached_property
     def point(self) -> FixedPoint:
         """The state's own environment at the χ asked for."""
-        return converge(*self._state, self._truncation, method=self._method)
+        return self._known or converge(*self._state, self._truncation, method=self._method)
 
     @cached_property
     def main(self) -> EffectiveOperators:

@@ -4,6 +4,8 @@ N_q has eigenvalues down to the truncation error, and dividing by them makes lev
 real. A real level barely moves at a second χ, and its change gives its error; a spurious one jumps.
 """
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -56,6 +58,7 @@ class Eigenproblem:
         self.norm_cut, self.tolerance = norm_cut, tolerance
         self.single = tolerance >= defaults.SINGLE_PRECISION_TOLERANCE
         self.tally, self.steps = Tally(), 0
+        self._expected = -math.inf  # the lowest level, where a search at a small χ has found it
         # Scaling faint directions up to order 1 scales up the linear solver's error in them too.
         self._strictness = min(float(torch.cat(space.scales).min()) ** 2 / 1e-6, 1.0)
 
@@ -161,7 +164,27 @@ class Eigenproblem:
             return guesses
         pencil = self._pencil(guide, frames)
         search = lobpcg(pencil, start, count + 1, defaults.GUIDE_TOLERANCE, defaults.GUIDE_STEPS)
+        self._expected = search.lowest
         return _times(frames, search.candidates)
+
+    def _watch(self, frames: Blocks) -> Callable[[Blocks, float], bool]:
+        """Asks the second χ about a level that falls far below what was expected.
+
+        Converging a spurious level, only to refute it, would take many more steps.
+        """
+
+        def astray(lowest: Blocks, value: float) -> bool:
+            margin = defaults.SPURIOUS * max(abs(value), 1)
+            if self.second is None or value > self._expected - margin:
+                return False
+            vectors = _times(frames, lowest)
+            checks = self._apply(self.second, vectors, self.tolerance / 10, self.single)
+            if abs(float(torch.cat(_residuals(vectors, checks)[0])) - value) > margin:
+                return True
+            self._expected = value
+            return False
+
+        return astray
 
     def _search(
         self, cuts: NormCuts, cut: float, guesses: Blocks, count: int, seed: int
@@ -171,7 +194,8 @@ class Eigenproblem:
         if not any(block.numel() for block in start):
             return _unmeasured(_times(frames, start), cut, converged=True)
         pencil = self._pencil(self.operators, frames)
-        search = lobpcg(pencil, start, count, self.tolerance, defaults.LOBPCG_STEPS)
+        watch = self._watch(frames) if self._may_rise(cut) else None
+        search = lobpcg(pencil, start, count, self.tolerance, defaults.LOBPCG_STEPS, watch)
         self.steps += search.steps
         vectors = _times(frames, search.vectors)
         if not search.converged and self._may_rise(cut):

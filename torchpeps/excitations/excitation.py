@@ -66,9 +66,11 @@ class Excitation:
         tolerance: float | None = None,
         memory: float | str | None = None,
     ) -> None:
+        known = None
         if isinstance(peps, Environment):
             if chi is None:
                 chi, adjust_chi = peps.truncation[:2]
+                known = peps._current()
             method, peps = peps.method, peps.peps
         if not isinstance(peps, PEPS):
             raise TypeError(f"peps must be a PEPS, as in PEPS(tensor); got {type(peps).__name__}")
@@ -79,7 +81,7 @@ class Excitation:
         frozen = one_of(projectors, "projectors", "responding", "frozen") == "frozen"
         method = one_of(method, "method", "ctmrg", "vumps")
         self._backgrounds = Backgrounds(
-            peps, model, Truncation(chi, adjust_chi), second_chi, method, frozen, memory
+            peps, model, Truncation(chi, adjust_chi), second_chi, method, frozen, memory, known
         )
         self.peps, self.model, self._scale, self._warn = peps, model, model.scale, Warner()
         point = self._backgrounds.main.point

@@ -68,8 +68,8 @@ class NormCuts:
         places = torch.cat(weights) / self._largest
         suspects = places.clamp_max(defaults.RUNAWAY_NORM_CUT / 10)
         culprits = (suspects if spurious is None else places[spurious]).tolist()
-        floor = max(cut, abs(self._least), defaults.METRIC_FLOOR / 10, min(culprits, default=0))
-        return min(10 * floor, defaults.LARGEST_NORM_CUT)
+        floor = max(abs(self._least), defaults.METRIC_FLOOR / 10, min(culprits, default=0))
+        return min(max(3 * cut, 10 * floor), defaults.LARGEST_NORM_CUT)
 
 
 def made_positive(rough: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ product. The caller preconditions by choosing coordinates in which N is close to
 torch and SciPy take neither a singular N nor products of varying accuracy.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ Pencil = Callable[[Blocks, float], tuple[Blocks, Blocks]]  # (x, accuracy) -> (H
 class Search(NamedTuple):
     vectors: Blocks  # the lowest ones overall, normalised with N
     candidates: Blocks  # the lowest ones of each sector
+    lowest: float  # value
     steps: int
     converged: bool
 
@@ -30,11 +32,19 @@ def eigenpairs(h: Tensor, n: Tensor, floor: float) -> tuple[Tensor, Tensor]:
     return values, basis @ vectors
 
 
-def lobpcg(pencil: Pencil, start: Blocks, count: int, tolerance: float, limit: int) -> Search:
+def lobpcg(
+    pencil: Pencil,
+    start: Blocks,
+    count: int,
+    tolerance: float,
+    limit: int,
+    astray: Callable[[Blocks, float], bool] | None = None,
+) -> Search:
     """Search every sector at once, until the `count` lowest residuals are below `tolerance`.
 
     A sector without one of those is searched until its lowest value is well clear of them. The
-    search gives up as soon as N proves indefinite, for then ω has no lower bound.
+    search gives up as soon as N proves indefinite, for then ω has no lower bound, or as soon as
+    `astray` objects to the lowest vector and its value.
     """
     sectors = [_Sector(block) for block in start]
     directions, accuracy, converged, steps = start, tolerance / 10, False, 0
@@ -55,15 +65,20 @@ def lobpcg(pencil: Pencil, start: Blocks, count: int, tolerance: float, limit: i
         worst, least = torch.stack([largest, noise]).tolist()
         if least < -tolerance:
             break
+        if astray and len(values) and astray(_lowest(sectors, 1), float(values[0])):
+            break
         converged = worst == 0
         # A direction enters the result with a weight like the residual that it corrects.
         accuracy = min(tolerance / 10 / min(max(worst, 1e-30), 1), 1e-2)
         directions = [s.residuals[:, s.errors > tolerance / 10] for s in sectors]
+    lowest = min(torch.cat([sector.values for sector in sectors]).tolist(), default=-math.inf)
+    return Search(_lowest(sectors, count), [s.vectors for s in sectors], lowest, steps, converged)
+
+
+def _lowest(sectors: list["_Sector"], count: int) -> Blocks:
     chosen = torch.cat([sector.values for sector in sectors]).argsort().argsort() < count
     masks = chosen.split([len(sector.values) for sector in sectors])
-    candidates = [sector.vectors for sector in sectors]
-    lowest = [block[:, mask] for block, mask in zip(candidates, masks, strict=True)]
-    return Search(lowest, candidates, steps, converged)
+    return [sector.vectors[:, mask] for sector, mask in zip(sectors, masks, strict=True)]
 
 
 class _Sector:
