@@ -34,6 +34,7 @@ RESPONSE_TOLERANCE = 1e-10
 LIFT_TOLERANCE = 1e-6  # the share of edge·corner that may lie outside the projector's span
 SWAP_STEPS = 1000  # of the search for the basis that exchanges ket and bra
 SWAP_TOLERANCE = 1e-9
+MATRIX_MARGIN = 1000  # by how much a matrix may err beyond the accuracy of its linear solves
 RATIO_CLIP = 0.7  # for levels, dropped over kept eigenvalues are capped here: 1/(1 - t) is noise
 FUSED_LAYER_MAX_D = 4  # up to here the inner loop is faster with ket and bra as one matrix
 

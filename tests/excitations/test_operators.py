@@ -12,6 +12,7 @@ from torchpeps.environments.paths import converge
 from torchpeps.environments.response import Tally
 from torchpeps.environments.symmetries import LayerSwap
 from torchpeps.environments.truncation import Truncation
+from torchpeps.excitations.matrices import by_layer_swap
 from torchpeps.excitations.operators import EffectiveOperators
 from torchpeps.excitations.tangent import TangentSpace
 
@@ -41,22 +42,23 @@ def test_one_solve_for_each_column_gives_the_matrix_of_two(kind, q):
     point, one, two = environment(kind), Tally(), Tally()
     space, effective = TangentSpace(point, q), operators(point)
     products = effective.apply(q, space.pack(space.identity()), 1e-11, two)
-    matrices = effective.matrices(space, 1e-11, one, single=False)
+    matrices = by_layer_swap(effective, space, 1e-11, one, single=False)
     for blocks, rows in zip(matrices, products, strict=True):
         for block, expected in zip(blocks, space.unpack(rows, space.identity()), strict=True):
             close(block, expected, 1e-7)
     assert one.steps < 0.7 * two.steps
 
 
-@pytest.mark.parametrize("memory", [0, 4e6])
-def test_the_matrices_do_not_depend_on_the_memory_budget(memory):
-    point = environment("C4v")
+def test_the_matrices_keep_to_the_memory_budget():
+    point, tallies = environment("C4v"), [Tally() for _ in range(3)]
     space = TangentSpace(point, (1, 1))
-    tight, ample = (
-        operators(point, budget).matrices(space, 1e-11, Tally(), single=False)[0]
-        for budget in (memory, 1e9)
+    refused, tight, ample = (
+        by_layer_swap(operators(point, budget), space, 1e-11, tally, single=False)
+        for budget, tally in zip((0, 4e5, 1e9), tallies, strict=True)
     )
-    for block, expected in zip(tight, ample, strict=True):
+    assert refused is None
+    assert tallies[1].steps > 2 * tallies[2].steps
+    for block, expected in zip(tight[0], ample[0], strict=True):
         close(block, expected, 1e-8)
 
 
@@ -74,5 +76,6 @@ def test_an_environment_without_the_properties_of_a_fixed_point_is_noticed():
     spoiled = replace(point, edge=point.edge + 1e-4 * noise(*point.edge.shape))
     assert LayerSwap(point).holds
     assert not LayerSwap(spoiled).holds
+    assert operators(point).step.sound
     operators(spoiled).apply((pi, 0), noise(1, 64), 1e-6, tally, norm_only=True)
     assert not tally.converged

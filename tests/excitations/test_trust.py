@@ -7,6 +7,8 @@ import torch
 from helpers import close, product, published, random_tensor
 
 from torchpeps import PEPS, ConvergenceWarning, Excitation, StateWarning, defaults, models
+from torchpeps.excitations import eigenproblem
+from torchpeps.excitations.matrices import by_layer_swap
 from torchpeps.excitations.operators import EffectiveOperators
 
 HEISENBERG = models.heisenberg()
@@ -46,6 +48,14 @@ def test_a_refuted_level_is_nan_and_blames_chi():
         levels = excitation.lowest("G")
     assert not levels.converged
     assert levels.energies.isnan().all()
+
+
+@pytest.mark.filterwarnings("ignore::torchpeps.StateWarning")
+def test_a_superposition_of_ordered_states_gives_no_levels_where_its_response_diverges():
+    root = torch.tensor([[1, 0.54], [1, -0.54]], dtype=torch.float64)
+    cat = PEPS(torch.einsum("su,sr,sd,sl->surdl", root, root, root, root))
+    with pytest.warns(ConvergenceWarning):
+        assert not Excitation(cat, models.ising(2), 6).spectrum("M").converged
 
 
 def test_the_error_is_honest_and_not_vastly_larger(neel, magnons):
@@ -89,13 +99,14 @@ def test_lowest_never_builds_h(magnons, monkeypatch):
 
 
 def test_a_spectrum_that_single_precision_spoils_is_redone(neel, monkeypatch):
-    exact, matrices = Excitation(neel, HEISENBERG, 6).spectrum("X"), EffectiveOperators.matrices
+    exact = Excitation(neel, HEISENBERG, 6).spectrum("X")
 
-    def spoiled(self, space, accuracy, tally, single):
-        h, n = matrices(self, space, accuracy, tally, single)
-        return [block * (1.01 if single else 1) for block in h], n
+    def spoiled(operators, space, accuracy, tally, single):
+        h, n = by_layer_swap(operators, space, accuracy, tally, single)
+        return [block * (1 + 0.01 * single) for block in h], n
 
-    monkeypatch.setattr(EffectiveOperators, "matrices", spoiled)
+    monkeypatch.setattr(eigenproblem, "by_layer_swap", spoiled)
+    monkeypatch.setattr(defaults, "MATRIX_MARGIN", 1e9)  # or an earlier check would catch it
     close(
         Excitation(neel, HEISENBERG, 6, tolerance=1e-4).spectrum("X").energies, exact.energies, 1e-3
     )

@@ -65,8 +65,8 @@ def test_lobpcg_stops_at_a_value_that_the_caller_objects_to():
         lambda x, _: ([h @ x[0]], x), [noise(40, 1)], 1, 1e-7, 100, lambda _, value: value < -5
     )
     assert not search.converged
-    assert torch.linalg.eigvalsh(h)[0] + 0.1 < search.lowest < -5
-    close(search.vectors[0].mT @ h @ search.vectors[0], search.lowest, 1e-10)
+    assert torch.linalg.eigvalsh(h)[0] + 0.1 < search.lowest_value < -5
+    close(search.vectors[0].mT @ h @ search.vectors[0], search.lowest_value, 1e-10)
 
 
 @pytest.mark.parametrize(("most", "kept"), [(1, 1), (2, 1), (3, 3), (5, 3), (6, 6), (9, 7)])

@@ -6,34 +6,18 @@ real. A real level barely moves at a second χ, and its change gives its error; 
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.environments.response import Tally
+from torchpeps.excitations.candidates import Candidates, assess, overlaps, rayleigh, unmeasured
+from torchpeps.excitations.matrices import by_layer_swap
 from torchpeps.excitations.norm_cuts import NormCuts, made_positive
 from torchpeps.excitations.operators import EffectiveOperators
 from torchpeps.excitations.tangent import TangentSpace
 from torchpeps.linalg.lobpcg import Blocks, Pencil, eigenpairs, lobpcg
 from torchpeps.linalg.subspaces import seeded_normal
-
-
-class Candidates(NamedTuple):
-    """Eigenvectors x, sector after sector, with N·x and what is known of their quality."""
-
-    vectors: Blocks
-    covectors: Blocks
-    energies: Tensor
-    errors: Tensor
-    norm_cut: float
-    converged: bool
-
-    @property
-    def real(self) -> Tensor:
-        """Which of them the second χ does not refute. One that was not asked refutes none."""
-        return ~(self.errors > defaults.SPURIOUS * self.energies.abs().clamp_min(1))
 
 
 class Eigenproblem:
@@ -98,7 +82,7 @@ class Eigenproblem:
             ]
             products = _times(h, vectors), _times(n, vectors)
             checks = other and (_times(other[0], vectors), _times(other[1], vectors))
-            found = _assess(vectors, products, checks, cuts, cut, True)
+            found = assess(vectors, products, checks, cuts, cut, True)
             lowest = found.energies.argsort().argsort() == 0
             if not (lowest & ~found.real).any() or not self._may_rise(cut):
                 return self._polished(found) if self.single else found
@@ -129,16 +113,32 @@ class Eigenproblem:
         self, operators: EffectiveOperators, norm_only: bool = False, accuracy: float | None = None
     ) -> tuple[Blocks, Blocks]:
         accuracy = accuracy or self.tolerance / (100 if self.single else 1000)
-        if norm_only:
-            h, n = self._apply(operators, self.space.identity(), accuracy, self.single, norm_only)
-        else:
-            tight = self._tightened(accuracy, self.single)
-            h, n = operators.matrices(self.space, tight, self.tally, self.single)
+        found = None if norm_only else self._swapped(operators, accuracy)
+        h, n = found or self._apply(
+            operators, self.space.identity(), accuracy, self.single, norm_only
+        )
         asymmetry = max(float((block - block.mH).abs().max()) for block in h + n)
-        if self.single and not asymmetry < 1000 * accuracy:
+        if self.single and not asymmetry < defaults.MATRIX_MARGIN * accuracy:
             self.single = False
             return self._matrices(operators, norm_only, accuracy)
         return h, n
+
+    def _swapped(
+        self, operators: EffectiveOperators, accuracy: float
+    ) -> tuple[Blocks, Blocks] | None:
+        """The matrices from half the solves, if an ordinary product with a random vector agrees.
+
+        Where the step has the eigenvalue 1, as for a superposition of ordered states, only the
+        adjoint solve notices.
+        """
+        tight = self._tightened(accuracy, self.single)
+        found = by_layer_swap(operators, self.space, tight, self.tally, self.single)
+        if found is None or operators is not self.operators:  # at the second χ, errors show a fault
+            return found
+        probe = [seeded_normal((len(h), 1), h, seed=0) / len(h) ** 0.5 for h in found[0]]
+        products = self._apply(operators, probe, accuracy, self.single)[0]
+        miss = (torch.cat(_times(found[0], probe)) - torch.cat(products)).abs().max()
+        return found if miss < defaults.MATRIX_MARGIN * accuracy else None
 
     def _pencil(self, operators: EffectiveOperators, frames: Blocks) -> Pencil:
         care = _care(frames)
@@ -164,7 +164,7 @@ class Eigenproblem:
             return guesses
         pencil = self._pencil(guide, frames)
         search = lobpcg(pencil, start, count + 1, defaults.GUIDE_TOLERANCE, defaults.GUIDE_STEPS)
-        self._expected = search.lowest
+        self._expected = search.lowest_value
         return _times(frames, search.candidates)
 
     def _watch(self, frames: Blocks) -> Callable[[Blocks, float], bool]:
@@ -179,7 +179,7 @@ class Eigenproblem:
                 return False
             vectors = _times(frames, lowest)
             checks = self._apply(self.second, vectors, self.tolerance / 10, self.single)
-            if abs(float(torch.cat(_residuals(vectors, checks)[0])) - value) > margin:
+            if abs(float(torch.cat(rayleigh(vectors, checks)[0])) - value) > margin:
                 return True
             self._expected = value
             return False
@@ -192,17 +192,17 @@ class Eigenproblem:
         frames = cuts.frames(cut)
         start = _noisy(cuts.coordinates(frames, guesses), count, seed)
         if not any(block.numel() for block in start):
-            return _unmeasured(_times(frames, start), cut, converged=True)
+            return unmeasured(_times(frames, start), cut, converged=True)
         pencil = self._pencil(self.operators, frames)
         watch = self._watch(frames) if self._may_rise(cut) else None
         search = lobpcg(pencil, start, count, self.tolerance, defaults.LOBPCG_STEPS, watch)
         self.steps += search.steps
         vectors = _times(frames, search.vectors)
         if not search.converged and self._may_rise(cut):
-            return _unmeasured(vectors, cut, converged=False)
+            return unmeasured(vectors, cut, converged=False)
         accuracy = self.tolerance * _care(frames)
         products = self._apply(self.operators, vectors, accuracy / 1000, single=False)
-        residuals = _residuals(vectors, products)[1]
+        residuals = rayleigh(vectors, products)[1]
         worst = max(
             float((frame.mH @ r).norm()) for frame, r in zip(frames, residuals, strict=True)
         )
@@ -216,7 +216,7 @@ class Eigenproblem:
             checks = products
         elif self.second is not None:
             checks = self._apply(self.second, vectors, accuracy / 100, self.single)
-        return _assess(vectors, products, checks, cuts, cut, search.converged and precise)
+        return assess(vectors, products, checks, cuts, cut, search.converged and precise)
 
     def _polished(self, found: Candidates) -> Candidates:
         """The two lowest energies of each sector in double precision, or all if these move much."""
@@ -224,7 +224,7 @@ class Eigenproblem:
         products = self._apply(self.operators, lowest, self.tolerance / 1000, single=False)
         energies = found.energies.clone()
         parts = energies.split([block.shape[1] for block in found.vectors])
-        for part, better in zip(parts, _residuals(lowest, products)[0], strict=True):
+        for part, better in zip(parts, rayleigh(lowest, products)[0], strict=True):
             part[:2] = better
         moved = (energies - found.energies).abs() / energies.abs().clamp_min(1)
         if (moved[found.real] > self.tolerance / 3).any():
@@ -239,7 +239,7 @@ def _times(matrices: Blocks, blocks: Blocks) -> Blocks:
 
 def _care(frames: Blocks) -> float:
     """By how much to tighten a product that is then divided by small eigenvalues of N."""
-    largest = torch.cat([_overlaps(frame, frame) for frame in frames]).max()
+    largest = torch.cat([overlaps(frame, frame) for frame in frames]).max()
     return min(40 / float(largest), 1.0)
 
 
@@ -251,50 +251,3 @@ def _noisy(guesses: Blocks, count: int, seed: int) -> Blocks:
         noise = seeded_normal(guess.shape, guess, seed + 1) / max(len(guess), 1) ** 0.5
         start.append(guess + defaults.START_NOISE * noise)
     return start
-
-
-def _overlaps(first: Tensor, second: Tensor) -> Tensor:
-    return (first.conj() * second).sum(0).real
-
-
-def _residuals(vectors: Blocks, products: tuple[Blocks, Blocks]) -> tuple[Blocks, Blocks]:
-    """Rayleigh quotients and residuals."""
-    triples = list(zip(vectors, *products, strict=True))
-    quotients = [_overlaps(x, h) / _overlaps(x, n) for x, h, n in triples]
-    return quotients, [h - n * value for (_, h, n), value in zip(triples, quotients, strict=True)]
-
-
-def _unmeasured(vectors: Blocks, cut: float, converged: bool) -> Candidates:
-    unknown = torch.cat([_overlaps(block, block) for block in vectors]) * torch.nan
-    return Candidates(vectors, vectors, unknown, unknown, cut, converged)
-
-
-def _assess(
-    vectors: Blocks,
-    products: tuple[Blocks, Blocks],
-    checks: tuple[Blocks, Blocks] | None,
-    cuts: NormCuts,
-    cut: float,
-    converged: bool,
-) -> Candidates:
-    """Normalise the vectors, and find their errors from the products at the second χ.
-
-    There a level's Rayleigh quotient has moved. Its residual tells by how much more it would fall
-    if the vector could adapt, also into the directions that the norm cut removed. The solver
-    itself leaves an error of about its tolerance squared.
-    """
-    energies = torch.cat(_residuals(vectors, products)[0])
-    sizes = [_overlaps(x, n).abs().sqrt() for x, n in zip(vectors, products[1], strict=True)]
-    errors = torch.full_like(energies, torch.nan)
-    if checks is not None:
-        moved, residuals = _residuals(vectors, checks)
-        relaxation = cuts.lengths(residuals) / energies.abs().clamp_min(4)
-        change = (torch.cat(moved) - energies).abs() + relaxation + cuts.tolerance**2
-        errors = defaults.ERROR_MARGIN * change
-        norms = torch.cat([_overlaps(x, n) for x, n in zip(vectors, checks[1], strict=True)])
-        errors = errors.where((norms / torch.cat(sizes) ** 2 - 1).abs() < 0.5, torch.inf)
-    vectors, covectors = (
-        [block / size for block, size in zip(blocks, sizes, strict=True)]
-        for blocks in (vectors, products[1])
-    )
-    return Candidates(vectors, covectors, energies, errors, cut, converged)

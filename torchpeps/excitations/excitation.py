@@ -16,8 +16,9 @@ from torchpeps.environments.response import Tally
 from torchpeps.environments.truncation import Truncation
 from torchpeps.environments.wave import Wave
 from torchpeps.excitations.backgrounds import Backgrounds
+from torchpeps.excitations.candidates import Candidates
 from torchpeps.excitations.curves import Dispersion, StructureFactor
-from torchpeps.excitations.eigenproblem import Candidates, Eigenproblem
+from torchpeps.excitations.eigenproblem import Eigenproblem
 from torchpeps.excitations.levels import Levels
 from torchpeps.excitations.probes import poles_of, probes
 from torchpeps.excitations.sweep import Sweep

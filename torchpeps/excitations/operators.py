@@ -13,11 +13,9 @@ from torchpeps.environments.lagrangian import SecondDerivative, second_derivativ
 from torchpeps.environments.paths import linearise
 from torchpeps.environments.response import Response, Tally
 from torchpeps.environments.step import LinearStep
-from torchpeps.environments.symmetries import LayerSwap, mirrored
+from torchpeps.environments.symmetries import LayerSwap
 from torchpeps.environments.wave import Wave
 from torchpeps.environments.windows import LOG_NORM
-from torchpeps.excitations.tangent import TangentSpace
-from torchpeps.linalg.lobpcg import Blocks
 from torchpeps.memory import Footprint, cache_block
 from torchpeps.momenta import Momentum
 
@@ -26,7 +24,7 @@ class EffectiveOperators:
     """H_q and N_q on one environment. All that does not depend on q is computed once.
 
     Tensors B are rows [site, s, u, r, d, l], flattened; on a symmetric environment they are in
-    the real form of `Wave`. `memory` is the budget in bytes for the vectors of one block.
+    the real form of `Wave`. `memory` is the budget in bytes for responses and their solves.
     """
 
     def __init__(
@@ -36,8 +34,8 @@ class EffectiveOperators:
         self._terms, self._frozen, self._clip = terms.to(self.point.ket), frozen, clip
         shape, real = (len(point.cell), *point.ket.shape[1:]), not self.point.ket.is_complex()
         footprint = Footprint.of(shape, point.symmetric, real)
-        self._memory, self._vector_bytes = memory, footprint.vector(point.chi)
-        self._kernels: dict[bool, _Kernel] = {}
+        self.memory, self._vector_bytes = memory, footprint.vector(point.chi)
+        self._kernels: dict[bool, Kernel] = {}
         self.setup = Tally()
 
     @cached_property
@@ -59,66 +57,36 @@ class EffectiveOperators:
         norm_only: bool = False,
     ) -> tuple[Tensor, Tensor]:
         """H_q and N_q times each row. With `norm_only`, H_q is skipped and counts as zero."""
-        kernel, products = self._kernel(single, norm_only, tally), []
-        for block in self._blocks(rows, kernel, self._memory):
+        kernel, products = self.kernel(single, norm_only, tally), []
+        for block in self.blocks(kernel.lowered(rows), self.memory):
             tangent, n = kernel.respond(q, block, accuracy, tally, norm_only)
             h = torch.zeros_like(n) if norm_only else kernel.pull_back(q, tangent, accuracy, tally)
             products.append((h, n))
         h, n = (torch.cat(parts).to(rows) for parts in zip(*products, strict=True))
         return h, n
 
-    def matrices(
-        self, space: TangentSpace, accuracy: float, tally: Tally, single: bool
-    ) -> tuple[Blocks, Blocks]:
-        """H_q and N_q in each sector.
-
-        The bra's responses are the ket's with the layers swapped. So if the budget holds them all,
-        one solve for each column does the work of two.
-        """
-        identity, kernel = space.identity(), self._kernel(single, False, tally)
-        rows, point = space.pack(identity), self.point
-        entries = 4 * len(point.cell) * sum(field[0].numel() for field in point.background[:5])
-        spare = self._memory - len(rows) * entries * kernel.lowered(rows[:0]).element_size()
-        if spare < 0 or not self._swap.holds:
-            h, n = self.apply(space.q, rows, accuracy, tally, single)
-            return space.unpack(h, identity), space.unpack(n, identity)
-        responses = kernel.lowered(rows[:0]).new_empty(len(rows), entries)
-        h, norms = rows.new_zeros(len(identity), len(rows), len(rows)), []
-        wave, stop = Wave(point, space.q), 0
-        for block in self._blocks(rows, kernel, spare):
-            start, stop = stop, stop + len(block)
-            tangent, n = kernel.respond(space.q, block, accuracy, tally, norm_only=False)
-            responses[start:stop] = _flattened(tangent, wave)
-            cotangent = self._swap(kernel.cotangent(kernel.lagrangian, space.q, tangent))
-            for matrix, parities in zip(h, space.parities, strict=True):
-                part = _flattened(_in_sector(cotangent, parities), wave)
-                matrix[start:stop, :stop] = part.conj() @ responses[:stop].mT
-                matrix[:start, start:stop] = matrix[start:stop, :start].mH
-            norms.append(n)
-        blocks = [matrix[: len(x), : len(x)] for matrix, x in zip(h, identity, strict=True)]
-        return blocks, space.unpack(torch.cat(norms).to(rows), identity)
-
     @cached_property
-    def _swap(self) -> LayerSwap:
+    def swap(self) -> LayerSwap:
         return LayerSwap(self.point)
 
-    def _kernel(self, single: bool, norm_only: bool, tally: Tally) -> "_Kernel":
+    def kernel(self, single: bool, norm_only: bool, tally: Tally) -> "Kernel":
+        """The derivatives that a product needs, recorded when they are first used."""
         if single not in self._kernels:
-            self._kernels[single] = _Kernel(self.step, single)
+            self._kernels[single] = Kernel(self.step, single)
         kernel = self._kernels[single]
         if not norm_only and not kernel.lagrangian:
             kernel.record(self._terms, self.stationary_point[1])
         tally.converged &= self.setup.converged
         return kernel
 
-    def _blocks(self, rows: Tensor, kernel: "_Kernel", memory: float) -> Sequence[Tensor]:
-        rows = kernel.lowered(rows)
+    def blocks(self, rows: Tensor, memory: float) -> Sequence[Tensor]:
+        """The rows in blocks that fit the cache and this many bytes."""
         cached = cache_block(4 * len(self.point.cell) * self.point.edge[0].numel(), rows)
         most = min(max(int(memory / self._vector_bytes), 1), cached)
         return rows.tensor_split(-(-len(rows) // most))
 
 
-class _Kernel:
+class Kernel:
     """The recorded derivatives in one precision."""
 
     def __init__(self, step: LinearStep, single: bool) -> None:
@@ -169,15 +137,3 @@ class _Kernel:
 
 def _as_rows(cotangents: Tensor, wave: Wave) -> Tensor:
     return from_frames(wave.join(cotangents.conj())).transpose(0, 1).flatten(1)
-
-
-def _flattened(changes: Fields, wave: Wave) -> Tensor:
-    """One row for each entry of the batch, without the bra."""
-    return torch.cat([wave.join(field).transpose(0, 1).flatten(1) for field in changes[:5]], dim=1)
-
-
-def _in_sector(changes: Fields, parities: dict[int, int]) -> Fields:
-    for axis, sign in parities.items():
-        pairs = zip(changes, mirrored(changes, axis), strict=True)
-        changes = Fields(*(torch.add(field, image, alpha=sign).div_(2) for field, image in pairs))
-    return changes

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.diagnostics import ConvergenceWarning, StateWarning, Warner
-from torchpeps.excitations.eigenproblem import Candidates, Eigenproblem
+from torchpeps.excitations.candidates import Candidates
+from torchpeps.excitations.eigenproblem import Eigenproblem
 from torchpeps.excitations.levels import Levels
 from torchpeps.momenta import label
 

@@ -19,7 +19,7 @@ Pencil = Callable[[Blocks, float], tuple[Blocks, Blocks]]  # (x, accuracy) -> (H
 class Search(NamedTuple):
     vectors: Blocks  # the lowest ones overall, normalised with N
     candidates: Blocks  # the lowest ones of each sector
-    lowest: float  # value
+    lowest_value: float
     steps: int
     converged: bool
 

@@ -1,0 +1,56 @@
+"""H_q and N_q as full matrices, from one linear solve for each column.
+
+H_q pairs the ket's response to one column with the bra's to another, and the bra's response is
+the ket's with the two layers swapped.
+"""
+
+import torch
+from torch import Tensor
+
+from torchpeps.environments.fixed_point import Fields
+from torchpeps.environments.response import Tally
+from torchpeps.environments.symmetries import mirrored
+from torchpeps.environments.wave import Wave
+from torchpeps.excitations.operators import EffectiveOperators
+from torchpeps.excitations.tangent import TangentSpace
+from torchpeps.linalg.lobpcg import Blocks
+
+
+def by_layer_swap(
+    operators: EffectiveOperators, space: TangentSpace, accuracy: float, tally: Tally, single: bool
+) -> tuple[Blocks, Blocks] | None:
+    """Those of each sector, or None if the swap is no symmetry or the responses do not all fit."""
+    identity, kernel = space.identity(), operators.kernel(single, False, tally)
+    rows, point = space.pack(identity), operators.point
+    like = kernel.lowered(rows[:0])
+    entries = 4 * len(point.cell) * sum(field[0].numel() for field in point.background[:5])
+    spare = operators.memory - len(rows) * entries * like.element_size()
+    if spare < 0 or not operators.swap.holds:
+        return None
+    responses = like.new_empty(len(rows), entries)
+    h, norms = rows.new_zeros(len(identity), len(rows), len(rows)), []
+    wave, stop = Wave(point, space.q), 0
+    for block in operators.blocks(kernel.lowered(rows), spare):
+        start, stop = stop, stop + len(block)
+        tangent, n = kernel.respond(space.q, block, accuracy, tally, norm_only=False)
+        responses[start:stop] = _flattened(tangent, wave)
+        cotangent = operators.swap(kernel.cotangent(kernel.lagrangian, space.q, tangent))
+        for matrix, parities in zip(h, space.parities, strict=True):
+            part = _flattened(_in_sector(cotangent, parities), wave)
+            matrix[start:stop, :stop] = part.conj() @ responses[:stop].mT
+            matrix[:start, start:stop] = matrix[start:stop, :start].mH
+        norms.append(n)
+    blocks = [matrix[: len(x), : len(x)] for matrix, x in zip(h, identity, strict=True)]
+    return blocks, space.unpack(torch.cat(norms).to(rows), identity)
+
+
+def _flattened(changes: Fields, wave: Wave) -> Tensor:
+    """One row for each entry of the batch, without the bra."""
+    return torch.cat([wave.join(field).transpose(0, 1).flatten(1) for field in changes[:5]], dim=1)
+
+
+def _in_sector(changes: Fields, parities: dict[int, int]) -> Fields:
+    for axis, sign in parities.items():
+        pairs = zip(changes, mirrored(changes, axis), strict=True)
+        changes = Fields(*(torch.add(field, image, alpha=sign).div_(2) for field, image in pairs))
+    return changes
