@@ -21,7 +21,7 @@ HEISENBERG = models.heisenberg()
         ("j2_0.0_D3.json", HEISENBERG, 27, "X", 2.2651),  # inside a multiplet
         ("heisenberg-D3", HEISENBERG, 29, "X", 2.2367),  # the next gap is too close to confirm it
         ("j2_0.0_D4.json", HEISENBERG, 16, "X", 2.1776),  # -12 without a cut
-        ("ising-2.9-D3", models.ising(2.9), 14, "G", 1.5954),  # -65 without a cut
+        ("ising-2.9-D3", models.ising(2.9), 14, "G", 1.5948),  # -65 without a cut
     ],
 )
 @pytest.mark.filterwarnings("ignore::torchpeps.StateWarning")
@@ -40,6 +40,12 @@ def test_hard_cases_that_no_cut_saves(chi, q, solver):
         levels = getattr(excitation, solver)(q)
     assert not levels.converged
     assert levels.energies[0].isnan()
+
+
+def test_rough_products_make_no_spurious_level_in_faint_directions():
+    levels = Excitation(PEPS.load("ising-2.9-D3"), models.ising(2.9), 24).lowest("M")
+    assert levels.norm_cut == 0
+    assert abs(levels.energies - 9.65792) < levels.errors < 3e-4
 
 
 def test_a_refuted_level_is_nan_and_blames_chi():

@@ -23,7 +23,7 @@ class Candidates(NamedTuple):
     @property
     def real(self) -> Tensor:
         """Which of them the second χ does not refute. One that was not asked refutes none."""
-        return ~(self.errors > defaults.SPURIOUS * self.energies.abs().clamp_min(1))
+        return ~(self.errors > defaults.SPURIOUS * self.energies.nan_to_num().abs().clamp_min(1))
 
 
 def overlaps(first: Tensor, second: Tensor) -> Tensor:
@@ -37,9 +37,11 @@ def rayleigh(vectors: Blocks, products: tuple[Blocks, Blocks]) -> tuple[Blocks, 
     return quotients, [h - n * value for (_, h, n), value in zip(triples, quotients, strict=True)]
 
 
-def unmeasured(vectors: Blocks, cut: float, converged: bool) -> Candidates:
+def unmeasured(vectors: Blocks, cut: float, converged: bool, refuted: bool = False) -> Candidates:
+    """Vectors without energies, of which at most it is known that one is spurious."""
     unknown = torch.cat([overlaps(block, block) for block in vectors]) * torch.nan
-    return Candidates(vectors, vectors, unknown, unknown, cut, converged)
+    errors = torch.full_like(unknown, torch.inf if refuted else torch.nan)
+    return Candidates(vectors, vectors, unknown, errors, cut, converged)
 
 
 def assess(

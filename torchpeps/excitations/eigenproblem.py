@@ -44,7 +44,9 @@ class Eigenproblem:
         self.tally, self.steps = Tally(), 0
         self._expected = -math.inf  # the lowest level, where a search at a small χ has found it
         # Scaling faint directions up to order 1 scales up the linear solver's error in them too.
-        self._strictness = min(float(torch.cat(space.scales).min()) ** 2 / 1e-6, 1.0)
+        # Past a limit that error makes spurious levels, so even rough products keep below it.
+        faintest = float(torch.cat(space.scales).min()) ** 2
+        self._strictness, self._loosest = min(faintest / 1e-6, 1.0), faintest / 1e-3
 
     def lowest(self, count: int, guide: EffectiveOperators, seed: int) -> Candidates:
         """By LOBPCG, preconditioned with the cheap N of `guide`.
@@ -63,7 +65,7 @@ class Eigenproblem:
             found = self._search(cuts, cut, guesses, count, seed)
             if (found.converged and found.real.all()) or not self._may_rise(cut):
                 return found
-            cut = cuts.above(cut, found.vectors, ~found.real if found.converged else None)
+            cut = cuts.above(cut, found.vectors, ~found.real)
 
     def spectrum(self) -> Candidates:
         """Every level, from the full matrices. The cut rises until the lowest level is real."""
@@ -92,7 +94,7 @@ class Eigenproblem:
         return self.norm_cut is None and cut < defaults.LARGEST_NORM_CUT
 
     def _tightened(self, accuracy: float, single: bool) -> float:
-        return max(accuracy * self._strictness, 1e-6 if single else 1e-12)
+        return max(min(accuracy * self._strictness, self._loosest), 1e-6 if single else 1e-12)
 
     def _apply(
         self,
@@ -199,7 +201,7 @@ class Eigenproblem:
         self.steps += search.steps
         vectors = _times(frames, search.vectors)
         if not search.converged and self._may_rise(cut):
-            return unmeasured(vectors, cut, converged=False)
+            return unmeasured(vectors, cut, converged=False, refuted=search.astray)
         accuracy = self.tolerance * _care(frames)
         products = self._apply(self.operators, vectors, accuracy / 1000, single=False)
         residuals = rayleigh(vectors, products)[1]

@@ -56,20 +56,19 @@ class NormCuts:
             squares.append(weights.clamp_min(1).reciprocal() @ (axes.mH @ block).abs().square())
         return torch.cat(squares)
 
-    def above(self, cut: float, vectors: Blocks, spurious: Tensor | None) -> float:
+    def above(self, cut: float, vectors: Blocks, spurious: Tensor) -> float:
         """The next cut: well above this one, and above where the spurious vectors lie.
 
-        None stands for a search that ran away. Its vectors are only suspects, and count for less.
+        A cut costs accuracy, and a high one costs much, so it rises in small steps from there.
         """
         weights = [
             (x.conj() * (norm @ x)).sum(0).real / (x / scale[:, None]).abs().square().sum(0)
             for x, norm, scale in zip(vectors, self._norms, self._scales, strict=True)
         ]
-        places = torch.cat(weights) / self._largest
-        suspects = places.clamp_max(defaults.RUNAWAY_NORM_CUT / 10)
-        culprits = (suspects if spurious is None else places[spurious]).tolist()
-        floor = max(abs(self._least), defaults.METRIC_FLOOR / 10, min(culprits, default=0))
-        return min(max(3 * cut, 10 * floor), defaults.LARGEST_NORM_CUT)
+        culprit = min((torch.cat(weights)[spurious] / self._largest).tolist(), default=0)
+        step = 10 if cut < defaults.HIGH_NORM_CUT else 3
+        wanted = max(step * cut, 3 * culprit, 10 * abs(self._least), defaults.METRIC_FLOOR)
+        return min(wanted, defaults.LARGEST_NORM_CUT)
 
 
 def made_positive(rough: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ class Search(NamedTuple):
     lowest_value: float
     steps: int
     converged: bool
+    astray: bool
 
 
 def eigenpairs(h: Tensor, n: Tensor, floor: float) -> tuple[Tensor, Tensor]:
@@ -47,7 +48,8 @@ def lobpcg(
     `astray` objects to the lowest vector and its value.
     """
     sectors = [_Sector(block) for block in start]
-    directions, accuracy, converged, steps = start, tolerance / 10, False, 0
+    directions, accuracy, steps = start, tolerance / 10, 0
+    converged = objected = False
     while steps < limit and not converged:
         directions = [s.orthonormal(block) for s, block in zip(sectors, directions, strict=True)]
         if not any(block.numel() for block in directions):
@@ -65,14 +67,15 @@ def lobpcg(
         worst, least = torch.stack([largest, noise]).tolist()
         if least < -tolerance:
             break
-        if astray and len(values) and astray(_lowest(sectors, 1), float(values[0])):
+        if astray and len(values) and (objected := astray(_lowest(sectors, 1), float(values[0]))):
             break
         converged = worst == 0
         # A direction enters the result with a weight like the residual that it corrects.
         accuracy = min(tolerance / 10 / min(max(worst, 1e-30), 1), 1e-2)
         directions = [s.residuals[:, s.errors > tolerance / 10] for s in sectors]
     lowest = min(torch.cat([sector.values for sector in sectors]).tolist(), default=-math.inf)
-    return Search(_lowest(sectors, count), [s.vectors for s in sectors], lowest, steps, converged)
+    candidates = [sector.vectors for sector in sectors]
+    return Search(_lowest(sectors, count), candidates, lowest, steps, converged, objected)
 
 
 def _lowest(sectors: list["_Sector"], count: int) -> Blocks:
