@@ -52,13 +52,16 @@ def path() -> Result:
 
 
 def two_sites(solver: str, D: int, chi: int) -> Result:
+    """Timed at a generic momentum, for at (π, 0), where the reference is, the matrices are real."""
     if D == 2:
         peps, reference = PEPS.load("heisenberg-two-sites-D2"), 2.329
     else:  # the general path does not notice that the two tensors are equal
         peps = PEPS([heisenberg_state(D).tensor] * 2, CHECKERBOARD)
         reference = 2.2651 if published(D).exists() else None
+    generic = timed(lambda: getattr(Excitation(peps, MODEL, chi), solver)((0.4, 1.3)))[0]
     seconds, levels = timed(lambda: getattr(Excitation(peps, MODEL, chi), solver)((pi, 0)))
-    return described(seconds, levels, reference)
+    _, steps, text = described(seconds, levels, reference)
+    return generic, steps, f"(π, 0) in {seconds:.3g} s, {text}"
 
 
 def from_scratch(D: int, chi: int, max_steps: int) -> Result:
