@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 import warnings
+from functools import partial
 from math import pi
 
 import torch
@@ -32,9 +33,11 @@ def described(seconds: float, levels: Levels, reference: float | None) -> Result
     return seconds, f"{levels.steps} / {levels.solver_steps}", text
 
 
-def at_x(solver: str, D: int, chi: int, reference: float | None) -> Result:
-    peps = heisenberg_state(D)
-    seconds, levels = timed(lambda: getattr(Excitation(peps, MODEL, chi), solver)((pi, 0)))
+def at_x(
+    solver: str, D: int, chi: int, reference: float | None, second_chi: int | None = None
+) -> Result:
+    set_up = partial(Excitation, heisenberg_state(D), MODEL, chi, second_chi=second_chi)
+    seconds, levels = timed(lambda: getattr(set_up(), solver)((pi, 0)))
     return described(seconds, levels, reference if published(D).exists() else None)
 
 
@@ -107,6 +110,7 @@ CASES = {
     "spectrum-D2": ("`spectrum`, D = 2, χ = 16, generic q, no environment", small_spectrum, None),
     "spectrum-D2-unconfirmed": ("the same with `second_chi=0`", small_spectrum, 0),
     "spectrum-D3": ("`spectrum`, D = 3, χ = 36", at_x, "spectrum", 3, 36, 2.2651),
+    "spectrum-D3-unconfirmed": ("the same with `second_chi=0`", at_x, "spectrum", 3, 36, 2.2651, 0),
     "sketch": ("the same with the baseline, sketch.py", sketch),
     "lowest-D3": ("`lowest`, D = 3, χ = 36", at_x, "lowest", 3, 36, 2.2651),
     "path": ("40 momenta along Γ–X–M–Γ, D = 3, χ = 36", path),
