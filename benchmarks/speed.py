@@ -4,7 +4,6 @@ import re
 import subprocess
 import sys
 import warnings
-from functools import partial
 from math import pi
 
 import torch
@@ -33,11 +32,17 @@ def described(seconds: float, levels: Levels, reference: float | None) -> Result
     return seconds, f"{levels.steps} / {levels.solver_steps}", text
 
 
+def solved(
+    solver: str, peps: PEPS, chi: int, q: tuple[float, float], second_chi: int | None = None
+) -> tuple[float, Levels]:
+    """The seconds, environment included, and the levels."""
+    return timed(lambda: getattr(Excitation(peps, MODEL, chi, second_chi=second_chi), solver)(q))
+
+
 def at_x(
     solver: str, D: int, chi: int, reference: float | None, second_chi: int | None = None
 ) -> Result:
-    set_up = partial(Excitation, heisenberg_state(D), MODEL, chi, second_chi=second_chi)
-    seconds, levels = timed(lambda: getattr(set_up(), solver)((pi, 0)))
+    seconds, levels = solved(solver, heisenberg_state(D), chi, (pi, 0), second_chi)
     return described(seconds, levels, reference if published(D).exists() else None)
 
 
@@ -61,8 +66,8 @@ def two_sites(solver: str, D: int, chi: int) -> Result:
     else:  # the general path does not notice that the two tensors are equal
         peps = PEPS([heisenberg_state(D).tensor] * 2, CHECKERBOARD)
         reference = 2.2651 if published(D).exists() else None
-    generic = timed(lambda: getattr(Excitation(peps, MODEL, chi), solver)((0.4, 1.3)))[0]
-    seconds, levels = timed(lambda: getattr(Excitation(peps, MODEL, chi), solver)((pi, 0)))
+    generic = solved(solver, peps, chi, (0.4, 1.3))[0]
+    seconds, levels = solved(solver, peps, chi, (pi, 0))
     _, steps, text = described(seconds, levels, reference)
     return generic, steps, f"(π, 0) in {seconds:.3g} s, {text}"
 

@@ -66,6 +66,15 @@ class FixedPoint:
         """For each frame, the tensor of the frame `shift` away and turned by `turn`."""
         return tensors if self.symmetric else gather(self.cell, tensors, turn, shift)
 
+    def by_background(self, changes: Tensor) -> Tensor:
+        """Changes [background, batch, ...]: the frames that share a background join its batch."""
+        return changes.reshape(len(self.ket), -1, *changes.shape[2:])
+
+    def edge_weights(self, left: Shift = UP_LEFT, right: Shift = UP) -> Tensor:
+        """The importance of each entry of an edge between the projectors of these two frames."""
+        before, after = (self.neighbour(self.weights, 0, shift) for shift in (left, right))
+        return before[:, :, None, None] * after[:, None, None, :]
+
     def regauge(self, fields: Fields, basis: Tensor) -> Fields:
         """Tensors [frame, batch, ...], with a new orthonormal basis on each new leg of `right`."""
 

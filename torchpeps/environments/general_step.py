@@ -57,11 +57,12 @@ class GeneralStep(LinearStep):
         across = left @ point.corner[:, None]
         enlarged = torch.stack(list(map(absorb, across, point.edge, point.ket, point.bra)))
         mirrored = [layer.permute(0, 1, 5, 4, 3, 2) for layer in (point.ket, point.bra)]
+        across_down = flip(point.edge) @ point.corner.mT[:, None]
         self._right = _Side(
             left.flatten(1, 2),
             point.corner,
             torch.stack(list(map(half_channel, point.edge, point.right, point.ket, point.bra))),
-            across.flatten(2) @ as_matrix(of(point.right, 0, LEFT)),
+            self._lift(across, self._left_projector, of(point.right, 0, LEFT)),
             enlarged.mT,
             as_matrix(down_dual),
             as_matrix(point.down),
@@ -71,19 +72,13 @@ class GeneralStep(LinearStep):
             flip(point.edge).flatten(1, 2),
             point.corner.mT,
             torch.stack(list(map(half_channel, flip(left), point.down, *mirrored))),
-            (flip(point.edge) @ point.corner.mT[:, None]).flatten(2)
-            @ as_matrix(of(right_dual, -1)),
+            self._lift(across_down, of(point.right, -1), of(right_dual, -1)),
             enlarged,
             as_matrix(right_dual),
             as_matrix(point.right),
             inverse,
         )
         self._left_half = of(self._down.half_channel, 1)
-        # The lifts exist when the channel across the diagonal has just one fixed point.
-        for side, projector in (self._right, of(point.down, 1)), (self._down, of(point.right, -1)):
-            whole = (side.left @ side.corner).view(*side.lift.shape[:2], -1)
-            miss = (side.lift @ as_matrix(projector).mT - whole).norm() / whole.norm()
-            self.sound &= bool(miss < defaults.LIFT_TOLERANCE)
 
     def unknowns(self) -> list[tuple[Tensor, Tensor]]:
         point, sites = self.point, len(self.point.cell)
@@ -97,7 +92,7 @@ class GeneralStep(LinearStep):
 
     def grow(self, wave: Wave, *unknowns: Tensor) -> Growth:
         corner, edge, first_right, last_down = unknowns
-        sites, batched = len(self.point.cell), self._by_background
+        sites, batched = len(self.point.cell), self.point.by_background
         new_edge = self._channel(edge)
         right = self._right.vary(*map(batched, (wave.move(edge, -1), corner, new_edge)))
         down = self._down.vary(
@@ -132,6 +127,17 @@ class GeneralStep(LinearStep):
         other._right = _Side(*(lowered(tensor, dtype) for tensor in self._right))
         other._down = _Side(*(lowered(tensor, dtype) for tensor in self._down))
         return other
+
+    def _lift(self, across: Tensor, projector: Tensor, dual: Tensor) -> Tensor:
+        """The matrix that takes the projector to edge·corner.
+
+        It exists when the channel across the diagonal has just one fixed point. Otherwise the step
+        is not `sound`.
+        """
+        lift = across.flatten(2) @ as_matrix(dual)
+        miss = (lift @ as_matrix(projector).mT - across.flatten(2)).norm() / across.norm()
+        self.sound &= bool(miss < defaults.LIFT_TOLERANCE)
+        return lift
 
     def _round_the_vertex(
         self, wave: Wave, side: _Side, leak: Tensor, order: Sequence[int], turn: int, shift: Shift

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpeps.environments.contractions import Growth, channels, double_layer, grow
 from torchpeps.environments.fixed_point import FixedPoint
 from torchpeps.environments.wave import Wave
-from torchpeps.lattice import DOWN, DOWN_RIGHT, LEFT, UP, UP_LEFT
+from torchpeps.lattice import DOWN, DOWN_RIGHT, HERE, LEFT, UP, UP_LEFT
 from torchpeps.memory import cache_block
 
 
@@ -33,17 +33,15 @@ class LinearStep(ABC):
                 torch.stack, zip(*map(grow, *self._surroundings(point.ket, point.bra)), strict=True)
             )
         )
-        before, after = (point.neighbour(point.weights, 0, shift) for shift in (UP_LEFT, UP))
-        edge_weights = before[:, :, None, None] * after[:, None, None, :]
         # Each new tensor is divided by its overlap with these, which is 1 at the fixed point.
         self.corner_gauge = _dual(self.grown.corner, point.weights[:, None, :] ** 2)
-        self.edge_gauge = _dual(self.grown.edge, _new_edge_weights(point) ** 2)
+        self.edge_gauge = _dual(self.grown.edge, point.edge_weights(LEFT, HERE) ** 2)
         self._corner_scale = _overlap(
             self.corner_gauge, point.neighbour(point.corner, 0, DOWN_RIGHT)
         )
         self._edge_scale = _overlap(self.edge_gauge, point.neighbour(point.edge, 0, DOWN))
         # Solvers measure an unknown by its effect, so that noise in faint states stalls nothing.
-        self.edge_metric = metric(edge_weights)
+        self.edge_metric = metric(point.edge_weights())
         self.edge_metric = self.edge_metric / _norms(self.edge_metric * point.edge)
 
     @abstractmethod
@@ -66,7 +64,7 @@ class LinearStep(ABC):
     def source(self, change: Tensor, layer: Literal["ket", "bra"]) -> Growth:
         """The change of the grown tensors that comes from the ket's or from the bra's."""
         point = self.point
-        batches = self._by_background(change)
+        batches = point.by_background(change)
         layers, axis = ((batches, point.bra), 3) if layer == "ket" else ((point.ket, batches), 4)
         block = cache_block(point.edge[0].numel() * point.edge.shape[2], change)
         batched = torch.vmap(
@@ -91,19 +89,14 @@ class LinearStep(ABC):
         left, projectors = point.neighbour(point.edge, -1), (point.down, point.right)
         return left, point.corner, point.edge, ket, bra, *projectors, self._left_projector
 
-    def _by_background(self, changes: Tensor) -> Tensor:
-        """Changes [background, batch, ...]: the frames that share a background join its batch."""
-        return changes.reshape(len(self.point.ket), -1, *changes.shape[2:])
-
     def _channel(self, edges: Tensor) -> Tensor:
         """The paper's channel operator, on changes of the edge."""
-        point, batches = self.point, self._by_background(edges)
+        point, batches = self.point, self.point.by_background(edges)
         frames = zip(
             self._left_projector, batches, point.right, point.ket, self._layer, strict=True
         )
-        return torch.cat([piece for frame in frames for piece in channels(*frame)]).view(
-            edges.shape
-        )
+        pieces = [piece for frame in frames for piece in channels(*frame)]
+        return torch.cat(pieces).view(edges.shape)
 
     def _renormalise(self, wave: Wave, corner: Tensor, edge: Tensor) -> tuple[Tensor, Tensor]:
         """Take out the change of scale, and hand the new tensors to the sites they surround."""
@@ -113,17 +106,13 @@ class LinearStep(ABC):
 
 
 def lowered(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    return tensor.to(dtype if tensor.is_complex() else dtype.to_real())
+    """In the precision of `dtype`, and as real or complex as it was."""
+    return tensor.to(dtype.to_complex() if tensor.is_complex() else dtype.to_real())
 
 
 def metric(weights: Tensor) -> Tensor:
     """The weight in a solver's norm of an entry whose legs have this importance."""
     return weights.clamp_min(1e-20) ** 0.25
-
-
-def _new_edge_weights(point: FixedPoint) -> Tensor:
-    before = point.neighbour(point.weights, 0, LEFT)
-    return before[:, :, None, None] * point.weights[:, None, None, :]
 
 
 def _overlap(first: Tensor, second: Tensor) -> Tensor:

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
+from torchpeps.environments.contractions import flip
 from torchpeps.environments.fixed_point import Fields, FixedPoint, select
-from torchpeps.lattice import UP, UP_LEFT, mirror
+from torchpeps.lattice import UP, mirror
 from torchpeps.linalg.subspaces import polar, seeded_normal
 
 
@@ -25,8 +26,7 @@ class LayerSwap:
             for image, tensor in zip(images, background, strict=True)
         ]
         corner, edge = (image[:, 0] for image in self(background)[:2])
-        before, after = (point.neighbour(point.weights, 0, shift) for shift in (UP_LEFT, UP))
-        weights = before[:, :, None, None] * after[:, None, None, :]
+        weights = point.edge_weights()
         self.holds = all(
             (image - tensor).norm() < defaults.SWAP_TOLERANCE * tensor.norm()
             for image, tensor in ((corner, point.corner), (weights * edge, weights * point.edge))
@@ -34,8 +34,7 @@ class LayerSwap:
 
     def __call__(self, changes: Fields) -> Fields:
         """The image of tangents or cotangents [frame, batch, ...], in any form of `Wave`."""
-        frames = len(self._point.ket)
-        images = self._unphased(Fields(*(x.reshape(frames, -1, *x.shape[2:]) for x in changes)))
+        images = self._unphased(Fields(*map(self._point.by_background, changes)))
         triples = zip(images, self._phases, changes, strict=True)
         return Fields(*((image * phase.to(x)).reshape(x.shape) for image, phase, x in triples))
 
@@ -51,7 +50,7 @@ def mirrored(changes: Fields, axis: int) -> Fields:
     edges, corners = ([(axis + offset - k) % 4 for k in range(4)] for offset in (0, 1))
     return Fields(
         select(changes.corner, corners).mT,
-        select(changes.edge, edges).transpose(-3, -1),
+        flip(select(changes.edge, edges)),
         select(changes.down, corners),
         select(changes.right, corners),
         mirror(select(changes.ket, edges)),

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpeps.environments.fixed_point import Fields
 from torchpeps.environments.response import Tally
+from torchpeps.environments.step import lowered
 from torchpeps.environments.symmetries import mirrored
 from torchpeps.environments.wave import Wave
 from torchpeps.excitations.operators import EffectiveOperators
@@ -22,15 +23,15 @@ def by_layer_swap(
     """Those of each sector, or None if the swap is no symmetry or the responses do not all fit."""
     identity, kernel = space.identity(), operators.kernel(single, False, tally)
     rows, point = space.pack(identity), operators.point
-    like = kernel.lowered(rows[:0])
+    inputs = lowered(rows, kernel.step.point.ket.dtype)
     entries = 4 * len(point.cell) * sum(field[0].numel() for field in point.background[:5])
-    spare = operators.memory - len(rows) * entries * like.element_size()
+    spare = operators.memory - len(rows) * entries * inputs.element_size()
     if spare < 0 or not operators.swap.holds:
         return None
-    responses = like.new_empty(len(rows), entries)
+    responses = inputs.new_empty(len(rows), entries)
     h, norms = rows.new_zeros(len(identity), len(rows), len(rows)), []
     wave, stop = Wave(point, space.q), 0
-    for block in operators.blocks(kernel.lowered(rows), spare):
+    for block in operators.blocks(inputs, spare):
         start, stop = stop, stop + len(block)
         tangent, n = kernel.respond(space.q, block, accuracy, tally, norm_only=False)
         responses[start:stop] = _flattened(tangent, wave)

@@ -12,7 +12,7 @@ from torchpeps.environments.fixed_point import Fields, FixedPoint, from_frames, 
 from torchpeps.environments.lagrangian import SecondDerivative, second_derivatives, stationary_point
 from torchpeps.environments.paths import linearise
 from torchpeps.environments.response import Response, Tally
-from torchpeps.environments.step import LinearStep
+from torchpeps.environments.step import LinearStep, lowered
 from torchpeps.environments.symmetries import LayerSwap
 from torchpeps.environments.wave import Wave
 from torchpeps.environments.windows import LOG_NORM
@@ -58,7 +58,7 @@ class EffectiveOperators:
     ) -> tuple[Tensor, Tensor]:
         """H_q and N_q times each row. With `norm_only`, H_q is skipped and counts as zero."""
         kernel, products = self.kernel(single, norm_only, tally), []
-        for block in self.blocks(kernel.lowered(rows), self.memory):
+        for block in self.blocks(lowered(rows, kernel.step.point.ket.dtype), self.memory):
             tangent, n = kernel.respond(q, block, accuracy, tally, norm_only)
             h = torch.zeros_like(n) if norm_only else kernel.pull_back(q, tangent, accuracy, tally)
             products.append((h, n))
@@ -101,10 +101,6 @@ class Kernel:
         like = self.step.point.ket
         multipliers = Growth(*(multiplier.to(like) for multiplier in multipliers))
         self.lagrangian = second_derivatives(self.step, terms.to(like), multipliers)
-
-    def lowered(self, rows: Tensor) -> Tensor:
-        dtype = self.step.point.ket.dtype
-        return rows.to(dtype.to_complex() if rows.is_complex() else dtype)
 
     def respond(
         self, q: Momentum, rows: Tensor, accuracy: float, tally: Tally, norm_only: bool
