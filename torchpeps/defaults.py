@@ -9,22 +9,22 @@ def chi(D: int) -> int:
 
 # The environment
 ENVIRONMENT_TOLERANCE = 1e-12  # on the change of corner·edge·corner in one step
-GENERAL_TOLERANCE = 3e-11  # oblique projectors raise the rounding error to here
 CORNER_FLOOR = 1e-10  # the response divides by the corner's values, so smaller ones are dropped
 VUMPS_CORNER_FLOOR = 1e-6  # VUMPS works with their squares
 GAP_RATIO = 0.9  # a cut is at a gap if the first dropped over the last kept value is below this
-GENERAL_GAP_RATIO = 0.8  # the general path cannot cap that ratio, and only estimates it
+TIE_RATIO = 0.99  # no cut parts two corner values that are closer: they may be one multiplet
+ENERGY_FLOOR = 1e-4  # enough for a descent, whose gradient errs by a tenth of its square
 GROWTH_STEPS = 4
 CTMRG_ROUNDS = 16  # each converges at a fixed cut, then looks at the spectrum again
 CTMRG_FREE_ROUNDS = 4  # after these, χ may only fall
 CTMRG_ROUND_STEPS = 300
-CTMRG_PATIENCE = 8  # steps without progress that end a round of the general path
-CTMRG_STALL = 1e-5  # a late round that ends above this has stalled
-OVERSAMPLING = 4  # eigenvalues beyond χ that the general path looks at
-EXAMINING_SWEEPS = 12
-SUBSPACE_SWEEPS = 15  # at most, in one step
-SUBSPACE_LEAK = 1e-3  # the change of a subspace in one sweep that counts as settled
-SPLIT_LEAK = 1e-2  # and the one that, after all sweeps, shows a split multiplet
+CTMRG_PATIENCE = 60  # steps without progress after which the general path gives up
+FOLLOWING_STEPS = 100  # at most, for one trial of a line search
+FOLLOWING_PATIENCE = 12
+OVERSAMPLING = 8  # singular vectors beyond χ, without which cuts at close values do not settle
+BALANCE_STEPS = 40
+BALANCE_TOLERANCE = 1e-12  # on the difference between the two ends of a bond
+BALANCE_FLOOR = 1e-11  # fainter bond states stay as they are; their best gauge may be singular
 
 # Its response
 GMRES_RESTART = 40
@@ -38,17 +38,44 @@ MATRIX_MARGIN = 1000  # by how much a matrix may err beyond the accuracy of its 
 RATIO_CLIP = 0.7  # for levels, dropped over kept eigenvalues are capped here: 1/(1 - t) is noise
 FUSED_LAYER_MAX_D = 4  # up to here the inner loop is faster with ket and bra as one matrix
 
+# The class of tensors, and the cell
+SIGN_TOLERANCE = 1e-10  # a smaller share of a term is rounding error
+MIRROR_TOLERANCE = 1e-4  # a tensor this close to its mirror image sits at the mirror's saddle
+WRONG_SIGN = 1e-3  # weaker pairs that a state cannot make cost less than 1e-5, and get no warning
+EXACT_GAIN = 1e-9  # a state from which no more can be gained counts as exact
+PRODUCT_STARTS = 6  # real ones, and as many complex ones
+PRODUCT_STEPS = 150
+PRODUCT_TOLERANCE = 1e-11  # on the gradient: an exact product state must come out exact
+ORDER_GAIN = 1e-4  # a larger cell, or a complex product state, must be lower by this much
+ORDER_CURVATURE = 2e-3  # and an instability must be this strong
+STRONG_ORDER = 0.1  # quantum fluctuations will not make up for a cell that loses more
+MOMENTUM_GRID = 48
+LARGEST_CELL = 6  # that `pattern="auto"` tries, unless the model's own is over half as large
+
 # The ground state
+IMAGINARY_TIME = ((0.3, 40), (0.1, 40))  # steps of the simple update: their length and number
 GRADIENT_TOLERANCE = 1e-7
 MAX_STEPS = 500
-TRIALS = 3  # short runs from different noise at each new D
+TRIALS = 3  # short runs from different noise on a given state
 TRIAL_STEPS = 25
+TRIAL_TOLERANCE = 1e-3  # on the gradient; by then the energy tells two minima apart
+TRUNCATION_SHARE = 0.01  # of the squared truncation: a run at a smaller χ ends at this gradient
+ANISOTROPY = 0.05  # between the weights of vertical and horizontal bonds
+UNUSED_WEIGHT = 1e-8  # a bond state with a smaller share of a balanced tensor counts as padding
 NOISE = 0.1
 SETTLING_STEPS = 20
+OWN_STEPS = 3  # of those, at the final χ
 RECUT_STEPS = 5
+VAIN_CUTS = 3  # abandoned in a row with no gain, after which a run ends
+PRECISION_SHARE = 1e-2  # of the squared gradient, for the environments of a line search
 LONGEST_STEP = 0.2  # for tensors of norm 1
 LBFGS_MEMORY = 50
 ENERGY_DRIFT = 1e-3  # a larger change of the optimum's energy at a larger χ gets a warning
+
+
+def trial_chi(D: int) -> int:
+    return max(8, 3 * D**2 // 2)
+
 
 # Levels
 LOBPCG_STEPS = 80

@@ -4,6 +4,7 @@ Directions k = 0, 1, 2, 3 are up, right, down and left; x runs right and y up. F
 picture so that direction k is up, which lets every contraction be written once.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from numbers import Integral
@@ -74,6 +75,16 @@ class Cell:
         """The number of the site at a lattice position."""
         return self._sites[x % self.width, -(-y % self.height)]
 
+    @property
+    def site_pattern(self) -> list[list[int]]:
+        """The pattern with the sites' numbers as its labels."""
+        return [[self.site(x, -row) for x in range(self.width)] for row in range(self.height)]
+
+    def translations(self) -> list[Shift]:
+        """Enough of those that leave the pattern alone to make all of them."""
+        shifts = itertools.product(range(self.width + 1), range(self.height + 1))
+        return [shift for shift in shifts if self.site(*shift) == self.site(0, 0)]
+
     def neighbours(self, turn: int = 0, shift: Shift = HERE) -> list[int]:
         """For each frame, the frame that lies `shift` away as seen from it, turned by `turn`."""
         frames = []
@@ -82,6 +93,10 @@ class Cell:
             for x, y in self.positions:
                 frames.append((k + turn) % 4 * len(self) + self.site(x + int(dx), y + int(dy)))
         return frames
+
+    def frames_on(self, cell: "Cell") -> list[int]:
+        """For each frame of a cell that contains this one, the frame here."""
+        return [k * len(self) + self.site(*place) for k in range(4) for place in cell.positions]
 
     def joined(self, other: "Cell") -> "Cell":
         """The smallest cell on which both patterns repeat."""

@@ -73,6 +73,15 @@ def absorb(left: Tensor, up: Tensor, ket: Tensor, bra: Tensor, physical: bool = 
     return pair.view(D, D, D, D, i, j).permute(0, 2, 4, 1, 3, 5).reshape(D * D * i, D * D * j)
 
 
+def absorb_fused(left: Tensor, up: Tensor, layer: Tensor) -> Tensor:
+    """`absorb` for all frames at once, with their double layers a[frame, u, r, d, l]."""
+    (frames, i, legs, _), j = left.shape, up.shape[3]
+    pair = (left.flatten(1, 2) @ up.flatten(2)).view(frames, i, legs * legs, j)
+    layer = layer.permute(0, 3, 2, 4, 1).reshape(frames, legs * legs, -1)
+    pair = (layer @ pair.transpose(1, 2).flatten(2)).view(frames, legs, legs, i, j)
+    return pair.transpose(2, 3).reshape(frames, legs * i, legs * j)
+
+
 def half_channel(edge: Tensor, right: Tensor, ket: Tensor, bra: Tensor) -> Tensor:
     """An edge grown by one site and projected on its right, as the matrix [(l, i), (d, b)].
 

@@ -1,5 +1,7 @@
 """The environment as users see it: ground-state observables."""
 
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor, nn
 
@@ -7,11 +9,12 @@ from torchpeps import defaults
 from torchpeps.checks import Array, as_operator, one_of, positive_integer
 from torchpeps.diagnostics import ConvergenceWarning, Warner
 from torchpeps.environments import correlations
-from torchpeps.environments.fixed_point import FixedPoint
+from torchpeps.environments.bond_gauge import balance, transformed
+from torchpeps.environments.fixed_point import FixedPoint, select
 from torchpeps.environments.gradient import CellExpectation
 from torchpeps.environments.paths import converge
 from torchpeps.environments.truncation import Truncation
-from torchpeps.lattice import Shift
+from torchpeps.lattice import Cell, Shift
 from torchpeps.memory import Footprint, budget
 from torchpeps.models import Model
 from torchpeps.peps import PEPS
@@ -24,13 +27,20 @@ class Environment(nn.Module):
 
     Args:
         chi: the largest bond dimension, 4·D² and at least 16 by default. It is lowered to the
-            environment's rank, and to the nearest gap of the corner's spectrum.
+            environment's rank, and so that it parts no corner values that nearly tie.
         method: "ctmrg", or "vumps" for the paper's boundary MPS.
-        adjust_chi: False keeps `chi` even where it is not at a gap.
+        adjust_chi: False keeps `chi` even where it splits a multiplet.
+        max_steps: the limit on the steps of the iteration; 4800 by default.
     """
 
     def __init__(
-        self, peps: PEPS, chi: int | None = None, *, method: str = "ctmrg", adjust_chi: bool = True
+        self,
+        peps: PEPS,
+        chi: int | None = None,
+        *,
+        method: str = "ctmrg",
+        adjust_chi: bool = True,
+        max_steps: int | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(peps, PEPS):
@@ -39,10 +49,11 @@ class Environment(nn.Module):
         self.method: str = one_of(method, "method", "ctmrg", "vumps")
         chi = defaults.chi(peps.D) if chi is None else positive_integer(chi, "chi")
         self.truncation, self._warn = Truncation(chi, adjust_chi), Warner()
+        self.max_steps = None if max_steps is None else positive_integer(max_steps, "max_steps")
         tensors = peps.site_tensors()
         footprint = Footprint.of(tensors.shape, peps.symmetric, not tensors.is_complex())
         footprint.require(footprint.environment, chi, budget(None, peps.device))
-        self._point = self._converge()
+        self._converge()
 
     @property
     def chi(self) -> int:
@@ -54,6 +65,16 @@ class Environment(nn.Module):
         return self._current().converged
 
     @property
+    def steps(self) -> int:
+        """Those that the iteration took."""
+        return self._current().steps
+
+    @property
+    def change(self) -> float:
+        """The relative change of corner·edge·corner in the last step; infinite if χ moved in it."""
+        return self._current().change
+
+    @property
     def corner_spectrum(self) -> Tensor:
         """The singular values of a corner, from 1 downward."""
         values: Tensor = torch.linalg.svdvals(self._current().corner[0])
@@ -63,7 +84,7 @@ class Environment(nn.Module):
         """The energy per site. Its `.backward()` gives the exact gradient."""
         check_model(model, self.peps.d)
         point = point_for(self._current(), model)
-        tensors, terms = self.peps.site_tensors(point.cell), model.window_terms(point.cell)
+        tensors, terms = self._balanced(point.cell), model.window_terms(point.cell)
         energy: Tensor = CellExpectation.apply(tensors, point, terms)
         return energy / len(point.cell)
 
@@ -74,7 +95,7 @@ class Environment(nn.Module):
 
         It is real if the operator is Hermitian, and differentiable.
         """
-        point, tensors = self._current(), self.peps.site_tensors()
+        point, tensors = self._current(), self._balanced(self.peps.cell)
         op = as_operator(op, "op", 1, self.peps.d).to(tensors.device)
         sites = torch.eye(len(tensors), dtype=op.dtype, device=op.device)[:, :, None, None]
 
@@ -120,21 +141,49 @@ class Environment(nn.Module):
         return f"Environment({self.peps}, chi={self.chi}, converged={self.converged})"
 
     def _current(self) -> FixedPoint:
-        tensors = self.peps.site_tensors().detach()
-        known = self._point.ket[: len(tensors)]
+        tensors, known = self.peps.site_tensors().detach(), self._state.given
         if (tensors.device, tensors.dtype) != (known.device, known.dtype) or not tensors.equal(
             known
         ):
-            self._point = self._converge()
+            self._converge()
         return self._point
 
+    def _balanced(self, cell: Cell) -> Tensor:
+        """The tensors that the environment belongs to, as a function of the state's own."""
+        return transformed(self.peps.site_tensors(cell), self._state.gauge_on(cell))
+
     @torch.inference_mode(False)  # excitations record derivatives on the result
-    def _converge(self) -> FixedPoint:
-        peps = self.peps
-        tensors = peps.site_tensors().detach()
-        point = converge(tensors, peps.cell, peps.symmetric, self.truncation, method=self.method)
+    def _converge(self) -> None:
+        state = Network.of(self.peps)
+        point = state.converge(self.truncation, method=self.method, max_steps=self.max_steps)
+        self._state, self._point = state, point
         check_environment(point, self.truncation.chi, self._warn)
-        return point
+
+
+class Network(NamedTuple):
+    """A state's tensors [site, ...] as they are given, and as they are contracted."""
+
+    given: Tensor
+    balanced: Tensor
+    gauge: Tensor
+    cell: Cell
+    symmetric: bool
+
+    @staticmethod
+    def of(peps: PEPS) -> "Network":
+        given, symmetric = peps.site_tensors().detach(), peps.symmetric
+        if symmetric:  # both ends of a bond are alike already
+            identity = given.new_ones(4, peps.D).diag_embed()
+            return Network(given, given, identity, peps.cell, symmetric)
+        return Network(given, *balance(given, peps.cell), peps.cell, symmetric)
+
+    def converge(self, truncation: Truncation, *args: Any, **options: Any) -> FixedPoint:
+        """As `paths.converge`."""
+        return converge(self.balanced, self.cell, self.symmetric, truncation, *args, **options)
+
+    def gauge_on(self, cell: Cell) -> Tensor:
+        """The gauge on a cell that contains the state's own."""
+        return select(self.gauge, self.cell.frames_on(cell))
 
 
 def point_for(point: FixedPoint, model: Model) -> FixedPoint:
@@ -155,14 +204,19 @@ def check_model(model: Model, d: int | None = None) -> None:
 
 def check_environment(point: FixedPoint, chi: int, warn: Warner) -> None:
     if not point.converged:
-        message = (
-            f"the environment did not converge in {point.steps} steps at chi = {point.chi}; the "
-            "state may be critical or a superposition of ordered ones, or chi may split a multiplet"
-        )
-        warn("environment", message, ConvergenceWarning)
+        warn("environment", unsettled(point), ConvergenceWarning)
     elif 2 * point.chi + 2 < chi and point.truncation > 1e-6:
-        message = f"the environment converged only with chi lowered from {chi} to {point.chi}"
+        message = f"chi was lowered from {chi} to {point.chi}, so as not to split a multiplet"
         warn("lowered", message, ConvergenceWarning)
+
+
+def unsettled(point: FixedPoint) -> str:
+    """What to tell about an environment that did not converge."""
+    return (
+        f"the environment did not converge at chi = {point.chi}: after {point.steps} steps it "
+        f"still changes by {point.change:.0e}. The state may be critical or a superposition of "
+        "ordered ones"
+    )
 
 
 def _hermitian(op: Tensor) -> bool:

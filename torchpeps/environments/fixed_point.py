@@ -1,5 +1,6 @@
 """The converged environment, as plain data."""
 
+import math
 from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
@@ -45,6 +46,7 @@ class FixedPoint:
     truncation: float  # the first discarded corner eigenvalue over the largest
     steps: int
     converged: bool
+    change: float = math.nan  # of corner·edge·corner in the last step
 
     @property
     def symmetric(self) -> bool:
@@ -75,27 +77,33 @@ class FixedPoint:
         before, after = (self.neighbour(self.weights, 0, shift) for shift in (left, right))
         return before[:, :, None, None] * after[:, None, None, :]
 
-    def regauge(self, fields: Fields, basis: Tensor) -> Fields:
-        """Tensors [frame, batch, ...], with a new orthonormal basis on each new leg of `right`."""
+    def regauge(
+        self, fields: Fields, basis: Tensor, beside: tuple[Tensor, Tensor] | None = None
+    ) -> Fields:
+        """Tensors [frame, batch, ...], with a new orthonormal basis on each new leg of `right`.
 
-        def of(turn: int, shift: Shift) -> Tensor:
-            return self.neighbour(basis, turn, shift)
+        If `right` and `down` hold more than the projectors, `beside` turns the rest of them.
+        """
+
+        of, dual = self.neighbour, basis.conj()
 
         def turned(first: Tensor, tensor: Tensor, last: Tensor) -> Tensor:
             half = tensor.flatten(1, -2) @ last
             return (first.mT[:, None] @ half.view(tensor.shape).flatten(3)).view(tensor.shape)
 
+        lasts = [basis, of(dual, -1, DOWN)]
+        for n, rest in enumerate(beside or ()):
+            lasts[n] = torch.stack(list(map(torch.block_diag, lasts[n], rest)))
         return fields._replace(
-            corner=turned(of(-1, LEFT).conj(), fields.corner, of(0, UP_LEFT)),
-            edge=turned(of(0, UP_LEFT).conj(), fields.edge, of(0, UP)),
-            right=turned(of(0, UP).conj(), fields.right, basis),
-            down=turned(of(-1, (-1, -1)), fields.down, of(-1, DOWN).conj()),
+            corner=turned(of(dual, -1, LEFT), fields.corner, of(basis, 0, UP_LEFT)),
+            edge=turned(of(dual, 0, UP_LEFT), fields.edge, of(basis, 0, UP)),
+            right=turned(of(dual, 0, UP), fields.right, lasts[0]),
+            down=turned(of(basis, -1, (-1, -1)), fields.down, lasts[1]),
         )
 
     def on(self, cell: Cell) -> "FixedPoint":
         """The same environment as a general one, on a cell that contains its own."""
-        sites = [self.cell.site(*position) for position in cell.positions]
-        frames = [(k * len(self.cell) + site) % len(self.ket) for k in range(4) for site in sites]
+        frames = [frame % len(self.ket) for frame in self.cell.frames_on(cell)]
         tensors = {name: select(tensor, frames) for name, tensor in self._tensors().items()}
         return replace(self, cell=cell, **tensors)  # type: ignore[arg-type]
 

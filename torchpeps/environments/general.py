@@ -1,38 +1,23 @@
-"""CTMRG for any cell of real or complex tensors.
+"""CTMRG for any cell of real or complex tensors, with the projectors of `vertices.py`.
 
-The projectors span the leading invariant subspaces of the four enlarged corners round a vertex.
-A periodic QR iteration finds them, one sweep in each step, and aligns each with its predecessor so
-that the environment converges element by element. The left ones are the duals of the right ones.
+Each step carries the last one's singular vectors, and a few more, once round every vertex and
+back. The product of the corners is never formed, for it would lose the faint states' digits. R is
+aligned with its predecessor, so that the environment converges element by element.
 """
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.environments.contractions import (
-    absorb,
-    as_matrix,
-    as_projector,
-    channel,
-    double_layer,
-)
-from torchpeps.environments.fixed_point import FixedPoint, gather, in_frames, select
+from torchpeps.environments.contractions import as_matrix, as_projector, double_layer
+from torchpeps.environments.fixed_point import FixedPoint, gather, in_frames
 from torchpeps.environments.truncation import Truncation
-from torchpeps.lattice import DOWN, RIGHT, UP, UP_LEFT, Cell
-from torchpeps.linalg.subspaces import polar, seeded_normal
-
-
-class _Cut(NamedTuple):
-    """What a look at the spectrum round each vertex decided."""
-
-    counts: list[int]  # the states kept by each frame's projectors
-    truncation: float
-    right: Tensor  # orthonormal bases of the two subspaces, as matrices
-    down: Tensor
+from torchpeps.environments.vertices import Vertices
+from torchpeps.lattice import UP, UP_LEFT, Cell
+from torchpeps.linalg.subspaces import graded_singular_vectors, polar, seeded_normal, upper_factor
 
 
 def general_fixed_point(
@@ -40,178 +25,196 @@ def general_fixed_point(
     cell: Cell,
     truncation: Truncation,
     tolerance: float,
+    limit: int,
     start: FixedPoint | None = None,
+    same_cut: bool = False,
 ) -> FixedPoint:
-    """Converge the environment of tensors [site, ...], from an open boundary or from `start`."""
-    ctmrg = _Iteration(cell, in_frames(tensors), start)
-    tolerance = max(tolerance, defaults.GENERAL_TOLERANCE)
-    truncation = truncation._replace(gap_ratio=defaults.GENERAL_GAP_RATIO)
-    if start is None:
-        for _ in range(defaults.GROWTH_STEPS):
-            ctmrg.recut(ctmrg.examine(truncation))
-    goal = tolerance if start is not None and start.chi == truncation.chi else tolerance**0.25
-    for attempt in range(defaults.CTMRG_ROUNDS):
-        change = ctmrg.relax(goal, defaults.CTMRG_ROUND_STEPS // 3)
-        free = attempt < defaults.CTMRG_FREE_ROUNDS
-        # A cut that does not settle sits in a multiplet, whatever the spectrum seems to say.
-        stalled = not free and truncation.adjust and change > max(defaults.CTMRG_STALL, goal)
-        ceiling = [max(count - stalled, 1) for count in ctmrg.counts]
-        cut, goal = ctmrg.examine(truncation, None if free else ceiling), tolerance
-        converged = change <= tolerance
-        if converged and cut.counts == ctmrg.counts:
+    """Converge the environment of tensors [site, ...], from an open boundary or from `start`.
+
+    With `same_cut`, each cut keeps as many states as in `start`, as long as it has that rank.
+    """
+    ctmrg = _Iteration(cell, in_frames(tensors), truncation, start)
+    changes = [math.inf]
+    patience = defaults.FOLLOWING_PATIENCE if same_cut else defaults.CTMRG_PATIENCE
+    while changes[-1] > tolerance and ctmrg.steps < limit:
+        changes.append(ctmrg.step(same_cut))
+        if len(changes) - changes.index(min(changes)) > patience:
             break
-        if (cut.counts != ctmrg.counts or stalled) and attempt + 1 < defaults.CTMRG_ROUNDS:
-            ctmrg.recut(cut)
-    return ctmrg.result(cut.truncation, converged)
-
-
-def follow_general(tensors: Tensor, start: FixedPoint, tolerance: float) -> FixedPoint:
-    """The environment of nearby tensors, with the same cuts."""
-    ctmrg = _Iteration(start.cell, in_frames(tensors), start)
-    tolerance = max(tolerance, defaults.GENERAL_TOLERANCE)
-    change = ctmrg.relax(tolerance, defaults.CTMRG_ROUND_STEPS // 3)
-    return ctmrg.result(start.truncation, change <= tolerance)
+    return ctmrg.result(changes[-1], changes[-1] <= tolerance)
 
 
 class _Iteration:
-    """The environment on its way to the fixed point. Projectors are held as matrices."""
+    """The environment on its way to the fixed point. Bases are matrices, one for each cut."""
 
-    def __init__(self, cell: Cell, ket: Tensor, start: FixedPoint | None) -> None:
-        self.cell, self.ket, self.bra, self.steps = cell, ket, ket.conj().resolve_conj(), 0
-        self.following, self.preceding = cell.neighbours(1, RIGHT), cell.neighbours(-1, DOWN)
+    def __init__(
+        self, cell: Cell, ket: Tensor, truncation: Truncation, start: FixedPoint | None
+    ) -> None:
+        self.cell, self.ket, self.truncation, self.steps = cell, ket, truncation, 0
+        self.vertices, self.layer = Vertices(cell, ket.device), double_layer(ket, ket.conj())
+        self.floor = defaults.ENERGY_FLOOR if truncation.energy_only else truncation.floor
+        self.ceilings = [truncation.chi] * len(ket)
+        self.falls = [0] * len(ket)
+        self.overlap: Tensor | None = None
         if start is None:
             closed = torch.eye(ket.shape[-1], dtype=ket.dtype, device=ket.device).flatten()
-            layer = double_layer(ket, self.bra)
-            edge = torch.einsum("kurdl,u->kldr", layer, closed)
+            edge = torch.einsum("kurdl,u->kldr", self.layer, closed)
             self.corner = gather(cell, torch.einsum("kldr,l->kdr", edge, closed), 0, UP_LEFT)
             self.edge = gather(cell, edge, 0, UP)
+            self.right = self.far = edge.new_zeros(len(ket), edge.shape[2], 0)
+            self.counts = [0] * len(ket)
         else:
-            self.corner, self.edge = start.corner, start.edge
-            self.right, self.down = as_matrix(start.right), as_matrix(start.down)
-            self._keep((start.weights > 0).sum(1).tolist())
+            self.corner, self.edge, self.right = start.corner, start.edge, as_matrix(start.right)
+            self.counts = (start.weights > 0).sum(1).tolist()
+            enlarged = self.vertices.enlarge(self.corner, self.edge, self.layer)
+            self.far = self._half(enlarged, 6, self.vertices.ahead(as_matrix(start.down), 1))[0]
+        self.sides = self._sides()
 
-    def examine(self, truncation: Truncation, ceiling: list[int] | None = None) -> _Cut:
-        """Find the leading spectrum round each vertex from scratch, and choose where to cut it."""
-        enlarged = self._enlarge()
-        width = min(truncation.chi + defaults.OVERSAMPLING, enlarged.shape[-1])
-        right = down = seeded_normal((*enlarged.shape[:2], width), enlarged, seed=0)
-        rates = []
-        for _ in range(defaults.EXAMINING_SWEEPS):
-            right, growth = self._sweep(enlarged, right, -1)
-            down = self._sweep(enlarged.mT, down, 1)[0]
-            rates.append(growth.clamp_min(1e-300).log())
-        # Averaged over sweeps and over the vertex, growth rates tend to the magnitudes of the
-        # eigenvalues, also for a complex pair. The weakest link sets the rank.
-        vertex = [torch.stack(rates[len(rates) // 3 :]).mean(0)]
-        for _ in range(3):
-            vertex.append(select(vertex[-1], self.following))
-        logs = torch.stack(vertex).sort(dim=0).values  # so that a vertex's frames agree to the bit
-        logs = logs - logs[..., :1]
-        spectra = logs.mean(0).exp() * (logs.amin(0).exp() > defaults.CORNER_FLOOR / 1e3)
-        counts, dropped = [], 0.0
-        for frame, spectrum in enumerate(spectra.cummin(1).values.tolist()):
-            most = ceiling[frame] if ceiling else truncation.chi
-            counts.append(count := truncation._replace(chi=most).count(spectrum))
-            if count < width:
-                dropped = max(dropped, spectrum[count])
-        return _Cut(counts, dropped, right[..., : max(counts)], down[..., : max(counts)])
+    def step(self, same_cut: bool) -> float:
+        """Returns the change of corner·edge·corner, which is infinite if a cut has moved."""
+        enlarged = self.vertices.enlarge(self.corner, self.edge, self.layer)
+        counts, before = self.counts, self.sides
+        right, dual, floors = self._subspaces(enlarged)
+        self._choose_cuts(floors, same_cut)
+        self._project(right, dual)
+        corner, edge = self.vertices.renormalise(
+            enlarged @ self.right, self.edge, self.layer, self.right, self.dual
+        )
+        self.corner, self.edge, self.steps = _unit(corner), _unit(edge), self.steps + 1
+        self.sides = self._sides()
+        if self.counts != counts or self.sides.shape != before.shape:
+            self.overlap = None
+            return math.inf
+        change = _distance(self.sides, before)
+        if self.truncation.energy_only:
+            # The gauge of faint states can settle slowly, and the energy does not depend on it.
+            change = torch.maximum(change**2, _distance(*map(self._bonds, (self.sides, before))))
+        return float(change)
 
-    def recut(self, cut: _Cut) -> None:
-        """One step onto new subspaces, and one more to have projectors of the new shape."""
-        self._keep(cut.counts)
-        self._renormalise(self._enlarge(), cut.right * self.mask, cut.down * self.mask)
-        shape = len(self.ket), self.edge.shape[1] * self.edge.shape[2], max(cut.counts)
-        self.right = self.down = seeded_normal(shape, self.ket, seed=0) * self.mask
-        enlarged = self._enlarge()
-        self._renormalise(enlarged, *self._subspaces(enlarged)[:2])
-
-    def relax(self, tolerance: float, limit: int) -> float:
-        """Steps at fixed χ, until corner-edge-corner stops changing. Returns its last change.
-
-        That is infinite if the cut splits a multiplet, so that no subspace is invariant.
-        """
-        before, changes = self._sides(), [math.inf]
-        while len(changes) <= limit and changes[-1] > tolerance and not _stuck(changes):
-            enlarged = self._enlarge()
-            right, down, leak = self._subspaces(enlarged)
-            if leak > defaults.SPLIT_LEAK:
-                return math.inf
-            self._renormalise(enlarged, right @ polar(right.mH @ self.right + self.padding), down)
-            after = self._sides()
-            phase = (after.conj() * before).sum(1, keepdim=True).sgn()
-            changes.append(float((after * phase - before).norm(dim=1).max()))
-            before = after
-        return changes[-1]
-
-    def result(self, truncation: float, converged: bool) -> FixedPoint:
+    def result(self, change: float, converged: bool) -> FixedPoint:
         """The fixed point, in bases sorted by weight so that small numbers keep their digits."""
-        core = self.down.mT @ self._enlarge() @ self.right
-        basis, weights, _ = torch.linalg.svd(select(core, self.following))
-        weights = weights / weights[:, :1] * self.mask[:, 0].real
-        right, down = (as_projector(x, self.corner.shape[-1]) for x in (self.right, self.down))
+        chi, legs = self.corner.shape[-1], self.edge.shape[2]
+        right, down = (
+            as_projector(_resized(matrix, legs, chi, chi), chi)
+            for matrix in (self.right, self.vertices.ahead(self.dual, -1))
+        )
+        weights = self.spectra[:, :chi].clamp_min(self.floor) * self.kept.real
+        spectra = zip(self.spectra.tolist(), self.counts, strict=True)
+        dropped = max(max(spectrum[count:], default=0.0) for spectrum, count in spectra)
         tensors = self.corner, self.edge, right, down, self.ket, weights
-        point = FixedPoint(self.cell, *tensors, truncation, self.steps, converged)
-        turned = point.regauge(point.background.as_batch(), basis * self.mask)
+        point = FixedPoint(self.cell, *tensors, dropped, self.steps, converged, change)
+        turned = point.regauge(point.background.as_batch(), self.alignment.mH)
         corner, edge, right, down = (tensor[:, 0] for tensor in turned[:4])
         return replace(point, corner=corner, edge=edge, right=right, down=down)
 
-    def _keep(self, counts: list[int]) -> None:
-        self.counts = counts
-        kept = [[state < count for state in range(max(counts))] for count in counts]
-        self.mask = torch.tensor(kept, dtype=self.ket.dtype, device=self.ket.device)[:, None]
-        self.padding = torch.diag_embed(1 - self.mask[:, 0])
-
-    def _enlarge(self) -> Tensor:
-        left = gather(self.cell, self.edge, -1) @ self.corner[:, None]
-        return torch.stack(list(map(absorb, left, self.edge, self.ket, self.bra)))
-
-    def _subspaces(self, enlarged: Tensor) -> tuple[Tensor, Tensor, float]:
-        """Sweep until the bases barely move, for left and right ones that disagree have no dual."""
-        right, down = self.right, self.down
-        for _ in range(defaults.SUBSPACE_SWEEPS):
-            before, right = right, self._sweep(enlarged, right, -1)[0] * self.mask
-            down = self._sweep(enlarged.mT, down, 1)[0] * self.mask
-            leak = float((before - right @ (right.mH @ before)).norm() / before.norm())
-            if leak < defaults.SUBSPACE_LEAK:
-                break
-        return right, down, leak
-
-    def _sweep(self, enlarged: Tensor, bases: Tensor, turn: int) -> tuple[Tensor, Tensor]:
-        """Carry orthonormal bases once round every vertex, and note how each column grows."""
-        sites, sources = len(self.cell), self.following if turn < 0 else self.preceding
-        results, growth = list(bases), list(bases[:, 0].real)
-        for k in range(4)[::turn]:
-            frames = range(k * sites, (k + 1) * sites)
-            carried = [enlarged[sources[frame]] @ results[sources[frame]] for frame in frames]
-            isometry, triangle = torch.linalg.qr(torch.stack(carried))
-            results[frames.start : frames.stop] = isometry
-            growth[frames.start : frames.stop] = triangle.diagonal(dim1=1, dim2=2).abs()
-        return torch.stack(results), torch.stack(growth)
-
-    def _renormalise(self, enlarged: Tensor, right: Tensor, down: Tensor) -> None:
-        overlap = select(right, self.preceding).mT @ down
-        down = torch.linalg.solve_ex(overlap + self.padding, down, left=False).result
-        if not bool(down.isfinite().all()):
+    def _subspaces(self, enlarged: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Orthonormal bases for R and L by descending weight, and each state's weakest link."""
+        legs, size = self.edge.shape[2], enlarged.shape[-1]
+        width = min(self.truncation.chi, 2 * max(self.counts) or size) + defaults.OVERSAMPLING
+        known, width = self.far.shape[-1], min(width, size)
+        far = _resized(self.far, legs, size // legs, width)
+        if known < width:
+            far[..., known:] = seeded_normal((len(far), size, width - known), far, seed=0)
+            far = torch.linalg.qr(far).Q
+        if self.far.shape[1] != size or known < min(width, self.truncation.chi):
+            for link in (0, 2, 4, 6):  # the last step's vectors say little about these corners
+                far = self._half(enlarged, link, far)[0]
+        right, first, _ = self._half(enlarged, 0, far)
+        left, second, _ = self._half(enlarged, 2, right)
+        turn, back = graded_singular_vectors(second.conj() @ first, defaults.OVERSAMPLING)
+        within, first = torch.linalg.qr(first @ back)
+        right, left = right @ within, left @ turn.conj()
+        dual, third, weakest = self._half(enlarged, 4, left)
+        self.far, fourth, weak = self._half(enlarged, 6, dual)
+        spectra = _diagonal(third) * _diagonal(fourth)
+        if not bool((spectra[:, 0] > 0).all()):
             raise ValueError("the state has no environment: its tensors contract to zero")
-        chi = self.corner.shape[-1]
-        left = as_projector(gather(self.cell, down, 1), chi)
-        edges = map(channel, left, self.edge, as_projector(right, chi), self.ket, self.bra)
-        self.edge = gather(self.cell, _unit(torch.stack(list(edges))), 0, UP)
-        self.corner = gather(self.cell, _unit(down.mT @ enlarged @ right), 0, UP_LEFT)
-        self.right, self.down, self.steps = right, down, self.steps + 1
+        self.spectra = (spectra / spectra[:, :1]) ** 0.25
+        self.lean = _diagonal(first) / _diagonal(third)
+        return right, dual, torch.minimum(weak, weakest)
+
+    def _half(self, enlarged: Tensor, link: int, bases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Bases past two corners, as an isometry and a triangle, and how faint each column got."""
+        carry = self.vertices.carry
+        if self.truncation.energy_only:
+            bases, triangle = torch.linalg.qr(carry(enlarged, link + 1, carry(enlarged, link, bases)))
+            return bases, triangle, _relative_diagonal(triangle).sqrt()
+        bases, first = torch.linalg.qr(carry(enlarged, link, bases))
+        bases, second = torch.linalg.qr(carry(enlarged, link + 1, bases))
+        weakest = torch.minimum(_relative_diagonal(first), _relative_diagonal(second))
+        return bases, second @ (first.conj() if link % 4 else first), weakest
+
+    def _choose_cuts(self, floors: Tensor, same_cut: bool) -> None:
+        """A cut that has fallen several times stays down, or it could move to and fro for ever."""
+        ranks = (floors > self.floor).cumprod(1).sum(1).tolist()
+        counts = []
+        for cut, (rank, spectrum) in enumerate(zip(ranks, self.spectra.tolist(), strict=True)):
+            count = min(rank, self.counts[cut] if same_cut else self.ceilings[cut])
+            if self.truncation.adjust and not same_cut:
+                count = self.truncation.past_ties(spectrum, count)
+            self.falls[cut] += count < self.counts[cut] and self.steps >= defaults.GROWTH_STEPS
+            if self.falls[cut] >= defaults.CTMRG_FREE_ROUNDS:
+                self.ceilings[cut] = count
+            counts.append(count)
+        self.counts = counts
+        states = torch.arange(max(counts), device=floors.device)
+        self.kept = (states < floors.new_tensor(counts)[:, None]).to(self.ket.dtype)
+
+    def _project(self, right: Tensor, dual: Tensor) -> None:
+        """Make R and L of the kept states, in the gauge of the last step.
+
+        The new and the old R are overlapped through all earlier steps. A best rotation for each
+        step by itself can keep a wrong sign for ever.
+        """
+        legs, old, chi = self.edge.shape[2], self.corner.shape[-1], max(self.counts)
+        kept, padding = self.kept[:, None], (1 - self.kept).diag_embed()
+        right, dual = right[..., :chi] * kept, dual[..., :chi] * kept
+        # Q₁·Q₂·V/√S without its large numbers: each column is blind to the stronger ones of L.
+        upper = upper_factor(dual.mT @ right + padding)
+        sizes = (_diagonal(upper) * self.lean[:, :chi]).sqrt().where(self.kept != 0, 0)
+        right = torch.linalg.solve_triangular(upper, right, upper=True, left=False) * sizes[:, None]
+        dual = torch.linalg.solve_ex(right.mT @ dual + padding, dual, left=False).result
+        before = _resized(self.right, legs, old, chi) * kept
+        if self.overlap is not None:
+            before = self.vertices.above(self.overlap)[:, None] @ before.unflatten(1, (legs, old))
+        overlap = dual.mT @ before.view(right.shape)
+        self.alignment = polar(overlap + padding) * kept
+        self.overlap = _unit(self.alignment.mH @ overlap)
+        self.right, self.dual = right @ self.alignment, dual @ self.alignment.conj()
 
     def _sides(self) -> Tensor:
-        sides = torch.einsum(
-            "kai,kimj,kjb->kamb", self.corner, self.edge, gather(self.cell, self.corner, 1)
-        )
-        return _unit(sides.flatten(1))
+        half = self.edge.flatten(1, 2) @ self.corner[self.vertices.turned]
+        return (self.corner @ half.view(self.edge.shape).flatten(2)).view(self.edge.shape)
+
+    def _bonds(self, sides: Tensor) -> Tensor:
+        """The environment of the bond above each frame's site."""
+        return torch.einsum("kamb,kbna->kmn", sides, sides[self.vertices.facing])
 
 
-def _stuck(changes: list[float]) -> bool:
-    return len(changes) - changes.index(min(changes)) > defaults.CTMRG_PATIENCE
+def _diagonal(triangles: Tensor) -> Tensor:
+    return triangles.diagonal(dim1=1, dim2=2).abs()
+
+
+def _relative_diagonal(triangles: Tensor) -> Tensor:
+    sizes = _diagonal(triangles)
+    return sizes / sizes[:, :1]
+
+
+def _resized(bases: Tensor, legs: int, chi: int, width: int) -> Tensor:
+    """Matrices [(site, χ), state], cropped or padded with zeros."""
+    if bases.shape[1:] == (legs * chi, width):
+        return bases
+    bases = bases.unflatten(1, (legs, -1))
+    sizes = (0, width - bases.shape[3], 0, chi - bases.shape[2])
+    return torch.nn.functional.pad(bases, sizes).flatten(1, 2)
 
 
 def _unit(tensors: Tensor) -> Tensor:
-    return tensors / torch.linalg.vector_norm(
-        tensors, dim=tuple(range(1, tensors.ndim)), keepdim=True
-    )
+    legs = tuple(range(1, tensors.ndim))
+    return tensors / torch.linalg.vector_norm(tensors, dim=legs, keepdim=True)
+
+
+def _distance(first: Tensor, second: Tensor) -> Tensor:
+    """The largest of any frame, up to its scale and phase."""
+    first, second = _unit(first.flatten(1)), _unit(second.flatten(1))
+    phases = (first.conj() * second).sum(1, keepdim=True).sgn()
+    return torch.linalg.vector_norm(first * phases - second, dim=1).max()

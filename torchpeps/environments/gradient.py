@@ -7,9 +7,8 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.diagnostics import ConvergenceWarning, warn
+from torchpeps.environments import paths
 from torchpeps.environments.fixed_point import FixedPoint
-from torchpeps.environments.lagrangian import stationary_point
-from torchpeps.environments.paths import linearise
 from torchpeps.environments.response import Tally
 from torchpeps.environments.windows import total
 
@@ -30,8 +29,7 @@ class CellExpectation(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, None, None]:
         tally = Tally()
-        step = linearise(ctx.point)
-        gradient, _ = stationary_point(step, ctx.terms, defaults.MULTIPLIER_TOLERANCE, tally)
+        gradient = paths.gradient(ctx.point, ctx.terms, defaults.MULTIPLIER_TOLERANCE, tally)
         if not tally.converged:
             warn(
                 "the gradient's linear solve did not converge; try another chi", ConvergenceWarning

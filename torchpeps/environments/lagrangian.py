@@ -4,14 +4,14 @@ It is stationary in the environment. Its first derivative is therefore the energ
 and its mixed second derivative needs only first-order responses.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchpeps.environments.contractions import Growth, grow
-from torchpeps.environments.fixed_point import Fields, FixedPoint, from_frames
+from torchpeps.environments.contractions import Growth
+from torchpeps.environments.fixed_point import Fields, from_frames
 from torchpeps.environments.response import Response, Tally
 from torchpeps.environments.step import LinearStep
 from torchpeps.environments.wave import Wave
@@ -27,7 +27,7 @@ def stationary_point(
     """The gradient [site, ...] of the cell's energy, and the multipliers of each frame."""
     point = step.point
     with torch.enable_grad():
-        leaves = Fields(*(tensor.detach().requires_grad_() for tensor in point.background))
+        leaves = Fields(*(tensor.detach().requires_grad_() for tensor in step.background))
         energy = total(point, leaves, terms).real
         slopes = torch.autograd.grad(energy, leaves, materialize_grads=True)
     response = Response(step, Wave(point, None))
@@ -48,16 +48,16 @@ class SecondDerivative:
 
     def __init__(
         self,
-        point: FixedPoint,
+        step: LinearStep,
         patch: Patch,
         constants: Sequence[Sequence[Tensor]],
         results: Sequence[str] = ("corner", "edge", "right", "down", "bra"),
     ) -> None:
-        self.point, self.patch = point, patch
+        self.point, self.patch = step.point, patch
         rows = [n for n, slot in enumerate(patch.slots) if slot.field in results]
         columns = [n for n, slot in enumerate(patch.slots) if slot.field != "bra"]
         self._results, self._tangents = ([patch.slots[n] for n in ns] for ns in (rows, columns))
-        copies = zip(constants, patch.arguments(point, point.background), strict=False)
+        copies = zip(constants, patch.arguments(step.point, step.background), strict=False)
         self._hessians = [
             Hessian(partial(patch.function, *fixed), tensors, rows, columns)
             for fixed, tensors in copies
@@ -92,55 +92,32 @@ def second_derivatives(
     step: LinearStep, terms: Tensor, multipliers: Growth
 ) -> list[SecondDerivative]:
     """Those of the Lagrangian's two parts: the energy and the constraints."""
-    point, window = step.point, WINDOWS[terms.ndim // 2]
+    window = WINDOWS[terms.ndim // 2]
     energy = window._replace(function=partial(expectation, window))
-    constants = [
-        *multipliers,
-        step.corner_gauge,
-        step.edge_gauge,
-        point.neighbour(point.right, -1, DOWN),
-        point.neighbour(point.down, 1, RIGHT),
-        point.neighbour(point.right, 0, LEFT),
-    ]
+    constraints = Patch(partial(_constraints, step.equations), _STEP_SLOTS, 4, HERE)
+    constants = [*multipliers, step.corner_gauge, step.edge_gauge, *step.constraint_constants()]
     return [
-        SecondDerivative(point, energy, [[term] for term in terms]),
-        SecondDerivative(point, _CONSTRAINTS, list(zip(*constants, strict=True))),
+        SecondDerivative(step, energy, [[term] for term in terms]),
+        SecondDerivative(step, constraints, list(zip(*constants, strict=True))),
     ]
 
 
-def _constraints(*tensors: Tensor) -> Tensor:
-    """Multipliers times the step's results, and times what leaks out of the projectors' span.
-
-    A projector's partner is the one across the cut, which belongs to the next corner round the
-    vertex. Names ending in 0 are background values.
-    """
-    multipliers = Growth(*tensors[:4])
-    corner_gauge, edge_gauge, down_partner0, right_partner0, left_partner0 = tensors[4:9]
-    left_edge, corner, edge, ket, bra = tensors[9:14]
-    down, right, left, down_partner, right_partner, left_partner = tensors[14:]
-    down_shift, right_shift = down_partner - down_partner0, right_partner - right_partner0
-    down, left = _dual_to(down, down_shift), _dual_to(left, left_partner - left_partner0)
-    new = grow(left_edge, corner, edge, ket, bra, down, right, left)
+def _constraints(equations: Callable[..., Growth], *tensors: Tensor) -> Tensor:
+    """Multipliers times the step's normalised results, and times what leaks out of its bases."""
+    multipliers, (corner_gauge, edge_gauge) = Growth(*tensors[:4]), tensors[4:6]
+    new = equations(*tensors[6:])
     return (
         (multipliers.corner * new.corner).sum() / (corner_gauge * new.corner).sum()
         + (multipliers.edge * new.edge).sum() / (edge_gauge * new.edge).sum()
-        + (multipliers.right * (new.right - down_shift @ new.corner)).sum()
-        + (multipliers.down * (new.down - right_shift @ new.corner.mT)).sum()
+        + (multipliers.right * new.right).sum()
+        + (multipliers.down * new.down).sum()
     )
 
 
-def _dual_to(projector: Tensor, partner_shift: Tensor) -> Tensor:
-    """Rescale a projector so that its product with its partner stays 1 to second order."""
-    return projector - projector @ (partner_shift.flatten(0, 1).mT @ projector.flatten(0, 1))
-
-
-_CONSTRAINTS = Patch(
-    _constraints,
-    [
-        *(Slot("edge", -1), Slot("corner"), Slot("edge"), Slot("ket"), Slot("bra")),
-        *(Slot("down"), Slot("right"), Slot("down", 1)),
-        *(Slot("right", -1, DOWN), Slot("down", 1, RIGHT), Slot("right", 0, LEFT)),
-    ],
-    directions=4,
-    centre=HERE,
-)
+# The enlarged corner, its two projectors and the upper edge's left one, and their three partners.
+# A partner lies across the cut, and belongs to the next corner round the vertex.
+_STEP_SLOTS = [
+    *(Slot("edge", -1), Slot("corner"), Slot("edge"), Slot("ket"), Slot("bra")),
+    *(Slot("down"), Slot("right"), Slot("down", 1)),
+    *(Slot("right", -1, DOWN), Slot("down", 1, RIGHT), Slot("right", 0, LEFT)),
+]

@@ -48,7 +48,7 @@ class Response:
         right = down = torch.zeros_like(source.right)
         if with_projectors:
             growth = Growth(*map(torch.add, step.grow(wave, *unknowns), source))
-            right, down = step.projectors(*step.truncate(wave, growth)[-2:])
+            right, down = step.projectors(*step.truncate(wave, growth)[2:])
         return Fields(unknowns[0], unknowns[1], right, down, kets, torch.zeros_like(kets))
 
     def pull_back(self, cotangent: Fields, tolerance: float, tally: Tally) -> tuple[Tensor, Growth]:
@@ -57,8 +57,8 @@ class Response:
         Returns the bra's total cotangent, and that of the grown tensors: the Lagrange multipliers.
         """
         back_grow, back_truncate, back_ends = self._recorded(cotangent.bra)
-        direct = [cotangent.corner, cotangent.edge, *self._zeros(cotangent.bra)[2:]]
-        projectors = back_ends(cotangent.right, cotangent.down)[:2]
+        direct = [cotangent.corner, cotangent.edge]
+        projectors = back_ends(cotangent.right, cotangent.down)[1:]
         through_projectors = back_truncate(*map(torch.zeros_like, direct), *projectors)
         unknowns = self._solve(
             lambda *parts: back_grow(*back_truncate(*parts)),
@@ -68,7 +68,7 @@ class Response:
             tally,
         )
         growth = Growth(*back_truncate(*unknowns, *projectors))
-        return cotangent.bra + back_ends(cotangent.right, cotangent.down, *growth)[2], growth
+        return cotangent.bra + back_ends(cotangent.right, cotangent.down, *growth)[0], growth
 
     def _zeros(self, batch: Tensor) -> list[Tensor]:
         """Unknowns for a batch [frame, batch, ...]."""
@@ -86,8 +86,8 @@ class Response:
                 lambda *parts: step.truncate(wave, Growth(*parts)), back_grow.outputs
             )
             back_ends = Adjoint(
-                lambda right, down, bra: (*step.projectors(right, down), *step.source(bra, "bra")),
-                [*back_truncate.outputs[-2:], bras],
+                lambda bra, *rows: (*step.projectors(*rows), *step.source(bra, "bra")),
+                [bras, *back_truncate.outputs[2:]],
             )
             self._adjoints = {bras.shape[1]: (back_grow, back_truncate, back_ends)}
         return self._adjoints[bras.shape[1]]
@@ -129,5 +129,5 @@ class Response:
             defaults.GMRES_STEPS,
         )
         tally.steps += solution.steps
-        tally.converged &= solution.converged and self.step.sound
+        tally.converged &= solution.converged
         return unpack(solution.vectors)

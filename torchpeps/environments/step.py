@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpeps.environments.contractions import Growth, channels, double_layer, grow
-from torchpeps.environments.fixed_point import FixedPoint
+from torchpeps.environments.fixed_point import Fields, FixedPoint
 from torchpeps.environments.wave import Wave
 from torchpeps.lattice import DOWN, DOWN_RIGHT, HERE, LEFT, UP, UP_LEFT
 from torchpeps.memory import cache_block
@@ -18,21 +18,17 @@ from torchpeps.memory import cache_block
 class LinearStep(ABC):
     """The step in two halves: `grow` at fixed projectors, then `truncate` as they respond.
 
-    Its unknowns are the changes of corner and edge, and any that a subclass adds. Every change
-    is shaped [frame, batch, ...]. Nothing here depends on the momentum, which each call brings
-    as a `Wave`. With `frozen`, the projectors do not respond. A step that is not `sound`
-    found that the fixed point lacks a property on which it relies.
+    Its unknowns are the changes of corner and edge. Every change is shaped [frame, batch, ...].
+    Nothing here depends on the momentum, which each call brings as a `Wave`. With `frozen`, the
+    projectors do not respond.
     """
 
     def __init__(self, point: FixedPoint, frozen: bool) -> None:
-        self.point, self.frozen, self.sound = point, frozen, True
+        self.point, self.frozen = point, frozen
         self._left_projector = point.neighbour(point.down, 1)
         self._layer = double_layer(point.ket, point.bra).permute(0, 4, 3, 1, 2).contiguous()
-        self.grown = Growth(
-            *map(
-                torch.stack, zip(*map(grow, *self._surroundings(point.ket, point.bra)), strict=True)
-            )
-        )
+        frames = map(self._plain_growth, *self._surroundings(point.ket, point.bra))
+        self.grown = Growth(*map(torch.stack, zip(*frames, strict=True)))
         # Each new tensor is divided by its overlap with these, which is 1 at the fixed point.
         self.corner_gauge = _dual(self.grown.corner, point.weights[:, None, :] ** 2)
         self.edge_gauge = _dual(self.grown.edge, point.edge_weights(LEFT, HERE) ** 2)
@@ -52,9 +48,31 @@ class LinearStep(ABC):
     def truncate(self, wave: Wave, growth: Growth) -> Sequence[Tensor]:
         """The new unknowns, followed by the projectors' changes in the form `projectors` takes."""
 
-    def projectors(self, right: Tensor, down: Tensor) -> tuple[Tensor, Tensor]:
-        """The changes of the two projectors, from the last two results of `truncate`."""
-        return right, down
+    @abstractmethod
+    def projectors(self, *rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The changes of `bases`, from the results of `truncate` after the unknowns."""
+
+    @abstractmethod
+    def constraint_constants(self) -> list[Tensor]:
+        """The leading arguments of `equations`, for every frame."""
+
+    @staticmethod
+    @abstractmethod
+    def equations(*tensors: Tensor) -> Growth:
+        """One frame's new corner and edge, and what leaks out of the span of its `bases`.
+
+        They are right to second order. After the constants come the slots of `lagrangian.py`.
+        """
+
+    @property
+    def bases(self) -> tuple[Tensor, Tensor]:
+        """What responds on the enlarged corner's right and lower legs: the projectors first."""
+        return self.point.right, self.point.down
+
+    @property
+    def background(self) -> Fields:
+        right, down = self.bases
+        return self.point.background._replace(right=right, down=down)
 
     def unknowns(self) -> list[tuple[Tensor, Tensor]]:
         """For each unknown, a background tensor of its shape and the weights of its entries."""
@@ -67,10 +85,10 @@ class LinearStep(ABC):
         batches = point.by_background(change)
         layers, axis = ((batches, point.bra), 3) if layer == "ket" else ((point.ket, batches), 4)
         block = cache_block(point.edge[0].numel() * point.edge.shape[2], change)
-        batched = torch.vmap(
-            grow, tuple(0 if n == axis else None for n in range(8)), chunk_size=block
-        )
-        parts = map(torch.cat, zip(*map(batched, *self._surroundings(*layers)), strict=True))
+        arguments = self._surroundings(*layers)
+        axes = tuple(0 if n == axis else None for n in range(len(arguments)))
+        batched = torch.vmap(self._plain_growth, axes, chunk_size=block)
+        parts = map(torch.cat, zip(*map(batched, *arguments), strict=True))
         return Growth(*(part.unflatten(0, change.shape[:2]) for part in parts))
 
     def to(self, dtype: torch.dtype) -> Self:
@@ -83,8 +101,13 @@ class LinearStep(ABC):
         other.grown = Growth(*(lowered(part, dtype) for part in self.grown))
         return other
 
+    @staticmethod
+    def _plain_growth(*tensors: Tensor) -> Growth:
+        """The function of which `grow` and `source` are the derivatives."""
+        return grow(*tensors)
+
     def _surroundings(self, ket: Tensor, bra: Tensor) -> tuple[Tensor, ...]:
-        """The arguments of `grow` for every frame."""
+        """The arguments of `_plain_growth` for every frame."""
         point = self.point
         left, projectors = point.neighbour(point.edge, -1), (point.down, point.right)
         return left, point.corner, point.edge, ket, bra, *projectors, self._left_projector
@@ -108,6 +131,11 @@ class LinearStep(ABC):
 def lowered(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     """In the precision of `dtype`, and as real or complex as it was."""
     return tensor.to(dtype.to_complex() if tensor.is_complex() else dtype.to_real())
+
+
+def dual_to(projector: Tensor, partner_shift: Tensor) -> Tensor:
+    """Rescale a projector so that its product with its partner stays 1 to second order."""
+    return projector - projector @ (partner_shift.flatten(0, 1).mT @ projector.flatten(0, 1))
 
 
 def metric(weights: Tensor) -> Tensor:

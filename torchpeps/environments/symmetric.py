@@ -5,6 +5,7 @@ diagonalisation only chooses χ and checks the result; the steps between take th
 corner times edge, which at the fixed point spans the same space.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -49,7 +50,7 @@ def relax(
     ket: Tensor, boundary: Boundary, tolerance: float, limit: int
 ) -> tuple[Boundary, int, float]:
     """CTMRG steps at a fixed χ, until corner-edge-corner stops changing element by element."""
-    change, steps = float("inf"), 0
+    change, steps = math.inf, 0
     while change > tolerance and steps < limit:
         values, edge = boundary
         projector, remainder = _factorise(boundary)
@@ -69,20 +70,24 @@ def symmetric_fixed_point(
     ket: Tensor,
     truncation: Truncation,
     tolerance: float,
+    limit: int,
     start: FixedPoint | None = None,
     relaxation: Relaxation = relax,
 ) -> FixedPoint:
     """Converge the environment of a real C4v tensor, from an open boundary or from `start`."""
     if start is None:
-        boundary, steps = _open_boundary(ket), defaults.GROWTH_STEPS
-        for _ in range(steps):
-            boundary = _truncate(ket, boundary, truncation._replace(adjust=False))
+        boundary, steps = _open_boundary(ket), min(defaults.GROWTH_STEPS, limit - 1)
+        for _ in range(steps):  # half a multiplet, once kept, makes a gap of its own
+            boundary = _truncate(ket, boundary, truncation._replace(gap_ratio=1))
     else:
         boundary, steps = Boundary(start.corner[0].diagonal(), start.edge[0]), 0
     # The first round is rough when χ has yet to be chosen from a settled spectrum.
     goal = tolerance if start is not None and start.chi == truncation.chi else tolerance**0.5
+    change = math.inf
     for attempt in range(defaults.CTMRG_ROUNDS):
-        boundary, taken, change = relaxation(ket, boundary, goal, defaults.CTMRG_ROUND_STEPS)
+        before = change
+        allowed = min(defaults.CTMRG_ROUND_STEPS, limit - steps)
+        boundary, taken, change = relaxation(ket, boundary, goal, allowed)
         steps, goal, chi = steps + taken, tolerance, len(boundary.corner)
         enlarged = _enlarge(ket, boundary)
         spectrum = torch.linalg.eigvalsh(enlarged).abs().sort(descending=True).values
@@ -92,26 +97,29 @@ def symmetric_fixed_point(
         leading = bool((spectrum[:chi] <= 1.01 * boundary.corner.abs() + 1e-14).all())
         converged = change <= tolerance and (leading or attempt >= defaults.CTMRG_FREE_ROUNDS)
         if attempt >= defaults.CTMRG_FREE_ROUNDS:  # or the cut could move to and fro for ever
-            wanted = min(wanted, chi)
-        if converged and wanted == chi:
+            # A cut that drifts away sits in a near multiplet, though the spectrum shows a gap.
+            drifting = truncation.adjust and change > max(before, tolerance)
+            truncation = truncation._replace(chi=max(min(wanted, chi - drifting), 1))
+            wanted = truncation.count(spectrum.tolist())
+        if (converged and wanted == chi) or steps >= limit:
             break
         if (
             wanted != chi or not leading or change > goal**0.5
         ) and attempt + 1 < defaults.CTMRG_ROUNDS:
             boundary = _truncate(ket, boundary, Truncation(wanted, adjust=False))
     dropped = float(spectrum[chi]) if chi < len(spectrum) else 0.0
-    return _result(ket, boundary, dropped, steps, converged)
+    return _result(ket, boundary, dropped, steps, converged, change)
 
 
 def follow_symmetric(ket: Tensor, start: FixedPoint, tolerance: float) -> FixedPoint:
     """The environment of a nearby tensor, with the same cut."""
     boundary = Boundary(start.corner[0].diagonal(), start.edge[0])
     boundary, steps, change = relax(ket, boundary, tolerance, defaults.CTMRG_ROUND_STEPS)
-    return _result(ket, boundary, start.truncation, steps, change <= tolerance)
+    return _result(ket, boundary, start.truncation, steps, change <= tolerance, change)
 
 
 def _result(
-    ket: Tensor, boundary: Boundary, dropped: float, steps: int, converged: bool
+    ket: Tensor, boundary: Boundary, dropped: float, steps: int, converged: bool, change: float
 ) -> FixedPoint:
     projector = _factorise(boundary)[0][None]
     return FixedPoint(
@@ -125,6 +133,7 @@ def _result(
         truncation=dropped,
         steps=steps,
         converged=converged,
+        change=change,
     )
 
 

@@ -14,10 +14,11 @@ from torchpeps.environments.contractions import (
     as_matrix,
     as_projector,
     flip,
+    grow,
     half_channel,
 )
 from torchpeps.environments.fixed_point import FixedPoint
-from torchpeps.environments.step import LinearStep
+from torchpeps.environments.step import LinearStep, dual_to
 from torchpeps.environments.wave import Wave
 from torchpeps.lattice import DOWN, DOWN_RIGHT, RIGHT
 
@@ -62,11 +63,21 @@ class SymmetricStep(LinearStep):
             edge = edge + flip((right @ self._discarded_channel).view(edge.shape))
         return *self._renormalise(wave, corner, edge), right, down
 
-    def projectors(self, right: Tensor, down: Tensor) -> tuple[Tensor, Tensor]:
-        chi = self.point.chi
-        return (
-            as_projector((right @ self._discarded.mT).mT, chi),
-            as_projector((down @ self._discarded.mT).mT, chi),
+    def projectors(self, *rows: Tensor) -> tuple[Tensor, Tensor]:
+        right, down = (as_projector((x @ self._discarded.mT).mT, self.point.chi) for x in rows)
+        return right, down
+
+    def constraint_constants(self) -> list[Tensor]:
+        return [self.point.right]
+
+    @staticmethod
+    def equations(*tensors: Tensor) -> Growth:
+        background, left_edge, corner, edge, ket, bra, down, right, left = tensors[:9]
+        down_shift, right_shift, left_shift = (partner - background for partner in tensors[9:])
+        down, left = dual_to(down, down_shift), dual_to(left, left_shift)
+        new = grow(left_edge, corner, edge, ket, bra, down, right, left)
+        return new._replace(
+            right=new.right - down_shift @ new.corner, down=new.down - right_shift @ new.corner.mT
         )
 
     def _carry(self, edge: Tensor, corner: Tensor) -> Tensor:

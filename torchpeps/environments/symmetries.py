@@ -6,7 +6,8 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.environments.contractions import flip
 from torchpeps.environments.fixed_point import Fields, FixedPoint, select
-from torchpeps.lattice import UP, mirror
+from torchpeps.environments.step import LinearStep
+from torchpeps.lattice import RIGHT, UP, mirror
 from torchpeps.linalg.subspaces import polar, seeded_normal
 
 
@@ -17,19 +18,22 @@ class LayerSwap:
     `holds` is False if that basis was not found, as when the cut keeps half of a swapped pair.
     """
 
-    def __init__(self, point: FixedPoint) -> None:
-        self._point, self._basis = point, _basis(point)
-        background = point.background.as_batch()
-        images = self._unphased(background)
-        self._phases = [
-            (image.conj() * tensor).flatten(1).sum(1).sgn().view(-1, *[1] * (tensor.ndim - 1))
-            for image, tensor in zip(images, background, strict=True)
-        ]
+    def __init__(self, step: LinearStep) -> None:
+        self._point = point = step.point
+        self._basis = _basis(point)
+        self._beside: tuple[Tensor, Tensor] | None = None
+        background = step.background.as_batch()
+        if not point.symmetric:
+            self._beside = self._halfway_bases(background)
+        self._phases = list(map(_phases, self._unphased(background), background))
         corner, edge = (image[:, 0] for image in self(background)[:2])
         weights = point.edge_weights()
         self.holds = all(
             (image - tensor).norm() < defaults.SWAP_TOLERANCE * tensor.norm()
-            for image, tensor in ((corner, point.corner), (weights * edge, weights * point.edge))
+            for image, tensor in (
+                (corner, point.corner),
+                (weights * edge, weights * point.edge),
+            )
         )
 
     def __call__(self, changes: Fields) -> Fields:
@@ -42,7 +46,17 @@ class LayerSwap:
         corner, edge, right, down, ket, bra = (field.conj() for field in fields)
         edge, right, down = map(_swap_layers, (edge, right, down))
         swapped = Fields(corner, edge, right, down, ket=bra, bra=ket)
-        return self._point.regauge(swapped, self._basis.to(corner))
+        beside = self._beside and (self._beside[0].to(corner), self._beside[1].to(corner))
+        return self._point.regauge(swapped, self._basis.to(corner), beside)
+
+    def _halfway_bases(self, background: Fields) -> tuple[Tensor, Tensor]:
+        """The unitaries on the new legs of the general step's W and Y, with the phase of R and L."""
+        identity = torch.ones_like(self._basis[:, 0]).diag_embed()
+        self._beside, turns = (identity, identity), []
+        for image, tensor in zip(self._unphased(background)[2:4], background[2:4], strict=True):
+            images, tensors = (x.flatten(1, 3).chunk(2, dim=2) for x in (image, tensor))
+            turns.append(images[1].mH @ tensors[1] * _phases(images[0], tensors[0]).conj())
+        return turns[0], turns[1]
 
 
 def mirrored(changes: Fields, axis: int) -> Fields:
@@ -58,14 +72,19 @@ def mirrored(changes: Fields, axis: int) -> Fields:
     )
 
 
+def _phases(images: Tensor, tensors: Tensor) -> Tensor:
+    """For each frame, the phase that takes the image to the tensor."""
+    return (images.conj() * tensors).sum(tuple(range(1, tensors.ndim)), keepdim=True).sgn()
+
+
 def _swap_layers(tensor: Tensor) -> Tensor:
     D = round(tensor.shape[-2] ** 0.5)
     return tensor.unflatten(-2, (D, D)).transpose(-3, -2).flatten(-3, -2)
 
 
 def _basis(point: FixedPoint) -> Tensor:
-    """The unitary that the isometric right projectors and their swapped copies leave unchanged."""
-    swapped = _swap_layers(point.right).flatten(1, 2).mT
+    """The unitary that takes the swapped right projectors back to themselves."""
+    swapped = _swap_layers(point.neighbour(point.down, 1, RIGHT)).flatten(1, 2).mH
     basis = seeded_normal(point.corner.shape, point.corner, seed=0)
     for _ in range(defaults.SWAP_STEPS):
         carried = point.neighbour(basis, 0, UP) @ point.right.flatten(2)

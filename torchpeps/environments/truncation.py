@@ -8,16 +8,30 @@ from torchpeps.linalg.subspaces import cut_at_gap
 
 
 class Truncation(NamedTuple):
-    """Keep at most `chi` states; with `adjust`, fewer if that puts the cut in a gap."""
+    """Keep at most `chi` states; with `adjust`, fewer if the cut would part two that nearly tie.
+
+    Spectra are the corner's magnitudes, which descend from 1.
+    """
 
     chi: int
     adjust: bool = True
     floor: float = defaults.CORNER_FLOOR
     gap_ratio: float = defaults.GAP_RATIO
-    least: int = 1  # unless the rank is lower
+    least: int = 1  # unless the rank is lower, or the cut would split a multiplet
+    energy_only: bool = False  # nothing else will be asked of it, so the general path may do less
 
     def count(self, spectrum: Sequence[float]) -> int:
-        """How many to keep of the corner's magnitudes, which descend from 1."""
+        """How many the C4v path keeps. Its response wants the cut in a clear gap."""
         rank = max(sum(value > self.floor for value in spectrum), 1)
         most = min(self.chi, rank)
-        return cut_at_gap(spectrum, most, self.gap_ratio, self.least) if self.adjust else most
+        if not self.adjust:
+            return most
+        return self.past_ties(spectrum, cut_at_gap(spectrum, most, self.gap_ratio, self.least))
+
+    @staticmethod
+    def past_ties(spectrum: Sequence[float], most: int) -> int:
+        """The largest count up to `most` that splits no multiplet, or `most` if there is none."""
+        for count in range(most, 0, -1):
+            if max(spectrum[count:], default=0) < defaults.TIE_RATIO * min(spectrum[:count]):
+                return count
+        return most

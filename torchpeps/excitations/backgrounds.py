@@ -7,11 +7,12 @@ from functools import cached_property, partial
 import torch
 
 from torchpeps import defaults
-from torchpeps.environments.environment import check_model, point_for
+from torchpeps.environments.environment import Network, check_model, point_for
 from torchpeps.environments.fixed_point import FixedPoint
-from torchpeps.environments.paths import converge
 from torchpeps.environments.truncation import Truncation
+from torchpeps.environments.windows import total
 from torchpeps.excitations.operators import EffectiveOperators
+from torchpeps.groundstate.ansatz import too_small
 from torchpeps.memory import Footprint, budget
 from torchpeps.models import Model
 from torchpeps.peps import PEPS
@@ -38,11 +39,14 @@ class Backgrounds:
         check_model(model, peps.d)
         self._model, self._truncation, self._second_chi = model, truncation, second_chi
         self._method, self._frozen, self._known = method, frozen, known
-        self._state = peps.site_tensors().detach(), peps.cell, peps.symmetric
+        self._state = Network.of(peps)
         self.cell = peps.cell.joined(model.cell)
+        # From the state's own tensors, with their norms, to those that are contracted.
+        self.gauge = self._state.gauge_on(self.cell)
+        self.gauge[: len(self.cell)] /= peps.site_norms(self.cell)[:, None, None]
         self._terms = model.window_terms(self.cell) / model.scale
         shape, symmetric = (len(self.cell), peps.d, peps.D), peps.symmetric and model.symmetric
-        real = not (self._state[0].is_complex() or self._terms.is_complex())
+        real = not (self._state.given.is_complex() or self._terms.is_complex())
         footprint = Footprint.of(shape, symmetric, real, self._terms.ndim // 2)
         need = partial(footprint.levels, second_chi=second_chi)
         available = budget(memory, peps.device)
@@ -52,7 +56,7 @@ class Backgrounds:
     @cached_property
     def point(self) -> FixedPoint:
         """The state's own environment at the χ asked for."""
-        return self._known or converge(*self._state, self._truncation, method=self._method)
+        return self._known or self._state.converge(self._truncation, method=self._method)
 
     @cached_property
     def main(self) -> EffectiveOperators:
@@ -72,7 +76,7 @@ class Backgrounds:
             return self.main
         most = self._second_chi or defaults.second_chi(self.point.chi)
         truncation = Truncation(most, least=math.ceil(defaults.SECOND_CHI_FACTOR * self.point.chi))
-        point = converge(*self._state, truncation, defaults.SECOND_TOLERANCE, self.point)
+        point = self._state.converge(truncation, defaults.SECOND_TOLERANCE, self.point)
         if point.chi <= self.point.chi and self.point.truncation > 100 * defaults.CORNER_FLOOR:
             point = replace(point, converged=False)  # it fell back to χ, so it confirms nothing
         return self._operators(point)
@@ -83,7 +87,15 @@ class Backgrounds:
         chi = defaults.guide_chi(self.point.ket.shape[-1])
         if self.point.chi <= 5 * chi // 4:
             return self.main
-        return self._operators(converge(*self._state, Truncation(chi), 1e-7))
+        return self._operators(self._state.converge(Truncation(chi), 1e-7))
+
+    @cached_property
+    def too_small(self) -> str | None:
+        """Why the state's class of tensors cannot hold the model, if it cannot."""
+        point = self.main.point
+        energy = float(total(point, point.background, self._terms.to(point.ket)).real)
+        tensors = self._state.balanced
+        return too_small(tensors, self._model, self.cell, energy / len(self.cell))
 
     @property
     def gradient_norm(self) -> float:

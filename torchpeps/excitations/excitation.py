@@ -10,7 +10,8 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchpeps import defaults, momenta
 from torchpeps.checks import Array, as_tensor, one_of, positive_integer
-from torchpeps.diagnostics import ConvergenceWarning, Warner
+from torchpeps.diagnostics import ConvergenceWarning, StateWarning, Warner
+from torchpeps.environments.bond_gauge import transformed
 from torchpeps.environments.environment import Environment, check_environment
 from torchpeps.environments.response import Tally
 from torchpeps.environments.truncation import Truncation
@@ -90,7 +91,7 @@ class Excitation:
             peps.D, point.chi, len(point.ket)
         )
         self._norm_cut = norm_cut
-        self._norms = peps.site_norms(self._backgrounds.cell)[:, None, None, None, None, None]
+        self._like = point.weights  # real, and on the state's device
         self.parameters = {
             "model": model.describe(),
             "state": peps.fingerprint(),
@@ -104,6 +105,12 @@ class Excitation:
             "tolerance": self._tolerance,
         }
         check_environment(point, chi, self._warn)
+        if reason := self._backgrounds.too_small:
+            message = (
+                f"the state's class of tensors is too small for this model: {reason}. Optimise it "
+                "again, with ground_state(model, D, initial=peps)"
+            )
+            self._warn("class", message, StateWarning)
 
     @property
     def chi(self) -> int:
@@ -131,10 +138,14 @@ class Excitation:
         """H_q and N_q, null modes included, on the flattened B of every site of the cell."""
         space = TangentSpace(self._backgrounds.exact.point, momenta.momentum(q))
         identity = torch.ones_like(space.tensors).flatten().diag()
-        norms = self._norms.expand_as(space.tensors).flatten()
-        basis = (space.complex_form(identity) / norms).mT
-        h, n = self._products(space.q, identity)
-        return basis @ (h.mT * self._scale).to(basis) @ basis.mH, basis @ n.mT.to(basis) @ basis.mH
+        h, n = (rows.mT for rows in self._products(space.q, identity))
+        if not space.point.symmetric:  # there both hold only to the truncation error
+            projector = space.projector()
+            h, n = (projector.mH @ (matrix + matrix.mH) / 2 @ projector for matrix in (h, n))
+        plain = identity.unflatten(1, space.tensors.shape).to(torch.complex128)
+        balanced = transformed(plain, self._backgrounds.gauge).flatten(1)
+        basis = balanced.conj() @ space.complex_form(identity).mT
+        return basis @ (h * self._scale).to(basis) @ basis.mH, basis @ n.to(basis) @ basis.mH
 
     def dispersion(
         self,
@@ -191,7 +202,7 @@ class Excitation:
         one_of(lineshape, "lineshape", "lorentzian", "gaussian")
         if broadening is not None and not 0 < broadening < math.inf:
             raise ValueError(f"broadening must be positive; got {broadening}")
-        grid = None if omega is None else as_tensor(omega, "omega").flatten().to(self._norms)
+        grid = None if omega is None else as_tensor(omega, "omega").flatten().to(self._like)
         route = momenta.path(path, points, defaults.PATH_POINTS)
         parts = probes(op, self.model, self._backgrounds.cell)
         needed = [probe.momentum(q) for q in route.momenta for probe in parts]
@@ -241,7 +252,7 @@ class Excitation:
     def _levels(self, problem: Eigenproblem, found: Candidates, count: int | None) -> Levels:
         gradient = self._backgrounds.gradient_norm * self._scale
         levels = confirmed_levels(
-            problem, found, count, self._scale, self._norms, self.parameters, gradient
+            problem, found, count, self._scale, self._backgrounds.gauge, self.parameters, gradient
         )
         warn_about(levels, self._scale, self._warn)
         return levels
@@ -256,7 +267,7 @@ class Excitation:
     ) -> Sweep:
         solve = self.spectrum if n is None else partial(self.lowest, n=n)
         parameters = self.parameters | {"levels": n or "all"}
-        sweep = Sweep(solve, needed, parameters, checkpoint, self._norms.device)
+        sweep = Sweep(solve, needed, parameters, checkpoint, self._like.device)
         sweep.complete(progress, group)
         for q in needed:  # saved ones deserve their warnings too
             warn_about(sweep[q], self._scale, self._warn)
@@ -265,9 +276,9 @@ class Excitation:
     def _along(self, route: momenta.Path, levels: list[list[Levels]]) -> dict[str, Any]:
         converged = [all(level.converged for level in point) for point in levels]
         return {
-            "momenta": self._norms.new_tensor(route.momenta),
+            "momenta": self._like.new_tensor(route.momenta),
             "labels": route.labels,
-            "converged_at": self._norms.new_tensor(converged, dtype=torch.bool),
+            "converged_at": self._like.new_tensor(converged, dtype=torch.bool),
             "parameters": self.parameters | {"chi_used": self.chi},
         }
 
@@ -295,7 +306,7 @@ class Excitation:
                 rows = torch.cat([rows.real, rows.imag])
             products = torch.stack(self._products(probe.momentum(q), rows, norm_only))
             moments.append((rows.conj() * products).sum((1, 2)).real / len(tensors))
-        return torch.stack(moments).sum(0) * self._norms.new_tensor([self._scale, 1])
+        return torch.stack(moments).sum(0) * self._like.new_tensor([self._scale, 1])
 
 
 def check_settings(chi: int, second_chi: int | None, norm_cut: float | None) -> None:

@@ -28,6 +28,7 @@ class Levels:
         steps: of LOBPCG, and `solver_steps` of all linear solves.
         lost_weight: the discarded levels' share of the weight of all one-site operators.
         gradient_norm: of the ground state's energy, which is zero at an optimum.
+        cause: why they did not converge, if they did not.
         parameters: the state, model and settings.
     """
 
@@ -46,6 +47,7 @@ class Levels:
     parameters: dict[str, Any]
     lost_weight: float = 0.0
     gradient_norm: float = 0.0
+    cause: str | None = None
 
     def weights(self, op: Array) -> Tensor:
         """Each level's spectral weight per site, for a one-site operator in the model's frame."""

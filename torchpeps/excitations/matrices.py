@@ -24,7 +24,7 @@ def by_layer_swap(
     identity, kernel = space.identity(), operators.kernel(single, False, tally)
     rows, point = space.pack(identity), operators.point
     inputs = lowered(rows, kernel.step.point.ket.dtype)
-    entries = 4 * len(point.cell) * sum(field[0].numel() for field in point.background[:5])
+    entries = 4 * len(point.cell) * sum(field[0].numel() for field in kernel.step.background[:5])
     spare = operators.memory - len(rows) * entries * inputs.element_size()
     if spare < 0 or not operators.swap.holds:
         return None

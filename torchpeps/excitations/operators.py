@@ -67,7 +67,7 @@ class EffectiveOperators:
 
     @cached_property
     def swap(self) -> LayerSwap:
-        return LayerSwap(self.point)
+        return LayerSwap(self.step)
 
     def kernel(self, single: bool, norm_only: bool, tally: Tally) -> "Kernel":
         """The derivatives that a product needs, recorded when they are first used."""
@@ -92,8 +92,8 @@ class Kernel:
     def __init__(self, step: LinearStep, single: bool) -> None:
         lower = torch.complex64 if step.point.ket.is_complex() else torch.float32
         self.step = step.to(lower) if single else step
-        point = self.step.point
-        self.norm = [SecondDerivative(point, LOG_NORM, [()] * len(point.cell), results=["bra"])]
+        copies = [()] * len(step.point.cell)
+        self.norm = [SecondDerivative(self.step, LOG_NORM, copies, results=["bra"])]
         self._responses: dict[Momentum, list[Response]] = {}  # of the latest momentum
         self.lagrangian: list[SecondDerivative] = []
 

@@ -64,13 +64,7 @@ def poles_of(parts: list[Probe], levels: list[Levels]) -> Tensor:
 
 def _add(found: list[Probe], part: Tensor, shift: float, cell: Cell) -> None:
     """Momenta that the cell folds onto each other interfere, and so share one probe."""
-    origin = cell.site(0, 0)
-    translations = [
-        x + y
-        for x in range(cell.width + 1)
-        for y in range(cell.height + 1)
-        if cell.site(x, y) == origin
-    ]
+    translations = [x + y for x, y in cell.translations()]
     for probe in found:
         offset = shift - probe.shift
         if all(abs(math.remainder(offset * steps, math.tau)) < 1e-9 for steps in translations):

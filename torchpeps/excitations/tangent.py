@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
+from torchpeps.environments.bond_gauge import gauge_modes
 from torchpeps.environments.fixed_point import FixedPoint
 from torchpeps.environments.wave import Wave
 from torchpeps.environments.windows import site_metrics
-from torchpeps.lattice import UNIT, is_full_turn, mirror, rotate
+from torchpeps.lattice import is_full_turn, mirror, rotate
 from torchpeps.linalg.lobpcg import Blocks
 from torchpeps.linalg.subspaces import complement
 from torchpeps.momenta import Momentum
@@ -33,23 +34,18 @@ class TangentSpace:
         weights, axes = torch.linalg.eigh(_hermitian(site_metrics(point).to(null)))
         weights = weights.abs() / weights.abs().max()
         # The square root of the metric's inverse; inverting it whole would square its condition.
-        root = axes / weights.clamp_min(defaults.METRIC_FLOOR / 100).sqrt()[:, None]
-        shape = -1, *self.tensors.flatten(2).shape
-        # Of all tensors that differ by null modes, a basis holds the one of least norm in that
-        # metric, whose terms cancel least. `scales` are the square roots of these norms.
+        self._root = axes / weights.clamp_min(defaults.METRIC_FLOOR / 100).sqrt()[:, None]
+        self._null = null
         self.bases: Blocks = []
         self.duals: Blocks = []
         self.scales: Blocks = []
         self.parities: list[dict[int, int]] = []  # under the reflections, by their axes
         for sector, parities in self._sectors(complement(null.mT)):
-            whitened = torch.einsum("knsv,nvw->knsw", sector.mH.reshape(shape), root).flatten(1)
-            left, sizes, right = torch.linalg.svd(whitened, full_matrices=False)
-            kept = sizes**-2 > defaults.METRIC_FLOOR
-            if kept.any():
-                rows = torch.einsum("nvw,knsw->knsv", root, right[kept].conj().reshape(shape))
-                self.bases.append(rows.flatten(1).mT)
-                self.duals.append(sector @ left[:, kept] / sizes[kept])
-                self.scales.append(1 / sizes[kept])
+            basis, dual, scales = self._least_norm(sector)
+            if (kept := scales**2 > defaults.METRIC_FLOOR).any():
+                self.bases.append(basis[:, kept])
+                self.duals.append(dual[:, kept])
+                self.scales.append(scales[kept])
                 self.parities.append(parities)
 
     @property
@@ -58,6 +54,11 @@ class TangentSpace:
 
     def identity(self) -> Blocks:
         return [torch.ones_like(basis[0]).diag() for basis in self.bases]
+
+    def projector(self) -> Tensor:
+        """The matrix that takes the null modes out of a tensor B, as the bases do."""
+        basis, dual, _ = self._least_norm(complement(self._null.mT))
+        return basis @ dual.mH
 
     def pack(self, blocks: Blocks) -> Tensor:
         """Rows B, each the sum of one vector from every sector."""
@@ -91,6 +92,18 @@ class TangentSpace:
             return rows.to(torch.complex128)
         return ((1 + 1j) * rows + (1 - 1j) * self._turned(rows)) / 2
 
+    def _least_norm(self, sector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """A basis, its dual, and the square root of each plain unit vector's norm in the metric.
+
+        Of all tensors that differ by null modes, the basis holds the one of least norm in the
+        site's environment, whose terms cancel least.
+        """
+        shape, root = (-1, *self.tensors.flatten(2).shape), self._root
+        whitened = torch.einsum("knsv,nvw->knsw", sector.mH.reshape(shape), root).flatten(1)
+        left, sizes, right = torch.linalg.svd(whitened, full_matrices=False)
+        rows = torch.einsum("nvw,knsw->knsv", root, right.conj().reshape(shape))
+        return rows.flatten(1).mT, sector @ left / sizes, 1 / sizes
+
     def _turned(self, rows: Tensor) -> Tensor:
         return rotate(rows.unflatten(1, self.tensors.shape), 2).flatten(1)
 
@@ -108,25 +121,12 @@ class TangentSpace:
 
 
 def null_modes(point: FixedPoint, q: Momentum) -> Tensor:
-    """Rows B that H_q and N_q annihilate: each site's own tensor, and the gauge modes.
-
-    A gauge mode puts a matrix on a bond from one side and takes it off from the other.
-    """
-    cell = point.cell
-    tensors, D = point.ket[: len(cell)].to(torch.complex128), point.ket.shape[-1]
-    identity = torch.eye(D, dtype=tensors.dtype, device=tensors.device)
-    modes = []
-    for site, (x, y) in enumerate(cell.positions):
-        modes.append(tensors.new_zeros(1, *tensors.shape))
-        modes[-1][0, site] = tensors[site]
-        for k, (dx, dy) in enumerate(UNIT[:2]):
-            other, phase = cell.site(x + dx, y + dy), cmath.exp(-1j * (q[0] * dx + q[1] * dy))
-            lower = torch.einsum("sardl,bu->absurdl", rotate(tensors[site], k), identity)
-            upper = torch.einsum("surbl,ad->absurdl", rotate(tensors[other], k), identity)
-            modes.append(tensors.new_zeros(D * D, *tensors.shape))
-            modes[-1][:, site] += rotate(lower, -k).flatten(0, 1)
-            modes[-1][:, other] -= phase * rotate(upper, -k).flatten(0, 1)
-    return torch.cat(modes).flatten(1)
+    """Rows B that make no excitation: each site's own tensor, and the gauge modes."""
+    tensors, D = point.ket[: len(point.cell)].to(torch.complex128), point.ket.shape[-1]
+    own = torch.block_diag(*tensors.flatten(1)[:, None])
+    units = tensors.new_ones(D * D).diag().view(-1, D, D)
+    phases = tensors.new_tensor([cmath.exp(-1j * angle) for angle in reversed(q)])
+    return torch.cat([own, gauge_modes(tensors, point.cell, units, phases).flatten(2).flatten(0, 1)])
 
 
 def _mirror_axes(q: Momentum) -> list[int]:

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.diagnostics import ConvergenceWarning, StateWarning, Warner
+from torchpeps.environments.bond_gauge import transformed
+from torchpeps.environments.environment import unsettled
 from torchpeps.excitations.candidates import Candidates
 from torchpeps.excitations.eigenproblem import Eigenproblem
 from torchpeps.excitations.levels import Levels
@@ -19,11 +21,11 @@ def confirmed_levels(
     found: Candidates,
     count: int | None,
     scale: float,
-    norms: Tensor,
+    gauge: Tensor,
     parameters: dict[str, Any],
     gradient_norm: float,
 ) -> Levels:
-    """The `count` lowest or all levels, in the model's energy unit and the state's `norms`.
+    """The `count` lowest or all levels, in the model's energy unit and before the state's `gauge`.
 
     A refuted level among the `count` lowest, or the lowest of all, leaves a NaN, so that no higher
     one takes its place. Other refuted levels are left out, and counted.
@@ -42,25 +44,46 @@ def confirmed_levels(
         return torch.cat([values, values.new_full((missing, *values.shape[1:]), math.nan)])
 
     energies = chosen(found.energies) * scale
-    settled = all(x.point.converged for x in (problem.operators, second) if x is not None)
-    solved = found.converged and problem.tally.converged and not energies.isnan().any()
+    cause = _cause(problem, found, bool(energies.isnan().any()))
     return Levels(
         space.q,
         energies,
         chosen(found.errors) * scale,
-        chosen(space.to_tensors(found.vectors) * norms).squeeze(1),
+        chosen(transformed(space.to_tensors(found.vectors), torch.linalg.inv(gauge))).squeeze(1),
         chosen(amplitudes),
         chi=problem.operators.point.chi,
         second_chi=second.point.chi if second else None,
         norm_cut=found.norm_cut,
-        converged=settled and solved,
+        converged=cause is None,
         discarded=int((~real).sum()),
         steps=problem.steps,
         solver_steps=problem.tally.steps,
         parameters=parameters,
         lost_weight=float(weights[~found.real].sum() / weights.sum().clamp_min(1e-300)),
         gradient_norm=gradient_norm,
+        cause=cause,
     )
+
+
+def _cause(problem: Eigenproblem, found: Candidates, refuted: bool) -> str | None:
+    """Why the levels did not converge: the first stage that failed, since the later ones follow."""
+    point, second = problem.operators.point, problem.second
+    if not point.converged:
+        return unsettled(point)
+    if not problem.tally.converged:
+        return (
+            "the environment's response to this momentum does not converge. The state may be "
+            "critical or a superposition of ordered ones"
+        )
+    if refuted:
+        return f"chi = {point.chi} is too small: a low level is not confirmed, and is given as NaN"
+    if not found.converged:
+        return f"LOBPCG did not reach the tolerance {problem.tolerance:g} in {problem.steps} steps"
+    if second is not None and second.point.chi <= point.chi and not second.point.converged:
+        return f"no gap above chi = {point.chi} confirms them; pass a larger second_chi"
+    if second is not None and not second.point.converged:
+        return f"they cannot be confirmed, for {unsettled(second.point)}"
+    return None
 
 
 def check_stationary(gradient_norm: float, scale: float, warn: Warner) -> None:
@@ -75,11 +98,10 @@ def check_stationary(gradient_norm: float, scale: float, warn: Warner) -> None:
 def warn_about(levels: Levels, scale: float, warn: Warner) -> None:
     check_stationary(levels.gradient_norm, scale, warn)
     place = f"at q = {label(levels.q)}"
-    if levels.energies.isnan().any():
-        message = f"chi = {levels.chi} is too small {place}: a low level is not confirmed"
-        warn("spurious", f"{message}, and is given as NaN", ConvergenceWarning)
-    elif not levels.converged:
-        warn("solver", f"the levels {place} did not converge; try another chi", ConvergenceWarning)
+    if not levels.converged:
+        cause = levels.cause or "an earlier release saved them so, without the cause"
+        topic = "spurious" if levels.energies.isnan().any() else "solver"
+        warn(topic, f"the levels {place} did not converge: {cause}", ConvergenceWarning)
     elif levels.lost_weight > defaults.LOST_WEIGHT:
         message = f"levels with {levels.lost_weight:.0%} of the weight are not confirmed {place}"
         warn("weight", f"{message}, and are left out; raise chi", ConvergenceWarning)

@@ -13,51 +13,78 @@ from torchpeps.groundstate.descent import Descent
 from torchpeps.io import archive
 from torchpeps.io.runs import require_same
 from torchpeps.lattice import Cell
+from torchpeps.peps import PEPS
 
 _POINT_TENSORS = ("corner", "edge", "right", "down", "ket", "weights")
+_RUN_NUMBERS = ("history", "first_truncation", "failures", "steps", "gains", "corrections")
 
 
 class Checkpoint:
-    """The runs of one search by name, finished or not. Without a file they stay in memory."""
+    """The runs of one search by name, finished or not. Without a file they stay in memory.
 
-    def __init__(
-        self, file: archive.File | None, search: dict[str, Any], cell: Cell, device: torch.device
-    ) -> None:
+    Those of format version 1 belong to another search and other projectors. Of them the most
+    advanced tensors [site, ...] go on, as `inherited`.
+    """
+
+    def __init__(self, file: archive.File | None, search: dict[str, Any]) -> None:
         self.runs: dict[str, Descent] = {}
+        self.inherited: dict[str, Any] = {}
         self._file, self._search, self._saved = file, search, time.monotonic()
+        self._stored: archive.Archive | None = None
         if file is not None and Path(file).exists():
             content = archive.read(file, "checkpoint")
             require_same(file, content.metadata["search"], search)
+            if content.format_version == 1:
+                self.inherited = _most_advanced(content)
+            else:
+                self._stored = content
+                self.inherited = {k: v for k, v in content.arrays.items() if k == "inherited"}
+
+    def inherited_state(self, cell: Cell) -> PEPS | None:
+        """On the cell that format version 1 optimised: that of the model, pattern and start."""
+        return PEPS(list(self.inherited["inherited"]), cell.site_pattern) if self.inherited else None
+
+    def restore(self, cell: Cell, device: torch.device) -> None:
+        if self._stored is None:
+            return
+        for name, numbers in self._stored.metadata["runs"].items():
             tensors = {
-                key: torch.tensor(array, device=device) for key, array in content.arrays.items()
+                key: torch.tensor(self._stored.arrays[f"{name}.{key}"], device=device)
+                for key in (*_POINT_TENSORS, "slopes")
             }
-            for name, numbers in content.metadata["runs"].items():
-                own = {k.split(".")[1]: v for k, v in tensors.items() if k.split(".")[0] == name}
-                self.runs[name] = _restored(own, numbers, cell)
+            self.runs[name] = _restored(tensors, numbers, cell)
 
     def save(self, force: bool = False) -> None:
         due = force or time.monotonic() - self._saved > defaults.CHECKPOINT_SECONDS
         if self._file is None or not due:
             return
-        arrays: dict[str, Any] = {}
-        numbers = {}
+        arrays, numbers = dict(self.inherited), {}
         for name, run in self.runs.items():
             point = run.point
             tensors = {key: getattr(point, key) for key in _POINT_TENSORS}
             tensors["slopes"] = torch.stack([run.gradient, *run.moves, *run.changes])
             arrays |= {f"{name}.{key}": value.numpy(force=True) for key, value in tensors.items()}
-            numbers[name] = {
-                "point": [point.truncation, point.steps, point.converged],
-                "history": run.history,
-                "failures": run.failures,
-            }
+            numbers[name] = {key: getattr(run, key) for key in _RUN_NUMBERS}
+            numbers[name]["point"] = [point.truncation, point.steps, point.converged, point.change]
         archive.write(self._file, "checkpoint", arrays, {"search": self._search, "runs": numbers})
         self._saved = time.monotonic()
 
 
+def _most_advanced(content: archive.Archive) -> dict[str, Any]:
+    """The tensors of the last stage or, among its trials, of the lowest."""
+    runs = content.metadata["runs"]
+
+    def progress(name: str) -> tuple[int, bool, bool, float]:
+        D = content.arrays[f"{name}.ket"].shape[-1]
+        return D, name == "final", name == "rough", -runs[name]["history"][-1]
+
+    name = max(runs, key=progress)
+    return {"inherited": content.arrays[f"{name}.ket"][: content.arrays[f"{name}.slopes"].shape[1]]}
+
+
 def _restored(tensors: dict[str, Tensor], numbers: dict[str, Any], cell: Cell) -> Descent:
     values: list[Any] = [tensors[key] for key in _POINT_TENSORS] + numbers["point"]
-    point = FixedPoint(cell, *values)
     gradient, *past = tensors["slopes"]
     moves, changes = past[: len(past) // 2], past[len(past) // 2 :]
-    return Descent(point, gradient, numbers["history"], moves, changes, numbers["failures"])
+    record = {key: numbers[key] for key in _RUN_NUMBERS}
+    return Descent(FixedPoint(cell, *values), gradient, moves=moves, changes=changes, **record)

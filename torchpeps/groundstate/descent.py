@@ -9,14 +9,16 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
+from torchpeps.environments import paths
+from torchpeps.environments.bond_gauge import balance
 from torchpeps.environments.fixed_point import FixedPoint
-from torchpeps.environments.lagrangian import stationary_point
-from torchpeps.environments.paths import converge, follow, linearise
+from torchpeps.environments.paths import converge, follow
 from torchpeps.environments.response import Tally
 from torchpeps.environments.truncation import Truncation
 from torchpeps.environments.windows import site_metrics, total
-from torchpeps.lattice import Cell, symmetrise
+from torchpeps.lattice import Cell, Shift, symmetrise
 from torchpeps.linalg import lbfgs
+from torchpeps.models.model import window_places
 
 
 class Landscape(NamedTuple):
@@ -25,6 +27,12 @@ class Landscape(NamedTuple):
     terms: Tensor
     cell: Cell
     symmetric: bool
+    free: Tensor | None = None  # 1 for the entries that may change, if not all may
+
+    @property
+    def places(self) -> list[list[Shift]]:
+        """Those of the sites of each term."""
+        return window_places(self.terms.ndim // 2, self.cell)
 
     def energy(self, point: FixedPoint) -> float:
         return float(total(point, point.background, self.terms).real) / len(self.cell)
@@ -32,33 +40,47 @@ class Landscape(NamedTuple):
     def environment(
         self, tensors: Tensor, chi: int, precision: float, start: FixedPoint | None = None
     ) -> FixedPoint:
-        return converge(tensors, self.cell, self.symmetric, Truncation(chi), precision, start)
+        truncation = Truncation(chi, energy_only=True)
+        limit = None if self.symmetric else defaults.CTMRG_ROUND_STEPS
+        state = tensors, self.cell, self.symmetric
+        return converge(*state, truncation, precision, start, max_steps=limit)
 
     def gradient(self, point: FixedPoint, precision: float) -> Tensor:
-        gradient, _ = stationary_point(linearise(point), self.terms, precision**0.5 / 100, Tally())
-        return gradient / len(self.cell)
+        gradient = paths.gradient(point, self.terms, precision**0.5 / 100, Tally())
+        return self.restricted(gradient) / len(self.cell)
 
-    def allowed(self, tensors: Tensor) -> Tensor:
+    def restricted(self, direction: Tensor) -> Tensor:
+        return direction if self.free is None else self.free * direction
+
+    def symmetrised(self, tensors: Tensor) -> Tensor:
         """The nearest tensors of norm 1 that have the symmetry."""
         tensors = symmetrise(tensors) if self.symmetric else tensors
         return tensors / torch.linalg.vector_norm(tensors, dim=(1, 2, 3, 4, 5), keepdim=True)
 
+    def allowed(self, tensors: Tensor) -> Tensor:
+        """The same in the balanced gauge, lest the descent seek a gauge that spoils the cut."""
+        return self.symmetrised(tensors) if self.symmetric else balance(tensors, self.cell)[0]
+
 
 @dataclass
 class Descent:
-    """Everything that a run needs to go on, bit for bit."""
+    """Everything that a run needs to go on, bit for bit. Its history never rises."""
 
     point: FixedPoint
     gradient: Tensor
     history: list[float]  # of the energy
+    first_truncation: float
     moves: list[Tensor] = field(default_factory=list)
     changes: list[Tensor] = field(default_factory=list)
     failures: int = 0  # line searches in a row
+    steps: int = 0
+    gains: list[float] = field(default_factory=list)  # of the last steps, also at a smaller χ
+    corrections: list[float] = field(default_factory=list)  # the energies after abandoned cuts
 
     @staticmethod
     def begin(landscape: Landscape, tensors: Tensor, chi: int) -> "Descent":
         point = landscape.environment(landscape.allowed(tensors), chi, 1e-10)
-        return Descent(point, landscape.gradient(point, 1e-10), [landscape.energy(point)])
+        return Descent(point, landscape.gradient(point, 1e-10), [landscape.energy(point)], point.truncation)
 
     @property
     def energy(self) -> float:
@@ -69,27 +91,34 @@ class Descent:
         return self.point.ket[: len(self.point.cell)]
 
     @property
-    def steps(self) -> int:
-        return len(self.history) - 1
-
-    @property
     def slope(self) -> float:
         return float(self.gradient.norm())
 
     def converged(self, tolerance: float) -> bool:
         """The gradient vanishes or, in a flat valley, it is small and the energy has settled."""
-        recent = self.history[-defaults.SETTLING_STEPS :]
-        settled = len(recent) == defaults.SETTLING_STEPS and recent[0] - recent[-1] < tolerance / 10
-        flat = (settled or self.failures >= 2) and self.slope < 1000 * tolerance
+        enough = len(self.gains) == defaults.SETTLING_STEPS and self.steps >= defaults.OWN_STEPS
+        settled = enough and sum(self.gains) < tolerance / 10
+        flat = (settled or self.stuck) and self.slope < 1000 * tolerance
         return self.point.converged and (self.slope < tolerance or flat)
 
+    @property
+    def stuck(self) -> bool:
+        """No line search succeeds, or all that is gained at one cut is lost at the next."""
+        since_best = self.corrections[::-1].index(min(self.corrections)) if self.corrections else 0
+        return self.failures >= 2 or since_best >= defaults.VAIN_CUTS
+
     def descend(
-        self, landscape: Landscape, chi: int, tolerance: float, limit: int
+        self, landscape: Landscape, chi: int, tolerance: float, limit: int, patient: bool = True
     ) -> Iterator[None]:
-        """Descend, and yield after each step."""
-        while self.steps < limit and self.failures < 2 and not self.converged(tolerance):
+        """Descend, and yield after each step.
+
+        Unless `patient`, a run ends if its first steps lead to no environment that converges.
+        """
+        while self.steps < limit and not self.stuck and not self.converged(tolerance):
+            if not (patient or self.point.converged or self.steps < 3):
+                return
             # The energy must be known better than the gain that a step can bring.
-            precision = min(max(1e-3 * self.slope**2, 1e-13), 1e-7)
+            precision = min(max(defaults.PRECISION_SHARE * self.slope**2, 1e-13), 1e-5)
             self._step(landscape, chi, precision)
             if self.failures or self.steps % defaults.RECUT_STEPS == 0:
                 self._recut(landscape, chi, precision)
@@ -97,13 +126,14 @@ class Descent:
 
     def _step(self, landscape: Landscape, chi: int, precision: float) -> None:
         direction = lbfgs.direction(self.gradient, self.moves, self.changes, self._preconditioner())
+        direction = landscape.restricted(direction)
         trials: list[tuple[FixedPoint, float]] = []
 
         def energy_at(step: float) -> float:
             tensors = landscape.allowed(self.tensors + step * direction)
             try:
                 point = follow(tensors, self.point, precision)
-                if not point.converged:  # a multiplet has run into the cut
+                if landscape.symmetric and not point.converged:  # a multiplet has run into the cut
                     point = landscape.environment(tensors, chi, precision, self.point)
             except (ValueError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]
                 return math.inf  # the step has no environment
@@ -124,15 +154,27 @@ class Descent:
         else:  # downhill from a saddle the past says nothing about the curvature ahead
             self.moves, self.changes = [], []
         self.point, self.gradient, self.failures = point, gradient, 0
+        self.gains = [*self.gains, self.energy - energy][-defaults.SETTLING_STEPS :]
+        self.steps += 1
         self.history.append(energy)
 
     def _recut(self, landscape: Landscape, chi: int, precision: float) -> None:
-        """Line searches hold the cut still. Between them it moves to the spectrum's present gap."""
-        self.point = landscape.environment(self.tensors, chi, precision, self.point)
-        energy = landscape.energy(self.point)
+        """Line searches hold the cut still. Between them it moves to the spectrum's present gap.
+
+        It stays if that would undo the last step, so that near the optimum the descent sees one
+        smooth function. Only a cut at which no step succeeds is abandoned at any price. The
+        energies that it made too low then leave the history.
+        """
+        point = landscape.environment(self.tensors, chi, precision, self.point)
+        energy = landscape.energy(point)
+        if len(self.history) > 1 and energy > self.history[-2]:
+            if not self.failures:
+                return
+            self.corrections.append(energy)
         if abs(energy - self.energy) > 10 * precision or self.failures:
-            self.gradient = landscape.gradient(self.point, precision)
-        self.history[-1] = energy
+            self.gradient = landscape.gradient(point, precision)
+        self.point = point
+        self.history = [*(earlier for earlier in self.history[:-1] if earlier >= energy), energy]
 
     def _preconditioner(self) -> lbfgs.Preconditioner:
         """The inverse of each site's environment, with a shift that fades with the gradient."""

@@ -4,22 +4,23 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.checks import Device, available, positive_integer
-from torchpeps.diagnostics import ConvergenceWarning, warn
-from torchpeps.environments.environment import check_model
+from torchpeps.checks import Device, positive_integer
+from torchpeps.diagnostics import ConvergenceWarning, StateWarning, warn
+from torchpeps.environments.environment import check_model, unsettled
+from torchpeps.environments.paths import converge
+from torchpeps.environments.truncation import Truncation
 from torchpeps.groundstate.checkpoint import Checkpoint
-from torchpeps.groundstate.descent import Descent, Landscape
-from torchpeps.groundstate.mean_field import prefers_complex
+from torchpeps.groundstate.descent import Descent
+from torchpeps.groundstate.plan import CellChoice, make_plan, requested_cell
+from torchpeps.groundstate.stages import Stages
 from torchpeps.io.archive import File
-from torchpeps.lattice import Cell, Pattern
-from torchpeps.linalg.subspaces import seeded_normal
+from torchpeps.lattice import Cell
 from torchpeps.memory import Footprint, budget
 from torchpeps.models import Model
 from torchpeps.peps import PEPS
-from torchpeps.progress import Progress
+from torchpeps.progress import logger
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,7 +30,11 @@ class GroundState:
     Attributes:
         energy: per site, at `chi`.
         energy_error: its change at twice that χ.
-        history: the energy after each step at the final D, from the trial that won.
+        history: the energy after each step at the final D, from the trial that won. It can rise
+            only where χ does.
+        ansatz: the class of tensors that was searched: "C4v", "no mirror" or "complex". A C4v
+            tensor is real in a suitable basis of the spins, which need not be the model's.
+        cause: why it did not converge, if it did not.
     """
 
     peps: PEPS
@@ -39,11 +44,15 @@ class GroundState:
     gradient_norm: float
     converged: bool
     history: list[float]
+    ansatz: str = "C4v"
+    cause: str | None = None
 
     def __repr__(self) -> str:
+        cell = f", pattern={self.peps.pattern}" if len(self.peps.cell) > 1 else ""
         return (
             f"GroundState(energy={self.energy:.8f} ± {self.energy_error:.0e}, D={self.peps.D}, "
-            f"chi={self.chi}, steps={len(self.history) - 1}, converged={self.converged})"
+            f"chi={self.chi}, ansatz={self.ansatz!r}{cell}, steps={len(self.history) - 1}, "
+            f"converged={self.converged})"
         )
 
 
@@ -55,7 +64,7 @@ def ground_state(
     *,
     seed: int = 0,
     initial: PEPS | None = None,
-    pattern: Pattern | None = None,
+    pattern: CellChoice = None,
     device: Device | None = None,
     tolerance: float = defaults.GRADIENT_TOLERANCE,
     max_steps: int = defaults.MAX_STEPS,
@@ -67,10 +76,10 @@ def ground_state(
 
     Args:
         chi: as for `Environment`.
-        initial: a state to start from, which is padded with noise if its D is smaller.
-        pattern: the cell. With none, the tensor has the point group C4v if the model and `initial`
-            do; `[[0]]` is one site without that symmetry. Tensors are complex if either is,
-            or if the best product state is.
+        initial: a state to start from. Bond states that it does not use are filled with noise.
+        pattern: the cell, or "auto" for the one that the model's order needs in mean field. With
+            none it is the model's own, and a warning tells if that is too small. `[[0]]` is one
+            site without the point group, which otherwise is kept where it does no harm.
         device: by default that of `initial`, or the CPU.
         tolerance: on the gradient's norm, in units of `model.scale`. A run has also converged
             when that is below 1000 times the tolerance and the energy has stopped falling.
@@ -83,26 +92,36 @@ def ground_state(
     chi = defaults.chi(D) if chi is None else positive_integer(chi, "chi")
     if not tolerance > 0:
         raise ValueError(f"tolerance must be positive; got {tolerance}")
-    landscape, start = _set_up(model, D, initial, pattern, device)
-    terms, cell = landscape.terms, landscape.cell
+    check_model(model)
+    cell = requested_cell(model, D, initial, pattern)
+    settings = describe_search(model, D, chi, seed, initial, pattern)
+    saved = Checkpoint(checkpoint, settings)
+    device = device or ("cpu" if initial is None else initial.device)
+    plan = make_plan(model, D, saved.inherited_state(cell) or initial, pattern, device)
+    terms, cell = plan.landscape.terms, plan.landscape.cell
     shape, real = (len(cell), model.d, D), not terms.is_complex()
-    footprint = Footprint.of(shape, landscape.symmetric, real, terms.ndim // 2)
+    footprint = Footprint.of(shape, plan.landscape.symmetric, real, terms.ndim // 2)
     footprint.require(
         lambda chi: max(footprint.gradient(chi), footprint.environment(2 * chi)),
         chi,
         budget(memory, terms.device),
     )
-    settings = describe_search(model, D, chi, seed, initial, pattern)
-    saved = Checkpoint(checkpoint, settings, cell, terms.device)
-    search = _Search(landscape, saved, seed, tolerance, model.scale, progress)
-    result = _report(search.optimum(start, D, chi, max_steps), search, chi)
-    record = ("energy", "energy_error", "gradient_norm", "converged", "history")
+    if plan.complaint:
+        warn(plan.complaint + ". The search ends early" * plan.hopeless, StateWarning)
+    if progress is not False:
+        logger.info("ansatz: %s, on the pattern %s", plan.ansatz.kind, cell.site_pattern)
+    saved.restore(cell, terms.device)
+    stages = Stages(plan, saved, seed, tolerance, max_steps, model.scale, progress)
+    result = _report(stages.optimum(D, chi), stages, chi)
+    if result.cause and not plan.hopeless:
+        warn(f"the ground state did not converge: {result.cause}", ConvergenceWarning)
+    record = ("energy", "energy_error", "gradient_norm", "converged", "history", "ansatz")
     result.peps.metadata = settings | {name: getattr(result, name) for name in record}
     return result
 
 
 def describe_search(
-    model: Model, D: int, chi: int | None, seed: int, initial: PEPS | None, pattern: Pattern | None
+    model: Model, D: int, chi: int | None, seed: int, initial: PEPS | None, pattern: CellChoice
 ) -> dict[str, Any]:
     """What sets one search apart from another, as stored with its state."""
     return {
@@ -110,134 +129,46 @@ def describe_search(
         "D": D,
         "chi": chi or defaults.chi(D),
         "seed": seed,
-        "pattern": None if pattern is None else Cell(pattern).pattern,
+        "pattern": pattern if pattern is None or isinstance(pattern, str) else Cell(pattern).pattern,
         "initial": None if initial is None else initial.fingerprint(),
     }
 
 
-@dataclass
-class _Search:
-    landscape: Landscape
-    saved: Checkpoint
-    seed: int
-    tolerance: float
-    scale: float
-    progress: bool | None
-
-    def optimum(self, tensors: Tensor | None, D: int, chi: int, max_steps: int) -> list[Descent]:
-        """The runs at the final D, each of which starts where the one before ended."""
-        runs: list[Descent] = []
-        ladder = range(2, D + 1) if tensors is None else [D] * (tensors.shape[-1] < D)
-        if tensors is None:
-            tensors = self._product_state()
-        for larger in ladder:
-            runs = [self._grown(tensors, larger, min(chi, _trial_chi(larger)), max_steps)]
-            tensors = runs[0].tensors
-        if runs and (half := chi // 2) >= _trial_chi(D):  # most of the way needs no large χ
-            runs.append(self._run("rough", f"D = {D}, chi = {half}", tensors, half, max_steps // 5))
-            tensors = runs[-1].tensors
-        runs.append(self._run("final", f"D = {D}", tensors, chi, max_steps))
-        self.saved.save(force=True)
-        return runs
-
-    def _product_state(self) -> Tensor:
-        """The mean-field optimum. A tie goes to the first basis state, so order starts along z."""
-        terms, sites = self.landscape.terms, len(self.landscape.cell)
-        shape = (2 * defaults.TRIALS + 1, sites, terms.shape[-1], 1, 1, 1, 1)
-        starts = seeded_normal(shape, terms, self.seed)
-        starts[0], starts[0, :, 0] = 0, 1
-        runs = [self._run(f"D1-{n}", "D = 1", start, 1, 50) for n, start in enumerate(starts)]
-        best = min(runs, key=lambda run: run.energy)
-        return (runs[0] if runs[0].energy < best.energy + 1e-10 else best).tensors
-
-    def _grown(self, tensors: Tensor, D: int, chi: int, max_steps: int) -> Descent:
-        """The best of a few short runs from the tensors padded with noise.
-
-        Padded with zeros they would be a saddle point, which no gradient leaves.
-        """
-        shape = (defaults.TRIALS, *tensors.shape[:2], D, D, D, D)
-        starts = seeded_normal(shape, tensors, self.seed) * defaults.NOISE * (2 / D) ** 2
-        old = slice(tensors.shape[-1])
-        starts[..., old, old, old, old] = tensors
-        runs = [
-            self._run(
-                f"D{D}-{n}",
-                f"D = {D}, trial {n + 1}",
-                start,
-                chi,
-                min(defaults.TRIAL_STEPS, max_steps),
-            )
-            for n, start in enumerate(starts)
-        ]
-        return min(runs, key=lambda run: run.energy)
-
-    def _run(self, name: str, title: str, start: Tensor, chi: int, limit: int) -> Descent:
-        if name not in self.saved.runs:
-            self.saved.runs[name] = Descent.begin(self.landscape, start, chi)
-        run, show = self.saved.runs[name], self.progress if start.shape[-1] > 1 else False
-        with Progress(title, limit, show, run.steps) as progress:
-            for _ in run.descend(self.landscape, chi, self.tolerance, limit):
-                self.saved.save()
-                energy, slope = run.energy * self.scale, run.slope * self.scale
-                progress.advance(f"e = {energy:.9f}, gradient {slope:.0e}", run.steps)
-        return run
-
-
-def _trial_chi(D: int) -> int:
-    return max(12, 3 * D**2 // 2)
-
-
-def _set_up(
-    model: Model, D: int, initial: PEPS | None, pattern: Pattern | None, device: Device | None
-) -> tuple[Landscape, Tensor | None]:
-    check_model(model)
-    cell, symmetric = model.cell, model.symmetric and pattern is None
-    if pattern is not None:
-        cell = Cell(pattern).joined(cell)
-    if initial is None:
-        terms = model.window_terms(cell).to(available(device or "cpu"))
-        if not terms.is_complex() and prefers_complex(model, cell):
-            terms, symmetric = terms.to(torch.complex128), False
-        return Landscape(terms / model.scale, cell, symmetric), None
-    if not isinstance(initial, PEPS):
-        raise TypeError(f"initial must be a PEPS, as in PEPS(tensor); got {type(initial).__name__}")
-    check_model(model, initial.d)
-    if initial.D > D:
-        raise ValueError(f"initial has D = {initial.D}, which is larger than D = {D}")
-    cell, device = cell.joined(initial.cell), available(device or initial.device)
-    terms, start = model.window_terms(cell), initial.site_tensors(cell).detach()
-    dtype = torch.promote_types(terms.dtype, start.dtype)
-    landscape = Landscape(
-        terms.to(device, dtype) / model.scale, cell, symmetric and initial.symmetric
-    )
-    return landscape, start.to(device, dtype)
-
-
-def _report(runs: list[Descent], search: _Search, chi: int) -> GroundState:
+def _report(runs: list[Descent], stages: Stages, chi: int) -> GroundState:
     """Check the optimum at a larger χ, for at a small one the descent exploits the truncation."""
-    run = runs[-1]
-    landscape, scale, cell = search.landscape, search.scale, search.landscape.cell
-    point = landscape.environment(run.tensors, chi, defaults.ENVIRONMENT_TOLERANCE, run.point)
+    run, plan, scale = runs[-1], stages.plan, stages.scale
+    landscape, cell = plan.landscape, plan.landscape.cell
+    limit = defaults.FOLLOWING_STEPS if plan.hopeless else None
+    state = run.tensors, cell, landscape.symmetric
+    point = converge(*state, Truncation(chi), start=run.point, max_steps=limit)
     energy = landscape.energy(point)
     drift = abs(landscape.energy(landscape.environment(run.tensors, 2 * chi, 1e-9, point)) - energy)
-    problem = None
-    if not run.converged(search.tolerance):
-        problem = f"after {run.steps} steps the gradient's norm is {run.slope * scale:.1e}"
-    elif not point.converged:
-        problem = "its environment does not settle"
-    if drift > defaults.ENERGY_DRIFT:
-        problem = (
-            f"chi = {chi} is too small, for the energy moves by {drift * scale:.1e} at twice that"
+    if plan.hopeless:
+        cause = plan.complaint
+    elif not (point.converged and run.point.converged):
+        cause = unsettled(run.point if point.converged else point)
+    elif drift > defaults.ENERGY_DRIFT:
+        cause = f"chi = {chi} is too small, for the energy moves by {drift * scale:.1e} at twice that"
+    elif run.converged(stages.tolerance):
+        cause = None
+    elif run.stuck:
+        cause = (
+            f"at chi = {chi} the truncation stops the descent while the gradient's norm is still "
+            f"{run.slope * scale:.1e}; raise chi"
         )
-    if problem:
-        warn(f"the ground state did not converge: {problem}", ConvergenceWarning)
-    pattern = [[cell.site(x, -row) for x in range(cell.width)] for row in range(cell.height)]
+    else:
+        cause = (
+            f"after {run.steps} steps the gradient's norm is {run.slope * scale:.1e}; "
+            "raise max_steps"
+        )
     return GroundState(
-        PEPS(list(run.tensors), pattern),
+        PEPS(list(plan.ansatz.to_user(run.tensors)), cell.site_pattern),
         energy * scale,
         drift * scale,
         point.chi,
         run.slope * scale,
-        problem is None,
+        cause is None,
         [value * scale for stage in runs for value in stage.history],
+        plan.ansatz.kind,
+        cause,
     )

@@ -16,7 +16,7 @@ import numpy as np
 from torchpeps.version import __version__
 
 File = str | os.PathLike[str]
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Archive(NamedTuple):
@@ -24,6 +24,7 @@ class Archive(NamedTuple):
     arrays: dict[str, np.ndarray]
     metadata: dict[str, Any]
     package_version: str
+    format_version: int
 
 
 @contextmanager
@@ -82,7 +83,7 @@ def interpret(file: File, arrays: dict[str, np.ndarray], *kinds: str) -> Archive
         )
     if kinds and kind not in kinds:
         raise ValueError(f"{file}: holds a {kind}, not a {' or a '.join(kinds)}")
-    return Archive(kind, arrays, metadata, writer)
+    return Archive(kind, arrays, metadata, writer, version)
 
 
 @contextmanager

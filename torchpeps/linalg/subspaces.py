@@ -12,6 +12,36 @@ def polar(matrix: Tensor) -> Tensor:
     return left @ right
 
 
+def graded_singular_vectors(matrices: Tensor, overlap: int) -> tuple[Tensor, Tensor]:
+    """Left and right rotations that bring matrices with a falling diagonal close to their SVD.
+
+    A large SVD, which divides and conquers, loses the values below 1e-16 of the first. So only
+    overlapping windows are diagonalised, from the end upward; an orthogonal iteration that calls
+    this parts the distant values by itself.
+    """
+    size, width = matrices.shape[-1], 3 * overlap
+    left = torch.ones_like(matrices[:, 0]).diag_embed()
+    right, matrices = left.clone(), matrices.clone()
+    for stop in range(size, min(overlap, size - 1), overlap - width):
+        window = slice(max(stop - width, 0), stop)
+        turn, _, back = torch.linalg.svd(matrices[:, window, window])
+        left[..., window], right[..., window] = left[..., window] @ turn, right[..., window] @ back.mH
+        if window.start:
+            matrices[:, window] = turn.mH @ matrices[:, window]
+            matrices[..., window] = matrices[..., window] @ back.mH
+    return left, right
+
+
+def upper_factor(matrices: Tensor) -> Tensor:
+    """U of the LU decomposition without pivoting, which torch has only on CUDA.
+
+    Rows that shrink quickly, by powers of two, leave the pivots where they are.
+    """
+    size = matrices.shape[-1]
+    scales = torch.exp2(-(900 // size) * torch.ones_like(matrices[0, :, :1].real).cumsum(0) + 450)
+    return torch.linalg.lu_factor_ex(matrices * scales).LU.triu() / scales
+
+
 def complement(columns: Tensor, tolerance: float = 1e-10) -> Tensor:
     """Orthonormal columns that span everything orthogonal to the given, maybe dependent, ones."""
     left, values, _ = torch.linalg.svd(columns)

@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -98,14 +99,9 @@ class Model:
     def symmetric(self) -> bool:
         """Whether it is real, uniform and has the point group C4v, which the tuned path needs."""
         terms = self.window_terms(self.cell)
-        if terms.is_complex():
-            return False
-        orders, first = _POINT_GROUP[terms.ndim // 2], terms[0]
-        images = [*terms, *(_reorder(first, order) for order in orders)]
-        limit = defaults.SYMMETRY_TOLERANCE * first.norm()
-        return len(self.cell) == 1 and all((image - first).norm() <= limit for image in images)
+        return len(self.cell) == 1 and not terms.is_complex() and has_point_group(terms)
 
-    @property
+    @cached_property
     def scale(self) -> float:
         """A typical energy: the largest bandwidth of one window's term."""
         terms = self.window_terms(self.cell)
@@ -137,24 +133,35 @@ class Model:
                 if term is not None:
                     self._terms[kind, label] = _hermitian(term, argument, len(_SITES[kind]))
 
-    def _shapes(self) -> list[tuple[Shift, ...]]:
+    def _window_size(self) -> int:
         kinds = {kind for kind, _ in self._terms}
-        on_bonds = kinds <= {"onsite", "horizontal", "vertical"}
-        return _WINDOWS[1 if kinds == {"onsite"} else 2 if on_bonds else 4]
+        return 1 if kinds == {"onsite"} else 2 if kinds <= {"onsite", "horizontal", "vertical"} else 4
 
     def _windows(self, cell: Cell) -> list[list[Shift]]:
-        places = itertools.product(self._shapes(), cell.positions)
-        return [[(x + dx, y + dy) for dx, dy in shape] for shape, (x, y) in places]
+        return window_places(self._window_size(), cell)
 
     def _within(self, window: list[Shift]) -> Tensor:
         dtype = torch.complex128
         total = torch.zeros([self.d] * 2 * len(window), dtype=dtype, device="cpu")
         for (kind, label), term in self._terms.items():
-            shares = sum(len(_placements(kind, list(other))) for other in self._shapes())
+            shares = sum(len(_placements(kind, list(other))) for other in _WINDOWS[len(window)])
             for places in _placements(kind, window):
                 if self.cell.label(*window[places[0]]) == label:
                     total += _embed(term, places, len(window)) / shares
         return total if any(term.is_complex() for term in self._terms.values()) else total.real
+
+
+def window_places(size: int, cell: Cell) -> list[list[Shift]]:
+    """The positions of the sites in each of a cell's windows of this size."""
+    places = itertools.product(_WINDOWS[size], cell.positions)
+    return [[(x + dx, y + dy) for dx, dy in shape] for shape, (x, y) in places]
+
+
+def has_point_group(terms: Tensor) -> bool:
+    """Whether window terms are all the same, and unchanged by C4v."""
+    images = [*terms, *(_reorder(terms[0], order) for order in _POINT_GROUP[terms.ndim // 2])]
+    limit = defaults.SYMMETRY_TOLERANCE * terms[0].norm()
+    return all((image - terms[0]).norm() <= limit for image in images)
 
 
 def _placements(kind: str, window: list[Shift]) -> list[list[int]]:

@@ -1,0 +1,104 @@
+"""What a search settles before it descends: the cell, the class of tensors and where to begin."""
+
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpeps import defaults
+from torchpeps.checks import Device, available
+from torchpeps.environments.environment import check_model
+from torchpeps.groundstate.ansatz import Ansatz, choose_ansatz, is_exact
+from torchpeps.groundstate.descent import Descent, Landscape
+from torchpeps.groundstate.mean_field import MeanField, ProductState
+from torchpeps.groundstate.order import find_order
+from torchpeps.groundstate.simple_update import simple_update
+from torchpeps.lattice import Cell, Pattern
+from torchpeps.models import Model
+from torchpeps.peps import PEPS
+
+CellChoice = Pattern | Literal["auto"] | None
+
+
+class Plan(NamedTuple):
+    """Tensors are in the ansatz's basis, and energies in units of the model's scale."""
+
+    ansatz: Ansatz
+    landscape: Landscape
+    product: ProductState  # the best one
+    bases: Tensor  # its `bases()`
+    eigenstate: bool  # whether it is one of the model
+    initial: Tensor | None
+    outgrown: bool  # `initial` has a symmetry that the ansatz lacks
+    complaint: str | None  # about the cell
+    hopeless: bool  # the cell is so wrong that a long search would be wasted
+
+
+def requested_cell(model: Model, D: int, initial: PEPS | None, pattern: CellChoice) -> Cell:
+    """The smallest that holds the model, the pattern and the initial state."""
+    if isinstance(pattern, str) and pattern != "auto":
+        raise ValueError(f'pattern must be "auto" or rows such as [[0, 1], [1, 0]]; got {pattern!r}')
+    given = not (pattern is None or isinstance(pattern, str))
+    cell = Cell(pattern).joined(model.cell) if given else model.cell  # type: ignore[arg-type]
+    if initial is None:
+        return cell
+    if not isinstance(initial, PEPS):
+        raise TypeError(f"initial must be a PEPS, as in PEPS(tensor); got {type(initial).__name__}")
+    check_model(model, initial.d)
+    if initial.D > D:
+        raise ValueError(f"initial has D = {initial.D}, which is larger than D = {D}")
+    return cell.joined(initial.cell)
+
+
+def make_plan(model: Model, D: int, initial: PEPS | None, pattern: CellChoice, device: Device) -> Plan:
+    cell, place = requested_cell(model, D, initial, pattern), available(device)
+    field = MeanField(model)
+    order = find_order(field, cell)
+    if isinstance(pattern, str):
+        order = order._replace(given=order.best)
+    product, hopeless = order.given, order.gain > defaults.STRONG_ORDER
+    point_group = pattern is None or isinstance(pattern, str)
+    chosen = initial is not None or not point_group  # who picks a cell may know better
+    complaint = order.complaint(model.scale) if hopeless or order.spiral or not chosen else None
+
+    start = None if initial is None else initial.site_tensors(product.cell).detach().to(place)
+    ansatz = choose_ansatz(model, product, point_group, start)
+    plan = _plan_for(ansatz, model, field, product, start, place)
+    if ansatz.kind == "no mirror" and point_group and len(product.cell) == 1 and model.symmetric:
+        given = initial is not None and initial.symmetric
+        if D > 1 and not hopeless and (initial is None or given):
+            plan = _exact_with_c4v(plan) or plan._replace(outgrown=given)
+    return plan._replace(complaint=complaint, hopeless=hopeless)
+
+
+def _plan_for(
+    ansatz: Ansatz,
+    model: Model,
+    field: MeanField,
+    product: ProductState,
+    start: Tensor | None,
+    device: torch.device,
+) -> Plan:
+    landscape = Landscape(ansatz.terms(model).to(device), ansatz.cell, ansatz.kind == "C4v")
+    turned = product.spins @ ansatz.basis.numpy().conj()
+    if ansatz.kind == "C4v":  # its basis may leave a phase, or a choice between equal states
+        turned = MeanField(ansatz.model(model)).best(ansatz.cell).spins.real
+    bases = torch.tensor(product._replace(spins=turned).bases(), device=device).to(landscape.terms)
+    outgrown = start is not None and ansatz.kind == "complex" and not start.is_complex()
+    start = None if start is None else landscape.allowed(ansatz.from_user(start))
+    eigenstate = field.is_eigenstate(product)
+    return Plan(ansatz, landscape, product, bases, eigenstate, start, outgrown, None, False)
+
+
+def _exact_with_c4v(plan: Plan) -> Plan | None:
+    """Wrong signs do no harm if a C4v tensor satisfies every term at once, as that of AKLT does."""
+    landscape, chi = plan.landscape._replace(symmetric=True), defaults.trial_chi(2)
+    start = simple_update(landscape, plan.bases[:, 0], 2) if plan.initial is None else plan.initial
+    run = Descent.begin(landscape, start, chi)
+    steps = 2 * defaults.TRIAL_STEPS * (plan.initial is None)
+    for _ in run.descend(landscape, chi, defaults.GRADIENT_TOLERANCE, steps):
+        pass
+    if not is_exact(landscape.terms, landscape.cell, run.energy):
+        return None
+    ansatz = plan.ansatz._replace(kind="C4v")
+    return plan._replace(ansatz=ansatz, landscape=landscape, initial=run.tensors)

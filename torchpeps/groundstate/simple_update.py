@@ -1,0 +1,104 @@
+"""A start for the descent: imaginary time, with each bond truncated in the field of its own weights."""
+
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torchpeps import defaults
+from torchpeps.environments.fixed_point import gather, in_frames
+from torchpeps.groundstate.descent import Landscape
+from torchpeps.lattice import UP, rotate
+
+
+def simple_update(landscape: Landscape, spins: Tensor, D: int) -> Tensor:
+    """Tensors [site, ...] that grow out of the product state `spins` [site, d]."""
+    cell, sites = landscape.cell, len(spins)
+    tensors = torch.nn.functional.pad(spins.view(sites, -1, 1, 1, 1, 1), (0, D - 1) * 4)
+    roots = torch.ones_like(tensors[:, 0, :, 0, 0, 0].real).repeat(4, 1)
+    terms = _bond_terms(landscape, spins)
+    for time_step, steps in defaults.IMAGINARY_TIME:
+        halves = _gate_halves(terms, time_step)
+        for _ in range(steps):
+            weighted = in_frames(tensors).flatten(3) * _outer(
+                [gather(cell, roots, turn) for turn in (1, 2, 3)]
+            )[:, None, None]
+            # Of the other legs only a triangle matters: [frame, rest, s, u].
+            ends = torch.linalg.qr(weighted.flatten(1, 2).mT).R.unflatten(2, (-1, D))
+            near, far = ends[: 2 * sites], gather(cell, ends, 2, UP)[: 2 * sites]
+            operators, weights = _truncated_gates(halves, near, far, D)
+            if landscape.symmetric:
+                operators, roots = operators[0][:1].expand(4, -1, -1), weights[:1].expand(4, -1)
+            else:
+                back = gather(cell, operators[1].repeat(2, 1, 1), 2, UP)[2 * sites :]
+                operators = torch.cat([operators[0], back])
+                roots = torch.cat([weights, gather(cell, weights.repeat(2, 1), 2, UP)[2 * sites :]])
+            for matrices in operators.chunk(4):
+                tensors = rotate((matrices @ tensors.flatten(3).flatten(1, 2)).view(tensors.shape), 1)
+            tensors = landscape.symmetrised(tensors)
+    return tensors
+
+
+def _truncated_gates(
+    halves: tuple[Tensor, Tensor], near: Tensor, far: Tensor, D: int
+) -> tuple[list[Tensor], Tensor]:
+    """For both ends of each bond a matrix on (s, u), and the roots of the bond's new weights."""
+    ends = [
+        torch.einsum("baSs,bxsu->bxSau", half, end).flatten(3).flatten(1, 2)
+        for half, end in zip(halves, (near, far), strict=True)
+    ]
+    left, values, right = torch.linalg.svd(ends[0] @ ends[1].mT, full_matrices=False)
+    values = values[:, :D] * (values[:, :D] > defaults.CORNER_FLOOR * values[:, :1])
+    inverse = values.rsqrt().nan_to_num(posinf=0)[:, None]
+    projectors = ends[1].mT @ right[:, :D].mH * inverse, ends[0].mT @ left[..., :D].conj() * inverse
+    operators = [
+        torch.einsum("baSs,bauU->bSUsu", half, x.unflatten(1, (-1, D))).flatten(3).flatten(1, 2)
+        for half, x in zip(halves, projectors, strict=True)
+    ]
+    return operators, (values / values[:, :1]).sqrt()
+
+
+def _gate_halves(terms: Tensor, time_step: float) -> tuple[Tensor, Tensor]:
+    """exp(-τ·h) as a sum of products, [bond, term, S, s] for each end."""
+    d = terms.shape[1]
+    gates = torch.linalg.matrix_exp(-time_step * terms.reshape(-1, d * d, d * d))
+    paired = gates.view(terms.shape).transpose(2, 3).reshape(gates.shape)
+    left, values, right = torch.linalg.svd(paired)
+    roots = values.sqrt()[..., None]
+    return (left.mT * roots).unflatten(2, (d, d)), (right * roots).unflatten(2, (d, d))
+
+
+def _bond_terms(landscape: Landscape, spins: Tensor) -> Tensor:
+    """The model on the bonds above each site, then on those to its right, as h[near, far].
+
+    What reaches further acts through the product state.
+    """
+    cell, (sites, d) = landscape.cell, spins.shape
+    identity = spins.new_ones(d).diag()
+    bonds, fields = spins.new_zeros(2 * sites, d * d, d * d), spins.new_zeros(sites, d, d)
+    for term, places in zip(landscape.terms, landscape.places, strict=True):
+        members = [cell.site(*place) for place in places]
+
+        def on(*legs: int, term: Tensor = term, members: list[int] = members) -> Tensor:
+            """The term on these legs alone."""
+            order = [*legs, *(leg for leg in range(len(members)) if leg not in legs)]
+            factors = [identity if leg in legs else spins[members[leg], :, None] for leg in order]
+            embedding = reduce(torch.kron, [factor.contiguous() for factor in factors])
+            matrix = term.permute(*order, *(leg + len(order) for leg in order))
+            return (embedding.mH @ matrix.reshape(len(embedding), -1) @ embedding).contiguous()
+
+        for i, (x, y) in enumerate(places):
+            fields[members[i]] += on(i)
+            for k, place in enumerate([(x, y + 1), (x + 1, y)]):
+                if place in places:
+                    j = places.index(place)
+                    single = torch.kron(on(i), identity) + torch.kron(identity, on(j))
+                    bonds[k * sites + members[i]] += on(i, j) - single
+    for bond, far in enumerate(cell.neighbours(0, UP)[: 2 * sites]):
+        near_field, far_field = fields[bond % sites], fields[far % sites]
+        bonds[bond] += (torch.kron(near_field, identity) + torch.kron(identity, far_field)) / 4
+    return bonds.view(-1, d, d, d, d)
+
+
+def _outer(vectors: list[Tensor]) -> Tensor:
+    return reduce(lambda x, y: (x[:, :, None] * y[:, None]).flatten(1), vectors)

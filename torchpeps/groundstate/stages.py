@@ -1,0 +1,124 @@
+"""The runs of one search: trials at each D and a small χ, then the descent at the full χ."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchpeps import defaults
+from torchpeps.groundstate.ansatz import is_exact
+from torchpeps.groundstate.checkpoint import Checkpoint
+from torchpeps.groundstate.descent import Descent, Landscape
+from torchpeps.groundstate.plan import Plan
+from torchpeps.groundstate.starts import (
+    Start,
+    fresh_starts,
+    padded,
+    perturbed_starts,
+    uses_all_bond_states,
+)
+from torchpeps.progress import Progress
+
+
+@dataclass
+class Stages:
+    plan: Plan
+    saved: Checkpoint
+    seed: int
+    tolerance: float
+    max_steps: int
+    scale: float
+    progress: bool | None
+
+    def optimum(self, D: int, chi: int) -> list[Descent]:
+        """The runs at the final D, each of which starts where the one before ended."""
+        plan, small = self.plan, min(chi, defaults.trial_chi(D))
+        if plan.hopeless:
+            start = perturbed_starts(self._given(), D, self.seed, everywhere=False)[0]
+            runs = [self._trial("final", f"D = {D}", start, small)]
+        else:
+            tensors, runs = self._grown(D, chi)
+            # Most of the way needs no large χ.
+            for rough in [small] * (small < chi) + [chi // 2] * (chi // 2 > 1.2 * small):
+                if runs:
+                    runs.append(self._continued(runs[-1], rough, final=False))
+            runs.append(self._continued(runs[-1] if runs else tensors, chi, final=True))
+        self.saved.save(force=True)
+        return runs
+
+    def _given(self) -> Tensor:
+        plan = self.plan
+        return plan.bases[:, 0, :, None, None, None, None] if plan.initial is None else plan.initial
+
+    def _grown(self, D: int, chi: int) -> tuple[Tensor, list[Descent]]:
+        """Tensors of the final D, and the trial that found them, if one did."""
+        plan, tensors, won = self.plan, self._given(), []
+        if plan.initial is None:
+            energy, sizes = plan.product.energy, range(2, D + 1)
+        elif plan.outgrown or not uses_all_bond_states(padded(tensors, D)):
+            small = min(chi, defaults.trial_chi(tensors.shape[-1]))
+            energy = plan.landscape.energy(plan.landscape.environment(tensors, small, 1e-10))
+            sizes = range(D, D + 1)
+        else:
+            return tensors, won
+        if is_exact(plan.landscape.terms, plan.landscape.cell, energy):
+            return padded(tensors, D), won
+        for size in sizes:
+            if plan.initial is None:
+                starts = fresh_starts(plan.landscape, plan.bases, tensors, size, self.seed)
+            else:
+                starts = perturbed_starts(tensors, size, self.seed, plan.outgrown)
+            best = self._best_trial(starts, size, min(chi, defaults.trial_chi(size)))
+            # Round an exact product state the energy is too flat for a descent to arrive.
+            if plan.eigenstate and best.energy > plan.product.energy - defaults.ORDER_GAIN / 100:
+                tensors, won = plan.bases[:, 0, :, None, None, None, None], []
+            else:
+                tensors, won = best.tensors, [best]
+        return padded(tensors, D), won
+
+    def _best_trial(self, starts: list[Start], D: int, chi: int) -> Descent:
+        runs = [
+            self._trial(f"D{D}-{n}", f"D = {D}, trial {n + 1}", start, chi)
+            for n, start in enumerate(starts)
+        ]
+        return min(runs, key=lambda run: (not run.point.converged, run.energy))
+
+    def _trial(self, name: str, title: str, start: Start, chi: int) -> Descent:
+        landscape = self.plan.landscape._replace(free=start.free)
+        if name not in self.saved.runs:
+            self.saved.runs[name] = Descent.begin(landscape, start.tensors, chi)
+        tolerance = max(self.tolerance, defaults.TRIAL_TOLERANCE)
+        limit = min(defaults.TRIAL_STEPS, self.max_steps)
+        return self._descend(name, title, landscape, chi, tolerance, limit, trial=True)
+
+    def _continued(self, before: Descent | Tensor, chi: int, final: bool) -> Descent:
+        """A run that inherits the tensors of the one before, and what that one has learnt."""
+        landscape, tensors = self.plan.landscape, getattr(before, "tensors", before)
+        name, tolerance, limit = f"chi{chi}", self.tolerance, self.max_steps
+        if name not in self.saved.runs:
+            run = self.saved.runs[name] = Descent.begin(landscape, tensors, chi)
+            if isinstance(before, Descent):
+                run.moves, run.changes, run.gains = before.moves, before.changes, before.gains
+        if not final:
+            error = defaults.TRUNCATION_SHARE * self.saved.runs[name].first_truncation ** 2
+            tolerance, limit = max(tolerance, error), limit // 5
+        title = f"D = {tensors.shape[-1]}, chi = {chi}"
+        return self._descend(name, title, landscape, chi, tolerance, limit, trial=not final)
+
+    def _descend(
+        self,
+        name: str,
+        title: str,
+        landscape: Landscape,
+        chi: int,
+        tolerance: float,
+        limit: int,
+        trial: bool,
+    ) -> Descent:
+        run = self.saved.runs[name]
+        show = self.progress if run.tensors.shape[-1] > 1 else False
+        with Progress(title, limit, show, run.steps) as progress:
+            for _ in run.descend(landscape, chi, tolerance, limit, patient=not trial):
+                self.saved.save()
+                energy, slope = run.energy * self.scale, run.slope * self.scale
+                progress.advance(f"e = {energy:.9f}, gradient {slope:.0e}", run.steps)
+        return run
