@@ -53,18 +53,19 @@ MOMENTUM_GRID = 48
 LARGEST_CELL = 6  # that `pattern="auto"` tries, unless the model's own is over half as large
 
 # The ground state
-IMAGINARY_TIME = ((0.3, 40), (0.1, 40))  # steps of the simple update: their length and number
+IMAGINARY_TIME = ((1.0, 40), (0.3, 30), (0.1, 20))  # steps of the simple update: their length and number
 GRADIENT_TOLERANCE = 1e-7
 MAX_STEPS = 500
 TRIALS = 3  # short runs from different noise on a given state
 TRIAL_STEPS = 25
+GRACE_STEPS = 8  # before a trial that lags behind is given up
 TRIAL_TOLERANCE = 1e-3  # on the gradient; by then the energy tells two minima apart
-TRUNCATION_SHARE = 0.01  # of the squared truncation: a run at a smaller χ ends at this gradient
-ANISOTROPY = 0.05  # between the weights of vertical and horizontal bonds
+TRUNCATION_SHARE = 0.1  # of the squared truncation: a run at a smaller χ ends at this gradient
+VARIANCE_SHARE = 1e-3  # of the product state's variance: a search must gain this much
+ANISOTROPY = 0.01  # between the strengths of vertical and horizontal bonds
 UNUSED_WEIGHT = 1e-8  # a bond state with a smaller share of a balanced tensor counts as padding
 NOISE = 0.1
 SETTLING_STEPS = 20
-OWN_STEPS = 3  # of those, at the final χ
 RECUT_STEPS = 5
 VAIN_CUTS = 3  # abandoned in a row with no gain, after which a run ends
 PRECISION_SHARE = 1e-2  # of the squared gradient, for the environments of a line search
@@ -73,8 +74,9 @@ LBFGS_MEMORY = 50
 ENERGY_DRIFT = 1e-3  # a larger change of the optimum's energy at a larger χ gets a warning
 
 
-def trial_chi(D: int) -> int:
-    return max(8, 3 * D**2 // 2)
+def trial_chi(D: int, symmetric: bool) -> int:
+    """The C4v path is cheap, and loses some of its χ to a gap."""
+    return max(12, 3 * D**2 // 2) if symmetric else D**2 + 2
 
 
 # Levels

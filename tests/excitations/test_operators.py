@@ -10,7 +10,6 @@ from helpers import CHECKERBOARD, close, noise, random_cell, random_tensor
 from torchpeps import PEPS, models
 from torchpeps.environments.paths import converge
 from torchpeps.environments.response import Tally
-from torchpeps.environments.symmetries import LayerSwap
 from torchpeps.environments.truncation import Truncation
 from torchpeps.excitations.matrices import by_layer_swap
 from torchpeps.excitations.operators import EffectiveOperators
@@ -71,11 +70,8 @@ def test_real_arithmetic_on_a_real_cell_gives_the_complex_products(q):
     close(torch.stack(fast), torch.stack(slow), 1e-8)
 
 
-def test_an_environment_without_the_properties_of_a_fixed_point_is_noticed():
-    point, tally = environment("real"), Tally()
+def test_an_environment_that_the_layer_swap_changes_is_noticed():
+    point = environment("real")
     spoiled = replace(point, edge=point.edge + 1e-4 * noise(*point.edge.shape))
-    assert LayerSwap(point).holds
-    assert not LayerSwap(spoiled).holds
-    assert operators(point).step.sound
-    operators(spoiled).apply((pi, 0), noise(1, 64), 1e-6, tally, norm_only=True)
-    assert not tally.converged
+    assert operators(point).swap.holds
+    assert not operators(spoiled).swap.holds

@@ -15,14 +15,15 @@ from torchpeps.checks import positive_integer
 from torchpeps.cli.hamiltonians import model_from
 from torchpeps.cli.inspection import save_figure
 from torchpeps.cli.ranks import Ranks, ranks
-from torchpeps.environments.environment import check_model
+from torchpeps.environments.environment import Network, check_model
 from torchpeps.excitations.curves import Dispersion, StructureFactor
 from torchpeps.excitations.excitation import Excitation, check_settings
 from torchpeps.excitations.probes import probes
+from torchpeps.groundstate.ansatz import check_class
+from torchpeps.groundstate.plan import make_plan
 from torchpeps.groundstate.search import describe_search, ground_state
 from torchpeps.io import archive
 from torchpeps.io.runs import AnotherRun, require_same
-from torchpeps.lattice import Cell
 from torchpeps.memory import Footprint, budget
 from torchpeps.models import Model
 from torchpeps.peps import PEPS
@@ -34,9 +35,15 @@ Curve = TypeVar("Curve", Dispersion, StructureFactor)
 def find_ground_state(options: Namespace) -> bool:
     model = model_from(options)
     with ranks(options.device) as team:
-        record = team.once(lambda: _state(options, model, team)).metadata
+        peps = team.once(lambda: _state(options, model, team))
+    record = peps.metadata
+    if team.first and "ansatz" not in record:  # an earlier release left it, and chose no class
+        network, energy = Network.of(peps), record["energy"] / model.scale
+        check_class(network.balanced, model, peps.cell.joined(model.cell), energy)
     if team.first and not options.quiet:
         print(f"energy per site {record['energy']:.9f} ± {record['energy_error']:.0e}")
+        if "ansatz" in record:
+            print(f"ansatz: {record['ansatz']}, on the pattern {peps.pattern}")
         print(f"wrote {options.out / 'state.npz'}")
     return bool(record["converged"])
 
@@ -106,14 +113,13 @@ def _check_ahead(options: Namespace, model: Model, team: Ranks) -> None:
     D = positive_integer(options.D, "--D")
     chi = defaults.chi(D) if options.chi is None else positive_integer(options.chi, "--chi")
     check_settings(chi, options.second_chi, options.norm_cut)
-    cell = model.cell.joined(Cell(options.pattern or [[0]]))
-    symmetric = model.symmetric and options.pattern is None
+    plan = make_plan(model, D, _initial_state(options), options.pattern, "cpu")
+    terms, cell = model.window_terms(plan.ansatz.cell), plan.ansatz.cell
+    real = plan.ansatz.kind != "complex" and not plan.ansatz.basis.is_complex()
+    symmetric = plan.landscape.symmetric and real
     if options.method == "vumps" and not symmetric:
-        raise ValueError("--method vumps needs a model with C4v symmetry, and no --pattern")
-    terms = model.window_terms(cell)
-    footprint = Footprint.of(
-        (len(cell), model.d, D), symmetric, not terms.is_complex(), terms.ndim // 2
-    )
+        raise ValueError("--method vumps needs a model that a real C4v tensor holds, and no --pattern")
+    footprint = Footprint.of((len(cell), model.d, D), symmetric, real, terms.ndim // 2)
     need = partial(footprint.levels, second_chi=options.second_chi)
     footprint.require(need, chi, budget(options.memory, team.device))
 
@@ -141,6 +147,8 @@ def _state(options: Namespace, model: Model, team: Ranks) -> PEPS:
 
 
 def _given_state(options: Namespace, model: Model, file: Path, checkpoint: Path) -> PEPS:
+    if options.pattern == "auto":
+        raise ValueError("--pattern auto picks the cell to optimise; --state has its own")
     peps = PEPS.load(options.state, options.pattern, options.legs)
     check_model(model, peps.d)
     if options.D not in (None, peps.D) or options.initial:
@@ -163,6 +171,8 @@ def _initial_state(options: Namespace) -> PEPS | None:
     try:
         return PEPS.load(options.initial, None, options.legs)
     except ValueError:
+        if options.pattern == "auto":
+            raise
         return PEPS.load(options.initial, options.pattern, options.legs)
 
 

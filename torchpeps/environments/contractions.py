@@ -159,5 +159,11 @@ def add_column(
     left ─── site ─ r
       └──── down ── z
     """
+    (d, D), i, j = ket.shape[:2], left.shape[0], up.shape[2]
+    if physical and d > 2:  # closing the lower legs before the bra's opens is d times cheaper
+        pair = (left.flatten(0, 1) @ up.flatten(1)).view(i, D, D, D, D, j)
+        pair = torch.einsum("ilLuUj,surdl->srjLUdi", pair, ket)
+        pair = torch.einsum("srjLUdi,zdEi->srjzLUE", pair, down.unflatten(1, (D, D)))
+        return torch.einsum("srjzLUE,SUREL->sSzrRj", pair, bra).flatten(3, 4)
     grown = down.flatten(1) @ absorb(left, up, ket, bra, physical)
     return grown.unflatten(-1, (-1, up.shape[2]))

@@ -12,7 +12,7 @@ from torchpeps.environments.fixed_point import FixedPoint
 from torchpeps.environments.truncation import Truncation
 from torchpeps.environments.windows import total
 from torchpeps.excitations.operators import EffectiveOperators
-from torchpeps.groundstate.ansatz import too_small
+from torchpeps.groundstate.ansatz import check_class
 from torchpeps.memory import Footprint, budget
 from torchpeps.models import Model
 from torchpeps.peps import PEPS
@@ -64,7 +64,7 @@ class Backgrounds:
 
     @cached_property
     def exact(self) -> EffectiveOperators:
-        """Without the cap on the projectors' response, so that gauge modes are exactly null."""
+        """Without the cap on the projectors' response, which would leave gauge modes a norm."""
         return self._operators(self.point, clip=1.0)
 
     @cached_property
@@ -89,13 +89,10 @@ class Backgrounds:
             return self.main
         return self._operators(self._state.converge(Truncation(chi), 1e-7))
 
-    @cached_property
-    def too_small(self) -> str | None:
-        """Why the state's class of tensors cannot hold the model, if it cannot."""
+    def check_class(self) -> None:
         point = self.main.point
         energy = float(total(point, point.background, self._terms.to(point.ket)).real)
-        tensors = self._state.balanced
-        return too_small(tensors, self._model, self.cell, energy / len(self.cell))
+        check_class(self._state.balanced, self._model, self.cell, energy / len(self.cell))
 
     @property
     def gradient_norm(self) -> float:

@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchpeps import defaults, momenta
 from torchpeps.checks import Array, as_tensor, one_of, positive_integer
-from torchpeps.diagnostics import ConvergenceWarning, StateWarning, Warner
+from torchpeps.diagnostics import ConvergenceWarning, Warner
 from torchpeps.environments.bond_gauge import transformed
 from torchpeps.environments.environment import Environment, check_environment
 from torchpeps.environments.response import Tally
@@ -105,12 +105,7 @@ class Excitation:
             "tolerance": self._tolerance,
         }
         check_environment(point, chi, self._warn)
-        if reason := self._backgrounds.too_small:
-            message = (
-                f"the state's class of tensors is too small for this model: {reason}. Optimise it "
-                "again, with ground_state(model, D, initial=peps)"
-            )
-            self._warn("class", message, StateWarning)
+        self._backgrounds.check_class()
 
     @property
     def chi(self) -> int:
@@ -267,7 +262,7 @@ class Excitation:
     ) -> Sweep:
         solve = self.spectrum if n is None else partial(self.lowest, n=n)
         parameters = self.parameters | {"levels": n or "all"}
-        sweep = Sweep(solve, needed, parameters, checkpoint, self._like.device)
+        sweep = Sweep(solve, needed, parameters, checkpoint, self._like.device, self.chi)
         sweep.complete(progress, group)
         for q in needed:  # saved ones deserve their warnings too
             warn_about(sweep[q], self._scale, self._warn)

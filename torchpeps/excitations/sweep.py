@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 
 from torchpeps.excitations.levels import Levels
-from torchpeps.io import runs
+from torchpeps.io import archive, runs
 from torchpeps.io.archive import File
 from torchpeps.momenta import Momentum, label
 from torchpeps.progress import Progress
@@ -25,8 +25,9 @@ class Sweep:
         parameters: dict[str, Any],
         folder: File | None,
         device: torch.device,
+        chi: int,
     ) -> None:
-        self._solve, self._device = solve, device
+        self._solve, self._device, self._chi = solve, device, chi
         self._momenta = {_name(q): q for q in momenta}
         self._folder = None if folder is None else Path(folder)
         self._known: dict[str, Levels] = {}
@@ -35,8 +36,7 @@ class Sweep:
 
     def complete(self, show: bool | None, group: "dist.ProcessGroup | None") -> None:
         """Compute what is not saved yet. A group's ranks take turns, and meet in the folder."""
-        saved = {file.stem for file in self._folder.glob("*.npz")} if self._folder else set()
-        pending = [[q for name, q in self._momenta.items() if name not in saved]]
+        pending = [[q for name, q in self._momenta.items() if not self._is_saved(name)]]
         if group is None:
             self._compute(pending[0], show)
             return
@@ -45,6 +45,15 @@ class Sweep:
         dist.broadcast_object_list(pending, dist.get_global_rank(group, 0), group)
         self._compute(pending[0][group.rank() :: group.size()], show)
         dist.barrier(group)
+
+    def _is_saved(self, name: str) -> bool:
+        """Levels of format version 1 count unless its projectors failed or chose another χ."""
+        if self._folder is None or not (file := self._folder / f"{name}.npz").exists():
+            return False
+        content = archive.read(file, "levels")
+        with archive.complete(file):
+            usable = content.metadata["converged"] and content.metadata["chi"] == self._chi
+        return usable or content.format_version > 1
 
     def _compute(self, momenta: list[Momentum], show: bool | None) -> None:
         with Progress("momenta", len(momenta), show) as progress:

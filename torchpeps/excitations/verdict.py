@@ -99,9 +99,8 @@ def warn_about(levels: Levels, scale: float, warn: Warner) -> None:
     check_stationary(levels.gradient_norm, scale, warn)
     place = f"at q = {label(levels.q)}"
     if not levels.converged:
-        cause = levels.cause or "an earlier release saved them so, without the cause"
         topic = "spurious" if levels.energies.isnan().any() else "solver"
-        warn(topic, f"the levels {place} did not converge: {cause}", ConvergenceWarning)
+        warn(topic, f"the levels {place} did not converge: {levels.cause}", ConvergenceWarning)
     elif levels.lost_weight > defaults.LOST_WEIGHT:
         message = f"levels with {levels.lost_weight:.0%} of the weight are not confirmed {place}"
         warn("weight", f"{message}, and are left out; raise chi", ConvergenceWarning)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
+from torchpeps.diagnostics import StateWarning, warn
 from torchpeps.groundstate.mean_field import MeanField, ProductState
 from torchpeps.lattice import Cell, mirror, rotate
 from torchpeps.linalg.subspaces import polar, seeded_normal
@@ -66,11 +67,20 @@ def choose_ansatz(model: Model, product: ProductState, point_group: bool, initia
     return Ansatz("no mirror" if real and product.real else "complex", cell, identity)
 
 
-def too_small(tensors: Tensor, model: Model, cell: Cell, energy: float) -> str | None:
-    """Why the class of a state's tensors [site, ...] cannot hold the model, if it cannot.
+def check_class(tensors: Tensor, model: Model, cell: Cell, energy: float) -> None:
+    """Warn if the class of a state's balanced tensors [site, ...] cannot hold the model.
 
     `energy` is per site, in units of the model's scale.
     """
+    if reason := _too_small(tensors, model, cell, energy):
+        message = (
+            f"the state's class of tensors is too small for this model: {reason}. Optimise it "
+            "again, with ground_state(model, D, initial=peps)"
+        )
+        warn(message, StateWarning)
+
+
+def _too_small(tensors: Tensor, model: Model, cell: Cell, energy: float) -> str | None:
     terms = model.window_terms(cell) / model.scale
     if tensors.is_complex() or terms.is_complex():  # an imaginary term shows in the gradient
         return None

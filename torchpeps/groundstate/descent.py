@@ -78,9 +78,22 @@ class Descent:
     corrections: list[float] = field(default_factory=list)  # the energies after abandoned cuts
 
     @staticmethod
-    def begin(landscape: Landscape, tensors: Tensor, chi: int) -> "Descent":
-        point = landscape.environment(landscape.allowed(tensors), chi, 1e-10)
-        return Descent(point, landscape.gradient(point, 1e-10), [landscape.energy(point)], point.truncation)
+    def begin(
+        landscape: Landscape, tensors: Tensor, chi: int, before: "Descent | None" = None
+    ) -> "Descent":
+        """A run, which may inherit the environment and the curvature of one at a smaller χ."""
+        tensors, start = landscape.allowed(tensors), before and before.point
+        precision = _precision(before.slope if before else math.inf)
+        while True:
+            point = landscape.environment(tensors, chi, precision, start)
+            gradient = landscape.gradient(point, precision)
+            if precision <= 10 * (needed := _precision(float(gradient.norm()))):
+                break
+            precision, start = needed, point
+        run = Descent(point, gradient, [landscape.energy(point)], point.truncation)
+        if before:
+            run.moves, run.changes, run.gains = before.moves, before.changes, before.gains
+        return run
 
     @property
     def energy(self) -> float:
@@ -96,7 +109,7 @@ class Descent:
 
     def converged(self, tolerance: float) -> bool:
         """The gradient vanishes or, in a flat valley, it is small and the energy has settled."""
-        enough = len(self.gains) == defaults.SETTLING_STEPS and self.steps >= defaults.OWN_STEPS
+        enough = len(self.gains) == defaults.SETTLING_STEPS and self.steps > 0
         settled = enough and sum(self.gains) < tolerance / 10
         flat = (settled or self.stuck) and self.slope < 1000 * tolerance
         return self.point.converged and (self.slope < tolerance or flat)
@@ -107,18 +120,27 @@ class Descent:
         since_best = self.corrections[::-1].index(min(self.corrections)) if self.corrections else 0
         return self.failures >= 2 or since_best >= defaults.VAIN_CUTS
 
-    def descend(
-        self, landscape: Landscape, chi: int, tolerance: float, limit: int, patient: bool = True
-    ) -> Iterator[None]:
-        """Descend, and yield after each step.
+    def hopeless(self, rival: float, limit: int) -> bool:
+        """Whether a run at a small χ is not worth going on with.
 
-        Unless `patient`, a run ends if its first steps lead to no environment that converges.
+        It has run into the truncation, or at its present pace it cannot beat a rival's energy.
         """
+        if self.corrections:
+            return True
+        if self.steps < defaults.GRACE_STEPS:
+            return False
+        recent = self.gains[-defaults.GRACE_STEPS // 2 :]
+        reach = self.energy - sum(recent) / len(recent) * (limit - self.steps)
+        return not self.point.converged or reach > rival
+
+    def descend(
+        self, landscape: Landscape, chi: int, tolerance: float, limit: int, rival: float | None = None
+    ) -> Iterator[None]:
+        """Descend, and yield after each step. With a `rival` it ends once it is `hopeless`."""
         while self.steps < limit and not self.stuck and not self.converged(tolerance):
-            if not (patient or self.point.converged or self.steps < 3):
+            if rival is not None and self.hopeless(rival, limit):
                 return
-            # The energy must be known better than the gain that a step can bring.
-            precision = min(max(defaults.PRECISION_SHARE * self.slope**2, 1e-13), 1e-5)
+            precision = _precision(self.slope)
             self._step(landscape, chi, precision)
             if self.failures or self.steps % defaults.RECUT_STEPS == 0:
                 self._recut(landscape, chi, precision)
@@ -183,3 +205,8 @@ class Descent:
         shift = min(max(self.slope, 1e-6), 0.1)
         inverse = (vectors / (values.abs() + shift)[:, None]) @ vectors.mH
         return lambda gradient: (gradient.flatten(2) @ inverse.mT).view(gradient.shape)
+
+
+def _precision(slope: float) -> float:
+    """The energy must be known better than the gain that a step can bring."""
+    return min(max(defaults.PRECISION_SHARE * slope**2, 1e-13), 1e-5)

@@ -83,8 +83,8 @@ class MeanField:
                 form[:, :, window.sites[i], :, :, window.sites[j]] += blocks
         return np.linalg.eigvalsh(form.reshape(len(momenta), 2 * len(bases) * flips, -1))[:, 0]
 
-    def is_eigenstate(self, state: ProductState) -> bool:
-        """Whether the terms, summed over the lattice, flip nothing out of it."""
+    def variance(self, state: ProductState) -> float:
+        """Of the energy, per site. It vanishes for an eigenstate."""
         bases, amplitudes = state.bases(), defaultdict[tuple[Any, ...], Any](float)
         for window in self._windows(state.cell):
             image = window.term @ window.flipped(bases)[0]
@@ -95,7 +95,7 @@ class MeanField:
                     shape = *(places[order] - places[order[0]]).flat, window.sites[legs[order[0]]]
                     amplitude = window.flipped(bases, *legs).conj() @ image
                     amplitudes[shape] += amplitude.reshape([self._model.d - 1] * count).transpose(order)
-        return all(np.linalg.norm(x) < defaults.EXACT_GAIN for x in amplitudes.values())
+        return float(sum(np.linalg.norm(x) ** 2 for x in amplitudes.values())) / len(state.cell)
 
     def _windows(self, cell: Cell) -> Iterator[_Window]:
         own = self._model.cell

@@ -27,7 +27,7 @@ class Plan(NamedTuple):
     landscape: Landscape
     product: ProductState  # the best one
     bases: Tensor  # its `bases()`
-    eigenstate: bool  # whether it is one of the model
+    variance: float  # of its energy
     initial: Tensor | None
     outgrown: bool  # `initial` has a symmetry that the ansatz lacks
     complaint: str | None  # about the cell
@@ -86,13 +86,13 @@ def _plan_for(
     bases = torch.tensor(product._replace(spins=turned).bases(), device=device).to(landscape.terms)
     outgrown = start is not None and ansatz.kind == "complex" and not start.is_complex()
     start = None if start is None else landscape.allowed(ansatz.from_user(start))
-    eigenstate = field.is_eigenstate(product)
-    return Plan(ansatz, landscape, product, bases, eigenstate, start, outgrown, None, False)
+    variance = field.variance(product)
+    return Plan(ansatz, landscape, product, bases, variance, start, outgrown, None, False)
 
 
 def _exact_with_c4v(plan: Plan) -> Plan | None:
     """Wrong signs do no harm if a C4v tensor satisfies every term at once, as that of AKLT does."""
-    landscape, chi = plan.landscape._replace(symmetric=True), defaults.trial_chi(2)
+    landscape, chi = plan.landscape._replace(symmetric=True), defaults.trial_chi(2, symmetric=True)
     start = simple_update(landscape, plan.bases[:, 0], 2) if plan.initial is None else plan.initial
     run = Descent.begin(landscape, start, chi)
     steps = 2 * defaults.TRIAL_STEPS * (plan.initial is None)

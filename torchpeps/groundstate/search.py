@@ -13,7 +13,7 @@ from torchpeps.environments.paths import converge
 from torchpeps.environments.truncation import Truncation
 from torchpeps.groundstate.checkpoint import Checkpoint
 from torchpeps.groundstate.descent import Descent
-from torchpeps.groundstate.plan import CellChoice, make_plan, requested_cell
+from torchpeps.groundstate.plan import CellChoice, Plan, make_plan, requested_cell
 from torchpeps.groundstate.stages import Stages
 from torchpeps.io.archive import File
 from torchpeps.lattice import Cell
@@ -149,6 +149,11 @@ def _report(runs: list[Descent], stages: Stages, chi: int) -> GroundState:
         cause = unsettled(run.point if point.converged else point)
     elif drift > defaults.ENERGY_DRIFT:
         cause = f"chi = {chi} is too small, for the energy moves by {drift * scale:.1e} at twice that"
+    elif run.converged(stages.tolerance) and _still_a_product(plan, run):
+        cause = (
+            "it has gained next to nothing over the best product state, which is no eigenstate; "
+            "try another seed or a larger D"
+        )
     elif run.converged(stages.tolerance):
         cause = None
     elif run.stuck:
@@ -172,3 +177,9 @@ def _report(runs: list[Descent], stages: Stages, chi: int) -> GroundState:
         plan.ansatz.kind,
         cause,
     )
+
+
+def _still_a_product(plan: Plan, run: Descent) -> bool:
+    """Second-order perturbation theory would gain the variance over a gap of a few units."""
+    least = defaults.VARIANCE_SHARE * plan.variance - defaults.EXACT_GAIN
+    return run.tensors.shape[-1] > 1 and abs(plan.product.energy - run.energy) < least

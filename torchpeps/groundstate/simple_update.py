@@ -16,7 +16,7 @@ def simple_update(landscape: Landscape, spins: Tensor, D: int) -> Tensor:
     cell, sites = landscape.cell, len(spins)
     tensors = torch.nn.functional.pad(spins.view(sites, -1, 1, 1, 1, 1), (0, D - 1) * 4)
     roots = torch.ones_like(tensors[:, 0, :, 0, 0, 0].real).repeat(4, 1)
-    terms = _bond_terms(landscape, spins)
+    terms = bond_terms(landscape, spins)
     for time_step, steps in defaults.IMAGINARY_TIME:
         halves = _gate_halves(terms, time_step)
         for _ in range(steps):
@@ -68,7 +68,7 @@ def _gate_halves(terms: Tensor, time_step: float) -> tuple[Tensor, Tensor]:
     return (left.mT * roots).unflatten(2, (d, d)), (right * roots).unflatten(2, (d, d))
 
 
-def _bond_terms(landscape: Landscape, spins: Tensor) -> Tensor:
+def bond_terms(landscape: Landscape, spins: Tensor) -> Tensor:
     """The model on the bonds above each site, then on those to its right, as h[near, far].
 
     What reaches further acts through the product state.

@@ -1,5 +1,6 @@
 """The runs of one search: trials at each D and a small χ, then the descent at the full χ."""
 
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -31,19 +32,22 @@ class Stages:
 
     def optimum(self, D: int, chi: int) -> list[Descent]:
         """The runs at the final D, each of which starts where the one before ended."""
-        plan, small = self.plan, min(chi, defaults.trial_chi(D))
+        plan, small = self.plan, self._trial_chi(D, chi)
         if plan.hopeless:
             start = perturbed_starts(self._given(), D, self.seed, everywhere=False)[0]
-            runs = [self._trial("final", f"D = {D}", start, small)]
+            runs = [self._trial("final", f"D = {D}", start, small, math.inf)]
         else:
             tensors, runs = self._grown(D, chi)
             # Most of the way needs no large χ.
-            for rough in [small] * (small < chi) + [chi // 2] * (chi // 2 > 1.2 * small):
+            for rough in [small] * (small < chi) + [chi // 2] * (chi // 2 > 1.4 * small):
                 if runs:
                     runs.append(self._continued(runs[-1], rough, final=False))
             runs.append(self._continued(runs[-1] if runs else tensors, chi, final=True))
         self.saved.save(force=True)
         return runs
+
+    def _trial_chi(self, D: int, chi: int) -> int:
+        return min(chi, defaults.trial_chi(D, self.plan.landscape.symmetric))
 
     def _given(self) -> Tensor:
         plan = self.plan
@@ -55,7 +59,7 @@ class Stages:
         if plan.initial is None:
             energy, sizes = plan.product.energy, range(2, D + 1)
         elif plan.outgrown or not uses_all_bond_states(padded(tensors, D)):
-            small = min(chi, defaults.trial_chi(tensors.shape[-1]))
+            small = self._trial_chi(tensors.shape[-1], chi)
             energy = plan.landscape.energy(plan.landscape.environment(tensors, small, 1e-10))
             sizes = range(D, D + 1)
         else:
@@ -67,42 +71,42 @@ class Stages:
                 starts = fresh_starts(plan.landscape, plan.bases, tensors, size, self.seed)
             else:
                 starts = perturbed_starts(tensors, size, self.seed, plan.outgrown)
-            best = self._best_trial(starts, size, min(chi, defaults.trial_chi(size)))
+            best = self._best_trial(starts, size, self._trial_chi(size, chi))
             # Round an exact product state the energy is too flat for a descent to arrive.
-            if plan.eigenstate and best.energy > plan.product.energy - defaults.ORDER_GAIN / 100:
+            eigenstate = plan.variance < defaults.EXACT_GAIN**2
+            if eigenstate and best.energy > plan.product.energy - defaults.TRIAL_TOLERANCE**2:
                 tensors, won = plan.bases[:, 0, :, None, None, None, None], []
             else:
                 tensors, won = best.tensors, [best]
         return padded(tensors, D), won
 
     def _best_trial(self, starts: list[Start], D: int, chi: int) -> Descent:
-        runs = [
-            self._trial(f"D{D}-{n}", f"D = {D}, trial {n + 1}", start, chi)
-            for n, start in enumerate(starts)
-        ]
+        runs: list[Descent] = []
+        for n, start in enumerate(starts):
+            rival = min((run.energy for run in runs if run.point.converged), default=math.inf)
+            runs.append(self._trial(f"D{D}-{n}", f"D = {D}, trial {n + 1}", start, chi, rival))
         return min(runs, key=lambda run: (not run.point.converged, run.energy))
 
-    def _trial(self, name: str, title: str, start: Start, chi: int) -> Descent:
+    def _trial(self, name: str, title: str, start: Start, chi: int, rival: float) -> Descent:
         landscape = self.plan.landscape._replace(free=start.free)
         if name not in self.saved.runs:
             self.saved.runs[name] = Descent.begin(landscape, start.tensors, chi)
         tolerance = max(self.tolerance, defaults.TRIAL_TOLERANCE)
         limit = min(defaults.TRIAL_STEPS, self.max_steps)
-        return self._descend(name, title, landscape, chi, tolerance, limit, trial=True)
+        return self._descend(name, title, landscape, chi, tolerance, limit, rival)
 
     def _continued(self, before: Descent | Tensor, chi: int, final: bool) -> Descent:
         """A run that inherits the tensors of the one before, and what that one has learnt."""
         landscape, tensors = self.plan.landscape, getattr(before, "tensors", before)
         name, tolerance, limit = f"chi{chi}", self.tolerance, self.max_steps
         if name not in self.saved.runs:
-            run = self.saved.runs[name] = Descent.begin(landscape, tensors, chi)
-            if isinstance(before, Descent):
-                run.moves, run.changes, run.gains = before.moves, before.changes, before.gains
+            earlier = before if isinstance(before, Descent) else None
+            self.saved.runs[name] = Descent.begin(landscape, tensors, chi, earlier)
         if not final:
             error = defaults.TRUNCATION_SHARE * self.saved.runs[name].first_truncation ** 2
             tolerance, limit = max(tolerance, error), limit // 5
         title = f"D = {tensors.shape[-1]}, chi = {chi}"
-        return self._descend(name, title, landscape, chi, tolerance, limit, trial=not final)
+        return self._descend(name, title, landscape, chi, tolerance, limit, None if final else math.inf)
 
     def _descend(
         self,
@@ -112,12 +116,12 @@ class Stages:
         chi: int,
         tolerance: float,
         limit: int,
-        trial: bool,
+        rival: float | None,
     ) -> Descent:
         run = self.saved.runs[name]
         show = self.progress if run.tensors.shape[-1] > 1 else False
         with Progress(title, limit, show, run.steps) as progress:
-            for _ in run.descend(landscape, chi, tolerance, limit, patient=not trial):
+            for _ in run.descend(landscape, chi, tolerance, limit, rival):
                 self.saved.save()
                 energy, slope = run.energy * self.scale, run.slope * self.scale
                 progress.advance(f"e = {energy:.9f}, gradient {slope:.0e}", run.steps)

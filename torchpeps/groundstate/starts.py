@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.groundstate.descent import Landscape
-from torchpeps.groundstate.simple_update import simple_update
+from torchpeps.groundstate.simple_update import bond_terms, simple_update
 from torchpeps.lattice import rotate
 from torchpeps.linalg.subspaces import seeded_normal
 
@@ -27,12 +27,13 @@ def fresh_starts(
     evolved = simple_update(landscape, bases[:, 0], D)
     noises = _noise(evolved, 4, seed)
     # The simple update keeps every symmetry, and so would the descent.
-    starts = [Start(evolved + noises[0] / 3), Start(_filled(padded(smaller, D), noises[1]))]
+    starts = [Start(evolved + noises[0] / 3), Start(_filled(padded(smaller, D), noises[1] / 2))]
     if D > 2:
         fewer = padded(simple_update(landscape, bases[:, 0], D - 1), D)
-        starts.append(Start(_filled(fewer, 5 * _charged(noises[2], bases)) + noises[3] / 100))
+        starts.append(Start(_filled(fewer, 5 * _charged(noises[2], bases)) + noises[3] / 10))
     else:
-        vertical, horizontal = (float(weights[:, 0].mean()) for _, weights in _bond_states(evolved)[:2])
+        levels = torch.linalg.eigvalsh(bond_terms(landscape, bases[:, 0]).flatten(3).flatten(1, 2))
+        vertical, horizontal = (levels[:, -1] - levels[:, 0]).view(2, -1).mean(1).tolist()
         if abs(vertical - horizontal) > defaults.ANISOTROPY * (vertical + horizontal):
             starts.append(_detour(evolved, noises[2], int(vertical > horizontal)))
     return starts
