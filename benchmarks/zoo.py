@@ -13,7 +13,7 @@ from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
 
-from measure import header, row, timed
+from measure import header, row
 from zoo_models import Entry, entries
 
 from torchpeps import PEPS, Excitation, ground_state
@@ -22,14 +22,13 @@ SEEDS = {2: range(3), 3: range(1)}
 SLACK = 2e-5  # the last digit of the published values
 
 
-
 def run(entry: Entry, D: int, seed: int, checkpoint: Path | None = None) -> dict[str, Any]:
     """What one search and its levels gave, and the verdict on them."""
     expected = entry.expected(D)
     settings = {"seed": seed, "pattern": entry.pattern, "checkpoint": checkpoint}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        seconds, found = timed(lambda: ground_state(entry.model, D, **settings))
+        found = ground_state(entry.model, D, **settings)
         levels, levels_agree = _levels(entry, found.peps) if seed == 0 else ("", True)
     said = [str(warning.message) for warning in caught]
     slack = SLACK + found.energy_error
@@ -43,7 +42,7 @@ def run(entry: Entry, D: int, seed: int, checkpoint: Path | None = None) -> dict
         verdict = "agrees" if agrees else "WRONG"
     names = ("energy", "energy_error", "ansatz", "gradient_norm", "converged")
     record = {name: getattr(found, name) for name in names} | expected._asdict()
-    return record | {"seconds": seconds, "levels": levels, "said": said, "verdict": verdict}
+    return record | {"levels": levels, "said": said, "verdict": verdict}
 
 
 def _levels(entry: Entry, peps: PEPS) -> tuple[str, bool]:
@@ -79,7 +78,7 @@ def stored(name: str, entry: Entry, D: int, seed: int, folder: Path) -> dict[str
 def table(names: list[str], D: int, folder: Path) -> int:
     """Print it, and return the number of silently wrong runs."""
     wrong = 0
-    header(f"D = {D}", "ansatz", "energy", "to reach", "exact", "from", "levels", "time", "verdict")
+    header(f"D = {D}", "ansatz", "energy", "to reach", "exact", "from", "levels", "verdict")
     for name, entry in entries().items():
         if names and not any(part in name for part in names):
             continue
@@ -95,9 +94,20 @@ def table(names: list[str], D: int, folder: Path) -> int:
                 (text for found in runs for text in found["said"]),
             )
         )
-        first, seconds = runs[0], max(found["seconds"] for found in runs)
-        values = f"{first['reach']:.6f}", f"{first['exact']:.6f}".replace("-inf", ""), first["source"], first["levels"]
-        row(name, first["ansatz"], ", ".join(energies), *values, f"{seconds:.0f} s", ", ".join(verdicts))
+        first = runs[0]
+        values = (
+            f"{first['reach']:.6f}",
+            f"{first['exact']:.6f}".replace("-inf", ""),
+            first["source"],
+            first["levels"],
+        )
+        row(
+            name,
+            first["ansatz"],
+            ", ".join(energies),
+            *values,
+            ", ".join(verdicts),
+        )
         for text in said:
             print(f"{name}: {text}", file=sys.stderr)
     return wrong

@@ -222,11 +222,10 @@ def entries() -> dict[str, Entry]:
             known(-0.660231, -0.668127, HEISENBERG_QMC, "Hasik; QMC"),
             level=Level(2, (pi, 0), [2.292991], 1e-5),
         ),
-        "triangular": Entry(
-            models.triangular(), known(-0.52675, -0.54503, -inf, "variPEPS")
-        ),
+        "triangular": Entry(models.triangular(), known(-0.52675, -0.54503, -inf, "variPEPS")),
         "coupled chains, jy = 0.5": Entry(
-            models.heisenberg(jy=0.5), known(-0.516975, -0.516975, -inf, "invariant subspaces, D = 2")
+            models.heisenberg(jy=0.5),
+            known(-0.516975, -0.516975, -inf, "invariant subspaces, D = 2"),
         ),
         "S·S in a field 3": Entry(
             Model(-3 * SZ, EXCHANGE), like(models.heisenberg(field=3)), pattern="auto"

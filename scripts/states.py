@@ -10,6 +10,7 @@ from torchpeps.cli.main import main
 RECIPES = {
     "heisenberg-D2": "--model heisenberg --D 2 --chi 16",
     "heisenberg-D3": "--model heisenberg --D 3 --chi 64",
+    "heisenberg-optimal-D3": "--model heisenberg --D 3 --chi 80",
     "heisenberg-D4": "--model heisenberg --D 4 --chi 48 --initial heisenberg-D2",
     **{
         f"ising-{field}-D3": f"--model ising --field {field} --D 3 --chi 24"

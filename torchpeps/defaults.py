@@ -53,7 +53,11 @@ MOMENTUM_GRID = 48
 LARGEST_CELL = 6  # that `pattern="auto"` tries, unless the model's own is over half as large
 
 # The ground state
-IMAGINARY_TIME = ((1.0, 40), (0.3, 30), (0.1, 20))  # steps of the simple update: their length and number
+IMAGINARY_TIME = (
+    (1.0, 40),
+    (0.3, 30),
+    (0.1, 20),
+)  # steps of the simple update: their length and number
 GRADIENT_TOLERANCE = 1e-7
 MAX_STEPS = 500
 TRIALS = 3  # short runs from different noise on a given state

@@ -1,4 +1,5 @@
 import csv
+import json
 from math import cos
 
 import numpy as np
@@ -7,6 +8,7 @@ from helpers import EXCHANGE, SZ, close
 
 from torchpeps import PEPS, Dispersion, StructureFactor
 from torchpeps.cli.main import main
+from torchpeps.models.spins import exchange
 
 PARAMAGNET = "--model ising --field 5 --D 1 --path G,X --points 3 --out run"
 
@@ -132,3 +134,41 @@ def test_help_shows_examples(command, capsys):
     with pytest.raises(SystemExit):
         main([command, "--help"])
     assert f"examples:\n  torchpeps {command} " in capsys.readouterr().out
+
+
+def test_pattern_auto_finds_the_cell_and_tells_the_ansatz(run):
+    np.savez("terms.npz", bond=EXCHANGE.numpy())
+    output = run("ground-state --model terms.npz --D 1 --pattern auto --out run")
+    assert "ansatz: no mirror, on the pattern [[0, 1], [1, 0]]" in output
+    assert "-0.5000" in run("ground-state --model terms.npz --D 1 --pattern auto --out run")
+    given = "--model terms.npz --state run/state.npz --pattern auto --out other"
+    assert "--state has its own" in run(f"dispersion {given}", status=1)
+
+
+def as_version_1(file, drop, **changes):
+    arrays = dict(np.load(file))
+    metadata = json.loads(str(arrays["metadata"])) | changes
+    del metadata[drop]
+    np.savez(file, **arrays | {"format_version": 1, "metadata": json.dumps(metadata)})
+
+
+def test_a_folder_of_format_version_1_keeps_its_sound_momenta(run, tmp_path):
+    run(f"dispersion {PARAMAGNET}")
+    sound, failed, collapsed = files = sorted(tmp_path.glob("run/dispersion-momenta/*.npz"))
+    as_version_1(tmp_path / "run/state.npz", "ansatz")
+    as_version_1(sound, "cause")
+    as_version_1(failed, "cause", converged=False)
+    as_version_1(collapsed, "cause", chi=7)
+    run(f"dispersion {PARAMAGNET}")
+    assert [int(np.load(file)["format_version"]) for file in files] == [1, 2, 2]
+    close(Dispersion.load("run/dispersion.npz").energies, [6, 8, 10], 1e-6)
+
+
+def test_its_state_gets_a_warning_if_the_class_was_too_small(run):
+    np.savez("terms.npz", bond=exchange(-1, -1, 0).numpy())
+    run("ground-state --model terms.npz --D 2 --chi 6 --out run")
+    saddle = PEPS(np.pad(np.ones((2, 1, 1, 1, 1)), [(0, 0)] + [(0, 1)] * 4))
+    saddle.metadata = PEPS.load("run/state.npz").metadata
+    saddle.save("run/state.npz", overwrite=True)
+    as_version_1("run/state.npz", "ansatz", energy=-0.5)
+    assert "too small" in run("ground-state --model terms.npz --D 2 --chi 6 --out run")

@@ -2,10 +2,13 @@ from math import pi
 
 import pytest
 import torch
-from helpers import CHECKERBOARD, EXCHANGE, SY, close, product, random_tensor
+from helpers import CHECKERBOARD, EXCHANGE, ROOT, SX, SY, SZ, close, product, random_tensor
 
-from torchpeps import PEPS, ConvergenceWarning, Environment, Excitation, Model, ground_state, models
+from torchpeps import PEPS, ConvergenceWarning, Environment, Excitation, Model, defaults, ground_state, models
 from torchpeps.groundstate.checkpoint import Checkpoint
+from torchpeps.groundstate.plan import make_plan
+from torchpeps.groundstate.simple_update import simple_update
+from torchpeps.io import archive
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -73,7 +76,7 @@ def test_a_checkpoint_goes_on_bit_for_bit(tmp_path, monkeypatch):
 
     def stop_in_the_first_trial(self, force=False):
         save(self, force=True)
-        if "D2-0" in self.runs and self.runs["D2-0"].steps == 7:
+        if "D2-0" in self.runs and self.runs["D2-0"].steps == 3:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
@@ -82,7 +85,7 @@ def test_a_checkpoint_goes_on_bit_for_bit(tmp_path, monkeypatch):
             ground_state(**arguments)
     with pytest.raises(ValueError, match="chi is 8 there and 9 here"):
         ground_state(**arguments | {"chi": 9})
-    with monkeypatch.context() as patch:  # step 7 is not taken again
+    with monkeypatch.context() as patch:  # step 3 is not taken again
         patch.setattr(Checkpoint, "save", stop_in_the_first_trial)
         resumed = ground_state(**arguments)
     assert resumed.history == whole.history
@@ -101,3 +104,42 @@ def test_a_checkpoint_goes_on_bit_for_bit(tmp_path, monkeypatch):
 def test_bad_input(arguments, error, cause):
     with pytest.raises(error, match=cause):
         ground_state(models.heisenberg(), **arguments)
+
+
+def test_a_product_state_padded_with_zeros_is_left():
+    padded = PEPS(torch.nn.functional.pad(product(1.0, 0.0).tensor.detach(), (0, 1) * 4))
+    close(ground_state(models.heisenberg(), 2, 12, initial=padded).energy, -0.660231, 1e-6)
+
+
+def test_a_search_that_never_leaves_the_product_state_says_so(monkeypatch):
+    monkeypatch.setattr(defaults, "NOISE", 0)
+    model = Model(-SZ, plaquette=-torch.kron(*[torch.kron(SX, SX)] * 2))
+    with pytest.warns(ConvergenceWarning, match="next to nothing"):
+        assert not ground_state(model, 2).converged
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_coupled_chains_reach_the_lower_minimum_and_never_rise(seed):
+    result = ground_state(models.heisenberg(jy=0.5), 2, 6, seed=seed, tolerance=1e-5)
+    assert result.energy < -0.51697
+    assert result.history == sorted(result.history, reverse=True)
+
+
+def test_the_simple_update_finds_aklt():
+    plan = make_plan(models.aklt(), 3, None, [[0]], "cpu")
+    tensors = simple_update(plan.landscape, plan.bases[:, 0], 3)
+    assert plan.product.energy > 0.02
+    close(Environment(PEPS(tensors[0]), 8).energy(models.aklt()), 0, 1e-4)
+
+
+def test_a_general_checkpoint_of_format_version_1_goes_on_from_its_tensors(tmp_path):
+    """It holds eight steps of each trial, and then eight at the full χ."""
+    file = tmp_path / "run.npz"
+    file.write_bytes((ROOT / "tests/data/checkpoint-general-v1.npz").read_bytes())
+    reached = archive.read(file).metadata["runs"]["final"]["history"][-1] * models.triangular().scale
+    with pytest.warns(ConvergenceWarning, match="max_steps"):
+        first = ground_state(models.triangular(), 2, 6, checkpoint=file, max_steps=2)
+    close(first.history[0], reached, 1e-4)
+    result = ground_state(models.triangular(), 2, 6, checkpoint=file)
+    assert result.history[:2] == first.history[:2]
+    close(result.energy, -0.526759, 1e-6)

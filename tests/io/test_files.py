@@ -43,12 +43,14 @@ def test_numpy_alone_reads_a_state():
         close(PEPS.load(DATA / "state-v1.npz").tensor, file["tensor_0"], 0)
 
 
-def test_every_kind_of_file_of_format_version_1_opens(tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_kind_of_file_of_every_format_version_opens(tmp_path, version):
     """They hold the D = 1 Ising paramagnet at field 5, along Γ–X in three points."""
-    close(Dispersion.load(DATA / "dispersion-v1.npz").energies, [6, 8, 10], 1e-6)
-    close(StructureFactor.load(DATA / "spectrum-v1.npz").weights.sum(1), 0.5, 1e-6)
-    close(Levels.load(DATA / "levels-v1.npz").weights([[1, 0], [0, -1]]), 1, 1e-6)
-    (tmp_path / "run.npz").write_bytes((DATA / "checkpoint-v1.npz").read_bytes())
+    close(Dispersion.load(DATA / f"dispersion-v{version}.npz").energies, [6, 8, 10], 1e-6)
+    close(StructureFactor.load(DATA / f"spectrum-v{version}.npz").weights.sum(1), 0.5, 1e-6)
+    close(Levels.load(DATA / f"levels-v{version}.npz").weights([[1, 0], [0, -1]]), 1, 1e-6)
+    assert PEPS.load(DATA / f"state-v{version}.npz").metadata["converged"]
+    (tmp_path / "run.npz").write_bytes((DATA / f"checkpoint-v{version}.npz").read_bytes())
     close(ground_state(models.ising(5), D=1, checkpoint=tmp_path / "run.npz").energy, -5, 1e-9)
 
 

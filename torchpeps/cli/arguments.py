@@ -108,7 +108,9 @@ def _add_state(command: ArgumentParser, excited: bool) -> None:
 
 
 def _add_reading(group: Any) -> None:
-    group.add_argument("--pattern", type=_pattern, help="the cell, rows downward: 0,1/1,0; or auto, to optimise")
+    group.add_argument(
+        "--pattern", type=_pattern, help="the cell, rows downward: 0,1/1,0; or auto, to optimise"
+    )
     group.add_argument("--legs", help="the order of a plain array's axes, such as surdl")
 
 
@@ -151,7 +153,9 @@ def _pattern(text: str) -> Any:
             return json.loads(text)
         return [[int(label) for label in row.split(",")] for row in re.split("[/;]", text)]
     except ValueError:
-        raise ArgumentTypeError(f"write it as 0,1/1,0, [[0,1],[1,0]] or auto; got {text!r}") from None
+        raise ArgumentTypeError(
+            f"write it as 0,1/1,0, [[0,1],[1,0]] or auto; got {text!r}"
+        ) from None
 
 
 def _examples(lines: list[str]) -> str:

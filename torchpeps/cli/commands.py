@@ -118,7 +118,9 @@ def _check_ahead(options: Namespace, model: Model, team: Ranks) -> None:
     real = plan.ansatz.kind != "complex" and not plan.ansatz.basis.is_complex()
     symmetric = plan.landscape.symmetric and real
     if options.method == "vumps" and not symmetric:
-        raise ValueError("--method vumps needs a model that a real C4v tensor holds, and no --pattern")
+        raise ValueError(
+            "--method vumps needs a model that a real C4v tensor holds, and no --pattern"
+        )
     footprint = Footprint.of((len(cell), model.d, D), symmetric, real, terms.ndim // 2)
     need = partial(footprint.levels, second_chi=options.second_chi)
     footprint.require(need, chi, budget(options.memory, team.device))

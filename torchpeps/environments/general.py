@@ -136,7 +136,9 @@ class _Iteration:
         """Bases past two corners, as an isometry and a triangle, and how faint each column got."""
         carry = self.vertices.carry
         if self.truncation.energy_only:
-            bases, triangle = torch.linalg.qr(carry(enlarged, link + 1, carry(enlarged, link, bases)))
+            bases, triangle = torch.linalg.qr(
+                carry(enlarged, link + 1, carry(enlarged, link, bases))
+            )
             return bases, triangle, _relative_diagonal(triangle).sqrt()
         bases, first = torch.linalg.qr(carry(enlarged, link, bases))
         bases, second = torch.linalg.qr(carry(enlarged, link + 1, bases))

@@ -26,14 +26,16 @@ def general_gradient(point: FixedPoint, terms: Tensor, tolerance: float, tally: 
     leaves = balanced, point.corner, point.edge, torch.zeros_like(point.right.flatten(1, 2))
     tensors, *unknowns = (leaf.detach().requires_grad_() for leaf in leaves)
     ket = in_frames(tensors)
-    fields = point.background._replace(corner=unknowns[0], edge=unknowns[1], ket=ket, bra=ket.conj())
+    fields = point.background._replace(
+        corner=unknowns[0], edge=unknowns[1], ket=ket, bra=ket.conj()
+    )
     direct, *source = torch.autograd.grad(
         total(point, fields, terms).real, [tensors, *unknowns], materialize_grads=True
     )
     ket = in_frames(tensors)
     results = _step(point, double_layer(ket, ket.conj()), *unknowns)
     # Cotangents are measured by their effect, as in `Response`.
-    weights = [1, metric(point.edge_weights()), metric(point.weights**2)[:, None]]
+    weights: list[Tensor | float] = [1, metric(point.edge_weights()), metric(point.weights**2)[:, None]]
 
     def pack(parts: list[Tensor]) -> Tensor:
         row = torch.cat([(x / w).flatten() for x, w in zip(parts, weights, strict=True)])

@@ -83,7 +83,9 @@ class GeneralStep(LinearStep):
         def chi_first(matrix: Tensor) -> Tensor:
             return as_projector(matrix, chi).flatten(1, 2)
 
-        left_half = absorb_fused(flip(point.edge), self._left_projector, layer.permute(0, 4, 3, 2, 1))
+        left_half = absorb_fused(
+            flip(point.edge), self._left_projector, layer.permute(0, 4, 3, 2, 1)
+        )
         self._right = _Chain(
             chi_first(chi_first(enlarged).mT),
             self._w.flatten(1, 2),

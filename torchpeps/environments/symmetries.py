@@ -50,7 +50,7 @@ class LayerSwap:
         return self._point.regauge(swapped, self._basis.to(corner), beside)
 
     def _halfway_bases(self, background: Fields) -> tuple[Tensor, Tensor]:
-        """The unitaries on the new legs of the general step's W and Y, with the phase of R and L."""
+        """The unitaries on the new legs of the general step's W and Y, in phase with R and L."""
         identity = torch.ones_like(self._basis[:, 0]).diag_embed()
         self._beside, turns = (identity, identity), []
         for image, tensor in zip(self._unphased(background)[2:4], background[2:4], strict=True):

@@ -126,7 +126,9 @@ def null_modes(point: FixedPoint, q: Momentum) -> Tensor:
     own = torch.block_diag(*tensors.flatten(1)[:, None])
     units = tensors.new_ones(D * D).diag().view(-1, D, D)
     phases = tensors.new_tensor([cmath.exp(-1j * angle) for angle in reversed(q)])
-    return torch.cat([own, gauge_modes(tensors, point.cell, units, phases).flatten(2).flatten(0, 1)])
+    return torch.cat(
+        [own, gauge_modes(tensors, point.cell, units, phases).flatten(2).flatten(0, 1)]
+    )
 
 
 def _mirror_axes(q: Momentum) -> list[int]:

@@ -51,7 +51,9 @@ class Ansatz(NamedTuple):
         return tensor.to(torch.complex128) if self.kind == "complex" else tensor.real.contiguous()
 
 
-def choose_ansatz(model: Model, product: ProductState, point_group: bool, initial: Tensor | None) -> Ansatz:
+def choose_ansatz(
+    model: Model, product: ProductState, point_group: bool, initial: Tensor | None
+) -> Ansatz:
     """The smallest class that is known to hold the model, and holds the tensors `initial`.
 
     C4v is considered only with `point_group`, but then in any basis of the spins. `product` is the

@@ -1,5 +1,6 @@
 """Saving the optimiser's state, so that a search goes on exactly where it stopped."""
 
+import math
 import time
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,7 @@ class Checkpoint:
     def __init__(self, file: archive.File | None, search: dict[str, Any]) -> None:
         self.runs: dict[str, Descent] = {}
         self.inherited: dict[str, Any] = {}
-        self._file, self._search, self._saved = file, search, time.monotonic()
+        self._file, self._search, self._saved = file, search, -math.inf
         self._stored: archive.Archive | None = None
         if file is not None and Path(file).exists():
             content = archive.read(file, "checkpoint")
@@ -42,7 +43,9 @@ class Checkpoint:
 
     def inherited_state(self, cell: Cell) -> PEPS | None:
         """On the cell that format version 1 optimised: that of the model, pattern and start."""
-        return PEPS(list(self.inherited["inherited"]), cell.site_pattern) if self.inherited else None
+        return (
+            PEPS(list(self.inherited["inherited"]), cell.site_pattern) if self.inherited else None
+        )
 
     def restore(self, cell: Cell, device: torch.device) -> None:
         if self._stored is None:

@@ -82,7 +82,7 @@ class Descent:
         landscape: Landscape, tensors: Tensor, chi: int, before: "Descent | None" = None
     ) -> "Descent":
         """A run, which may inherit the environment and the curvature of one at a smaller χ."""
-        tensors, start = landscape.allowed(tensors), before and before.point
+        tensors, start = landscape.allowed(tensors), before.point if before else None
         precision = _precision(before.slope if before else math.inf)
         while True:
             point = landscape.environment(tensors, chi, precision, start)
@@ -134,7 +134,12 @@ class Descent:
         return not self.point.converged or reach > rival
 
     def descend(
-        self, landscape: Landscape, chi: int, tolerance: float, limit: int, rival: float | None = None
+        self,
+        landscape: Landscape,
+        chi: int,
+        tolerance: float,
+        limit: int,
+        rival: float | None = None,
     ) -> Iterator[None]:
         """Descend, and yield after each step. With a `rival` it ends once it is `hopeless`."""
         while self.steps < limit and not self.stuck and not self.converged(tolerance):
@@ -184,8 +189,7 @@ class Descent:
         """Line searches hold the cut still. Between them it moves to the spectrum's present gap.
 
         It stays if that would undo the last step, so that near the optimum the descent sees one
-        smooth function. Only a cut at which no step succeeds is abandoned at any price. The
-        energies that it made too low then leave the history.
+        smooth function. Only a cut at which no step succeeds is abandoned at any price.
         """
         point = landscape.environment(self.tensors, chi, precision, self.point)
         energy = landscape.energy(point)
@@ -196,7 +200,7 @@ class Descent:
         if abs(energy - self.energy) > 10 * precision or self.failures:
             self.gradient = landscape.gradient(point, precision)
         self.point = point
-        self.history = [*(earlier for earlier in self.history[:-1] if earlier >= energy), energy]
+        self.history = joined(self.history[:-1], [energy])
 
     def _preconditioner(self) -> lbfgs.Preconditioner:
         """The inverse of each site's environment, with a shift that fades with the gradient."""
@@ -205,6 +209,11 @@ class Descent:
         shift = min(max(self.slope, 1e-6), 0.1)
         inverse = (vectors / (values.abs() + shift)[:, None]) @ vectors.mH
         return lambda gradient: (gradient.flatten(2) @ inverse.mT).view(gradient.shape)
+
+
+def joined(earlier: list[float], later: list[float]) -> list[float]:
+    """Two histories, without the energies that a new cut or χ has shown to be too low."""
+    return [*(energy for energy in earlier if energy >= later[0]), *later]
 
 
 def _precision(slope: float) -> float:

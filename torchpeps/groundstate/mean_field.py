@@ -62,7 +62,9 @@ class MeanField:
         margins = np.array([0, *[1e-10] * (count - 1), *[defaults.ORDER_GAIN] * count])
         spins = spins[..., np.argmin(energies + margins), None]
         spins, energies = self._descend(cell, spins, 10 * defaults.PRODUCT_STEPS)
-        return ProductState(cell, (spins if spins.imag.any() else spins.real)[..., 0], float(energies[0]))
+        return ProductState(
+            cell, (spins if spins.imag.any() else spins.real)[..., 0], float(energies[0])
+        )
 
     def curvatures(self, state: ProductState, momenta: np.ndarray) -> np.ndarray:
         """The energy's least second derivative at each momentum. It is negative if unstable."""
@@ -79,7 +81,9 @@ class MeanField:
                     pair = (window.flipped(bases, i, j).conj() @ image).reshape(flips, flips)
                     pair = pair if i < j else pair.T
                 phases = np.exp(1j * momenta @ np.subtract(window.places[j], window.places[i]))
-                blocks = np.einsum("q,xyab->qxayb", phases, [[hop, pair], [pair.conj(), hop.conj()]])
+                blocks = np.einsum(
+                    "q,xyab->qxayb", phases, [[hop, pair], [pair.conj(), hop.conj()]]
+                )
                 form[:, :, window.sites[i], :, :, window.sites[j]] += blocks
         return np.linalg.eigvalsh(form.reshape(len(momenta), 2 * len(bases) * flips, -1))[:, 0]
 
@@ -94,7 +98,9 @@ class MeanField:
                     order = np.lexsort(places.T)
                     shape = *(places[order] - places[order[0]]).flat, window.sites[legs[order[0]]]
                     amplitude = window.flipped(bases, *legs).conj() @ image
-                    amplitudes[shape] += amplitude.reshape([self._model.d - 1] * count).transpose(order)
+                    amplitudes[shape] += amplitude.reshape([self._model.d - 1] * count).transpose(
+                        order
+                    )
         return float(sum(np.linalg.norm(x) ** 2 for x in amplitudes.values())) / len(state.cell)
 
     def _windows(self, cell: Cell) -> Iterator[_Window]:

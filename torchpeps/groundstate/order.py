@@ -40,15 +40,15 @@ class Order(NamedTuple):
         """What is wrong with the cell that was asked about."""
         if self.spiral is not None:
             return (
-                f"in mean field the order has a wave vector near q = {label(self.spiral)}, which no "
-                f"pattern of up to {defaults.LARGEST_CELL} sites holds. Write the model in the "
+                f"in mean field the order has a wave vector near q = {label(self.spiral)}, which "
+                f"no pattern of up to {defaults.LARGEST_CELL} sites holds. Write the model in the "
                 "spiral's frame (rotation=)"
             )
         if self.gain:
             return (
-                f"the cell is too small for this model's order: in mean field, pattern="
-                f"{self.best.cell.site_pattern} gains {self.gain * scale:.2g} per site. Pass that, or "
-                'pattern="auto"'
+                "the cell is too small for this model's order: in mean field, "
+                f"pattern={self.best.cell.site_pattern} gains {self.gain * scale:.2g} per site. "
+                'Pass that, or pattern="auto"'
             )
         return None
 

@@ -33,11 +33,17 @@ class Plan(NamedTuple):
     complaint: str | None  # about the cell
     hopeless: bool  # the cell is so wrong that a long search would be wasted
 
+    @property
+    def product_tensors(self) -> Tensor:
+        return self.bases[:, 0, :, None, None, None, None]
+
 
 def requested_cell(model: Model, D: int, initial: PEPS | None, pattern: CellChoice) -> Cell:
     """The smallest that holds the model, the pattern and the initial state."""
     if isinstance(pattern, str) and pattern != "auto":
-        raise ValueError(f'pattern must be "auto" or rows such as [[0, 1], [1, 0]]; got {pattern!r}')
+        raise ValueError(
+            f'pattern must be "auto" or rows such as [[0, 1], [1, 0]]; got {pattern!r}'
+        )
     given = not (pattern is None or isinstance(pattern, str))
     cell = Cell(pattern).joined(model.cell) if given else model.cell  # type: ignore[arg-type]
     if initial is None:
@@ -50,7 +56,9 @@ def requested_cell(model: Model, D: int, initial: PEPS | None, pattern: CellChoi
     return cell.joined(initial.cell)
 
 
-def make_plan(model: Model, D: int, initial: PEPS | None, pattern: CellChoice, device: Device) -> Plan:
+def make_plan(
+    model: Model, D: int, initial: PEPS | None, pattern: CellChoice, device: Device
+) -> Plan:
     cell, place = requested_cell(model, D, initial, pattern), available(device)
     field = MeanField(model)
     order = find_order(field, cell)

@@ -1,6 +1,7 @@
 """The ground state, grown from the best product state one bond dimension at a time."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from torchpeps.environments.environment import check_model, unsettled
 from torchpeps.environments.paths import converge
 from torchpeps.environments.truncation import Truncation
 from torchpeps.groundstate.checkpoint import Checkpoint
-from torchpeps.groundstate.descent import Descent
+from torchpeps.groundstate.descent import Descent, joined
 from torchpeps.groundstate.plan import CellChoice, Plan, make_plan, requested_cell
 from torchpeps.groundstate.stages import Stages
 from torchpeps.io.archive import File
@@ -30,8 +31,8 @@ class GroundState:
     Attributes:
         energy: per site, at `chi`.
         energy_error: its change at twice that χ.
-        history: the energy after each step at the final D, from the trial that won. It can rise
-            only where χ does.
+        history: the energy after each step at the final D, from the trial that won. It never rises:
+            energies that a new cut or a larger χ showed to be too low are left out.
         ansatz: the class of tensors that was searched: "C4v", "no mirror" or "complex". A C4v
             tensor is real in a suitable basis of the spins, which need not be the model's.
         cause: why it did not converge, if it did not.
@@ -129,7 +130,9 @@ def describe_search(
         "D": D,
         "chi": chi or defaults.chi(D),
         "seed": seed,
-        "pattern": pattern if pattern is None or isinstance(pattern, str) else Cell(pattern).pattern,
+        "pattern": pattern
+        if pattern is None or isinstance(pattern, str)
+        else Cell(pattern).pattern,
         "initial": None if initial is None else initial.fingerprint(),
     }
 
@@ -148,7 +151,9 @@ def _report(runs: list[Descent], stages: Stages, chi: int) -> GroundState:
     elif not (point.converged and run.point.converged):
         cause = unsettled(run.point if point.converged else point)
     elif drift > defaults.ENERGY_DRIFT:
-        cause = f"chi = {chi} is too small, for the energy moves by {drift * scale:.1e} at twice that"
+        cause = (
+            f"chi = {chi} is too small, for the energy moves by {drift * scale:.1e} at twice that"
+        )
     elif run.converged(stages.tolerance) and _still_a_product(plan, run):
         cause = (
             "it has gained next to nothing over the best product state, which is no eigenstate; "
@@ -173,7 +178,7 @@ def _report(runs: list[Descent], stages: Stages, chi: int) -> GroundState:
         point.chi,
         run.slope * scale,
         cause is None,
-        [value * scale for stage in runs for value in stage.history],
+        [value * scale for value in reduce(joined, (stage.history for stage in runs))],
         plan.ansatz.kind,
         cause,
     )

@@ -1,4 +1,4 @@
-"""A start for the descent: imaginary time, with each bond truncated in the field of its own weights."""
+"""A start for the descent: imaginary time, with the bonds' weights in place of an environment."""
 
 from functools import reduce
 
@@ -12,30 +12,34 @@ from torchpeps.lattice import UP, rotate
 
 
 def simple_update(landscape: Landscape, spins: Tensor, D: int) -> Tensor:
-    """Tensors [site, ...] that grow out of the product state `spins` [site, d]."""
-    cell, sites = landscape.cell, len(spins)
-    tensors = torch.nn.functional.pad(spins.view(sites, -1, 1, 1, 1, 1), (0, D - 1) * 4)
+    """Tensors [site, ...] that grow out of the product state `spins` [site, d].
+
+    The tensors hold the root of each bond's weights. All bonds are updated at once, since in a
+    small cell both ends of one may lie on the same tensor.
+    """
+    cell, bonds = landscape.cell, 2 * len(spins)
+    tensors = torch.nn.functional.pad(spins.view(len(spins), -1, 1, 1, 1, 1), (0, D - 1) * 4)
     roots = torch.ones_like(tensors[:, 0, :, 0, 0, 0].real).repeat(4, 1)
     terms = bond_terms(landscape, spins)
+
+    def by_frame(near: Tensor, far: Tensor) -> Tensor:
+        if landscape.symmetric:
+            return near[:1].expand(4, *near.shape[1:])
+        return torch.cat([near, gather(cell, torch.cat([far, far]), 2, UP)[bonds:]])
+
     for time_step, steps in defaults.IMAGINARY_TIME:
         halves = _gate_halves(terms, time_step)
         for _ in range(steps):
-            weighted = in_frames(tensors).flatten(3) * _outer(
-                [gather(cell, roots, turn) for turn in (1, 2, 3)]
-            )[:, None, None]
+            around = _outer([gather(cell, roots, turn) for turn in (1, 2, 3)])
+            weighted = in_frames(tensors).flatten(3) * around[:, None, None]
             # Of the other legs only a triangle matters: [frame, rest, s, u].
             ends = torch.linalg.qr(weighted.flatten(1, 2).mT).R.unflatten(2, (-1, D))
-            near, far = ends[: 2 * sites], gather(cell, ends, 2, UP)[: 2 * sites]
-            operators, weights = _truncated_gates(halves, near, far, D)
-            if landscape.symmetric:
-                operators, roots = operators[0][:1].expand(4, -1, -1), weights[:1].expand(4, -1)
-            else:
-                back = gather(cell, operators[1].repeat(2, 1, 1), 2, UP)[2 * sites :]
-                operators = torch.cat([operators[0], back])
-                roots = torch.cat([weights, gather(cell, weights.repeat(2, 1), 2, UP)[2 * sites :]])
-            for matrices in operators.chunk(4):
-                tensors = rotate((matrices @ tensors.flatten(3).flatten(1, 2)).view(tensors.shape), 1)
-            tensors = landscape.symmetrised(tensors)
+            far = gather(cell, ends, 2, UP)[:bonds]
+            gates, new_roots = _truncated_gates(halves, ends[:bonds], far, D)
+            for matrices in by_frame(*gates).chunk(4):
+                image = matrices @ tensors.flatten(3).flatten(1, 2)
+                tensors = rotate(image.view(tensors.shape), 1)
+            tensors, roots = landscape.symmetrised(tensors), by_frame(new_roots, new_roots)
     return tensors
 
 

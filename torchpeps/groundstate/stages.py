@@ -51,11 +51,12 @@ class Stages:
 
     def _given(self) -> Tensor:
         plan = self.plan
-        return plan.bases[:, 0, :, None, None, None, None] if plan.initial is None else plan.initial
+        return plan.product_tensors if plan.initial is None else plan.initial
 
     def _grown(self, D: int, chi: int) -> tuple[Tensor, list[Descent]]:
         """Tensors of the final D, and the trial that found them, if one did."""
-        plan, tensors, won = self.plan, self._given(), []
+        plan, tensors = self.plan, self._given()
+        won: list[Descent] = []
         if plan.initial is None:
             energy, sizes = plan.product.energy, range(2, D + 1)
         elif plan.outgrown or not uses_all_bond_states(padded(tensors, D)):
@@ -75,7 +76,7 @@ class Stages:
             # Round an exact product state the energy is too flat for a descent to arrive.
             eigenstate = plan.variance < defaults.EXACT_GAIN**2
             if eigenstate and best.energy > plan.product.energy - defaults.TRIAL_TOLERANCE**2:
-                tensors, won = plan.bases[:, 0, :, None, None, None, None], []
+                tensors, won = plan.product_tensors, []
             else:
                 tensors, won = best.tensors, [best]
         return padded(tensors, D), won
@@ -97,16 +98,19 @@ class Stages:
 
     def _continued(self, before: Descent | Tensor, chi: int, final: bool) -> Descent:
         """A run that inherits the tensors of the one before, and what that one has learnt."""
-        landscape, tensors = self.plan.landscape, getattr(before, "tensors", before)
-        name, tolerance, limit = f"chi{chi}", self.tolerance, self.max_steps
+        earlier = before if isinstance(before, Descent) else None
+        tensors = before.tensors if isinstance(before, Descent) else before
+        landscape, name = self.plan.landscape, f"chi{chi}"
         if name not in self.saved.runs:
-            earlier = before if isinstance(before, Descent) else None
             self.saved.runs[name] = Descent.begin(landscape, tensors, chi, earlier)
+        tolerance, limit = self.tolerance, self.max_steps
         if not final:
             error = defaults.TRUNCATION_SHARE * self.saved.runs[name].first_truncation ** 2
             tolerance, limit = max(tolerance, error), limit // 5
         title = f"D = {tensors.shape[-1]}, chi = {chi}"
-        return self._descend(name, title, landscape, chi, tolerance, limit, None if final else math.inf)
+        return self._descend(
+            name, title, landscape, chi, tolerance, limit, None if final else math.inf
+        )
 
     def _descend(
         self,

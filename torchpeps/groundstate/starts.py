@@ -58,7 +58,9 @@ def padded(tensors: Tensor, D: int) -> Tensor:
 
 
 def _noise(like: Tensor, count: int, seed: int) -> Tensor:
-    return seeded_normal((count, *like.shape), like, seed) * defaults.NOISE * (2 / like.shape[-1]) ** 2
+    return (
+        seeded_normal((count, *like.shape), like, seed) * defaults.NOISE * (2 / like.shape[-1]) ** 2
+    )
 
 
 def _bond_states(tensors: Tensor) -> list[tuple[Tensor, Tensor]]:

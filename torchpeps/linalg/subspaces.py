@@ -25,7 +25,10 @@ def graded_singular_vectors(matrices: Tensor, overlap: int) -> tuple[Tensor, Ten
     for stop in range(size, min(overlap, size - 1), overlap - width):
         window = slice(max(stop - width, 0), stop)
         turn, _, back = torch.linalg.svd(matrices[:, window, window])
-        left[..., window], right[..., window] = left[..., window] @ turn, right[..., window] @ back.mH
+        left[..., window], right[..., window] = (
+            left[..., window] @ turn,
+            right[..., window] @ back.mH,
+        )
         if window.start:
             matrices[:, window] = turn.mH @ matrices[:, window]
             matrices[..., window] = matrices[..., window] @ back.mH

@@ -135,7 +135,9 @@ class Model:
 
     def _window_size(self) -> int:
         kinds = {kind for kind, _ in self._terms}
-        return 1 if kinds == {"onsite"} else 2 if kinds <= {"onsite", "horizontal", "vertical"} else 4
+        return (
+            1 if kinds == {"onsite"} else 2 if kinds <= {"onsite", "horizontal", "vertical"} else 4
+        )
 
     def _windows(self, cell: Cell) -> list[list[Shift]]:
         return window_places(self._window_size(), cell)
