@@ -5,9 +5,11 @@ import subprocess
 import sys
 import warnings
 from math import pi
+from pathlib import Path
 
 import torch
 from measure import SHARED, best_time, header, heisenberg_state, isolated, published, row, timed
+from zoo_models import entries
 
 from torchpeps import PEPS, Environment, Excitation, Levels, ground_state, models
 from torchpeps.environments.paths import converge, linearise
@@ -80,6 +82,24 @@ def from_scratch(D: int, chi: int, max_steps: int) -> Result:
     return seconds, str(len(found.history)), text
 
 
+def untuned(name: str, D: int, chi: int | None, max_steps: int = 500) -> Result:
+    """A model of the zoo from scratch. The state is kept for `triangular_level`."""
+    entry = entries()[name]
+    settings = {"pattern": entry.pattern, "max_steps": max_steps}
+    with warnings.catch_warnings(action="ignore"):  # the result tells
+        seconds, found = timed(lambda: ground_state(entry.model, D, chi, **settings))
+    found.peps.save(f"runs/bench/{name}-D{D}.npz", overwrite=True)
+    text = f"e = {found.energy:.6f} ± {found.energy_error:.0e}, gradient {found.gradient_norm:.0e}"
+    return seconds, str(len(found.history)), f"{text}; converged: {found.converged}"
+
+
+def triangular_level() -> Result:
+    file, model = Path("runs/bench/triangular-D3.npz"), models.triangular()
+    if not file.exists():
+        untuned("triangular", 3, 32)
+    return described(*timed(lambda: Excitation(PEPS.load(file), model, 24).lowest("X")), None)
+
+
 def linear_step(D: int, chi: int, batch: int) -> Result:
     peps = heisenberg_state(D)
     point = converge(peps.site_tensors().detach(), peps.cell, True, Truncation(chi))
@@ -130,6 +150,12 @@ CASES = {
     "cell-chi16": ("two sites, `spectrum`, D = 2, χ = 16", two_sites, "spectrum", 2, 16),
     "cell-chi40": ("two sites, `spectrum`, D = 2, χ = 40", two_sites, "spectrum", 2, 40),
     "cell-D3": ("two sites, `lowest`, D = 3, χ = 31", two_sites, "lowest", 3, 31),
+    "two-sites": ("ground state, S·S on two sites, D = 2", untuned, "S·S", 2, None),
+    "honeycomb": ("ground state, honeycomb, D = 3", untuned, "honeycomb", 3, None),
+    "bosons": ("ground state, Bose-Hubbard, D = 3", untuned, "Bose-Hubbard", 3, None),
+    "triangular-D3": ("ground state, triangular, D = 3, χ = 32", untuned, "triangular", 3, 32),
+    "triangular-level": ("`lowest` on that state, χ = 24", triangular_level),
+    "triangular-D4": ("the same, D = 4, χ = 48, `max_steps=50`", untuned, "triangular", 4, 48, 50),
 }
 
 if __name__ == "__main__":

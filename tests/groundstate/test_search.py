@@ -4,7 +4,16 @@ import pytest
 import torch
 from helpers import CHECKERBOARD, EXCHANGE, ROOT, SX, SY, SZ, close, product, random_tensor
 
-from torchpeps import PEPS, ConvergenceWarning, Environment, Excitation, Model, defaults, ground_state, models
+from torchpeps import (
+    PEPS,
+    ConvergenceWarning,
+    Environment,
+    Excitation,
+    Model,
+    defaults,
+    ground_state,
+    models,
+)
 from torchpeps.groundstate.checkpoint import Checkpoint
 from torchpeps.groundstate.plan import make_plan
 from torchpeps.groundstate.simple_update import simple_update
@@ -136,7 +145,9 @@ def test_a_general_checkpoint_of_format_version_1_goes_on_from_its_tensors(tmp_p
     """It holds eight steps of each trial, and then eight at the full χ."""
     file = tmp_path / "run.npz"
     file.write_bytes((ROOT / "tests/data/checkpoint-general-v1.npz").read_bytes())
-    reached = archive.read(file).metadata["runs"]["final"]["history"][-1] * models.triangular().scale
+    reached = (
+        archive.read(file).metadata["runs"]["final"]["history"][-1] * models.triangular().scale
+    )
     with pytest.warns(ConvergenceWarning, match="max_steps"):
         first = ground_state(models.triangular(), 2, 6, checkpoint=file, max_steps=2)
     close(first.history[0], reached, 1e-4)

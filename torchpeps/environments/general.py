@@ -17,7 +17,13 @@ from torchpeps.environments.fixed_point import FixedPoint, gather, in_frames
 from torchpeps.environments.truncation import Truncation
 from torchpeps.environments.vertices import Vertices
 from torchpeps.lattice import UP, UP_LEFT, Cell
-from torchpeps.linalg.subspaces import graded_singular_vectors, polar, seeded_normal, upper_factor
+from torchpeps.linalg.subspaces import (
+    cut_at_gap,
+    graded_singular_vectors,
+    polar,
+    seeded_normal,
+    upper_factor,
+)
 
 
 def general_fixed_point(
@@ -54,6 +60,7 @@ class _Iteration:
         self.floor = defaults.ENERGY_FLOOR if truncation.energy_only else truncation.floor
         self.ceilings = [truncation.chi] * len(ket)
         self.falls = [0] * len(ket)
+        self.settled = start is not None
         self.overlap: Tensor | None = None
         if start is None:
             closed = torch.eye(ket.shape[-1], dtype=ket.dtype, device=ket.device).flatten()
@@ -74,7 +81,7 @@ class _Iteration:
         enlarged = self.vertices.enlarge(self.corner, self.edge, self.layer)
         counts, before = self.counts, self.sides
         right, dual, floors = self._subspaces(enlarged)
-        self._choose_cuts(floors, same_cut)
+        waiting = self._choose_cuts(floors, same_cut)
         self._project(right, dual)
         corner, edge = self.vertices.renormalise(
             enlarged @ self.right, self.edge, self.layer, self.right, self.dual
@@ -82,13 +89,14 @@ class _Iteration:
         self.corner, self.edge, self.steps = _unit(corner), _unit(edge), self.steps + 1
         self.sides = self._sides()
         if self.counts != counts or self.sides.shape != before.shape:
-            self.overlap = None
+            self.overlap, self.settled = None, False
             return math.inf
         change = _distance(self.sides, before)
+        self.settled = bool(change < defaults.SETTLED_CHANGE)
         if self.truncation.energy_only:
             # The gauge of faint states can settle slowly, and the energy does not depend on it.
             change = torch.maximum(change**2, _distance(*map(self._bonds, (self.sides, before))))
-        return float(change)
+        return max(float(change), waiting * defaults.SETTLED_CHANGE)
 
     def result(self, change: float, converged: bool) -> FixedPoint:
         """The fixed point, in bases sorted by weight so that small numbers keep their digits."""
@@ -145,21 +153,31 @@ class _Iteration:
         weakest = torch.minimum(_relative_diagonal(first), _relative_diagonal(second))
         return bases, second @ (first.conj() if link % 4 else first), weakest
 
-    def _choose_cuts(self, floors: Tensor, same_cut: bool) -> None:
-        """A cut that has fallen several times stays down, or it could move to and fro for ever."""
+    def _choose_cuts(self, floors: Tensor, same_cut: bool) -> bool:
+        """Returns whether a cut waits to rise.
+
+        Until the environment has settled, a multiplet's values differ, and half of one, once kept,
+        makes a gap of its own. So a cut first rises only to a clear gap. One that has fallen
+        several times stays down, or it could move to and fro for ever.
+        """
         ranks = (floors > self.floor).cumprod(1).sum(1).tolist()
-        counts = []
+        counts, waiting = [], False
         for cut, (rank, spectrum) in enumerate(zip(ranks, self.spectra.tolist(), strict=True)):
-            count = min(rank, self.counts[cut] if same_cut else self.ceilings[cut])
+            before = self.counts[cut]
+            count = min(rank, before if same_cut else self.ceilings[cut])
             if self.truncation.adjust and not same_cut:
-                count = self.truncation.past_ties(spectrum, count)
-            self.falls[cut] += count < self.counts[cut] and self.steps >= defaults.GROWTH_STEPS
+                count = wanted = self.truncation.past_ties(spectrum, count)
+                if count > before and not self.settled:
+                    count = max(before, cut_at_gap(spectrum, count, defaults.GAP_RATIO))
+                waiting |= count < wanted
+            self.falls[cut] += count < before and self.steps >= defaults.GROWTH_STEPS
             if self.falls[cut] >= defaults.CTMRG_FREE_ROUNDS:
                 self.ceilings[cut] = count
             counts.append(count)
         self.counts = counts
         states = torch.arange(max(counts), device=floors.device)
         self.kept = (states < floors.new_tensor(counts)[:, None]).to(self.ket.dtype)
+        return waiting
 
     def _project(self, right: Tensor, dual: Tensor) -> None:
         """Make R and L of the kept states, in the gauge of the last step.

@@ -35,7 +35,11 @@ def general_gradient(point: FixedPoint, terms: Tensor, tolerance: float, tally: 
     ket = in_frames(tensors)
     results = _step(point, double_layer(ket, ket.conj()), *unknowns)
     # Cotangents are measured by their effect, as in `Response`.
-    weights: list[Tensor | float] = [1, metric(point.edge_weights()), metric(point.weights**2)[:, None]]
+    weights: list[Tensor | float] = [
+        1,
+        metric(point.edge_weights()),
+        metric(point.weights**2)[:, None],
+    ]
 
     def pack(parts: list[Tensor]) -> Tensor:
         row = torch.cat([(x / w).flatten() for x, w in zip(parts, weights, strict=True)])

@@ -125,7 +125,8 @@ class Descent:
 
         It has run into the truncation, or at its present pace it cannot beat a rival's energy.
         """
-        if self.corrections:
+        coarse = not self.point.symmetric and self.point.truncation > defaults.COARSE_TRUNCATION
+        if self.corrections or (coarse and self.steps >= defaults.GRACE_STEPS // 2):
             return True
         if self.steps < defaults.GRACE_STEPS:
             return False
