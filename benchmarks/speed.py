@@ -155,7 +155,7 @@ CASES = {
     "bosons": ("ground state, Bose-Hubbard, D = 3", untuned, "Bose-Hubbard", 3, None),
     "triangular-D3": ("ground state, triangular, D = 3, χ = 32", untuned, "triangular", 3, 32),
     "triangular-level": ("`lowest` on that state, χ = 24", triangular_level),
-    "triangular-D4": ("the same, D = 4, χ = 48, `max_steps=50`", untuned, "triangular", 4, 48, 50),
+    "triangular-D4": ("the same, D = 4, χ = 48, `max_steps=12`", untuned, "triangular", 4, 48, 12),
 }
 
 if __name__ == "__main__":
