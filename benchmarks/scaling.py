@@ -4,11 +4,11 @@ import torch
 from measure import best_time, header, heisenberg_state, isolated, row
 
 from torchpeps import models
-from torchpeps.environments.paths import converge
-from torchpeps.environments.response import Tally
-from torchpeps.environments.truncation import Truncation
+from torchpeps.contraction.network import converge
+from torchpeps.contraction.truncation import Truncation
 from torchpeps.excitations.operators import EffectiveOperators
 from torchpeps.memory import Footprint
+from torchpeps.response.channel_sums import Tally
 
 
 def product(D: int, chi: int) -> tuple[float, int, float]:

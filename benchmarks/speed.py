@@ -12,9 +12,10 @@ from measure import SHARED, best_time, header, heisenberg_state, isolated, publi
 from zoo_models import entries
 
 from torchpeps import PEPS, Environment, Excitation, Levels, ground_state, models
-from torchpeps.environments.paths import converge, linearise
-from torchpeps.environments.truncation import Truncation
-from torchpeps.environments.wave import Wave
+from torchpeps.contraction.network import converge
+from torchpeps.contraction.truncation import Truncation
+from torchpeps.response.derivatives import linearise
+from torchpeps.response.plane_wave import Wave
 
 MODEL, CHECKERBOARD = models.heisenberg(), [[0, 1], [1, 0]]
 Result = tuple[float, str, str]  # seconds, steps, what came out

@@ -3,13 +3,13 @@
 from torchpeps import models
 from torchpeps.diagnostics import ConvergenceWarning, StateWarning
 from torchpeps.environments.environment import Environment
-from torchpeps.excitations.curves import Dispersion, StructureFactor
 from torchpeps.excitations.excitation import Excitation
-from torchpeps.excitations.levels import Levels
 from torchpeps.groundstate.search import GroundState, ground_state
 from torchpeps.io.states import shipped_states
 from torchpeps.models import Model
 from torchpeps.peps import PEPS
+from torchpeps.results.curves import Dispersion, StructureFactor
+from torchpeps.results.levels import Levels
 from torchpeps.version import __version__
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""Every default and threshold. Energies are in units of `Model.scale`."""
+"""Defaults and thresholds. Energies are in units of `Model.scale`."""
 
 SYMMETRY_TOLERANCE = 1e-12  # a larger relative asymmetry takes the general path
 
@@ -32,10 +32,8 @@ GMRES_RESTART = 40
 GMRES_STEPS = 300
 MULTIPLIER_TOLERANCE = 1e-10
 RESPONSE_TOLERANCE = 1e-10
-LIFT_TOLERANCE = 1e-6  # the share of edge·corner that may lie outside the projector's span
 SWAP_STEPS = 1000  # of the search for the basis that exchanges ket and bra
 SWAP_TOLERANCE = 1e-9
-MATRIX_MARGIN = 1000  # by how much a matrix may err beyond the accuracy of its linear solves
 RATIO_CLIP = 0.7  # for levels, dropped over kept eigenvalues are capped here: 1/(1 - t) is noise
 FUSED_LAYER_MAX_D = 4  # up to here the inner loop is faster with ket and bra as one matrix
 
@@ -85,31 +83,61 @@ def trial_chi(D: int, symmetric: bool) -> int:
     return max(12, 3 * D**2 // 2) if symmetric else D**2 + 2
 
 
-# Levels
+# Levels: the norm cut, which is relative to N's largest eigenvalue
+METRIC_FLOOR = 1e-8  # directions with less relative weight in the site's environment are left out
+NORM_RESOLUTION = 1e-7  # and so are those in which the scaled N is rounding error
+NOISE_MARGIN = 100  # keep eigenvalues of N above this multiple of its most negative one
+LARGEST_NORM_CUT = 0.02  # beyond it, χ is too small
+HIGH_NORM_CUT = 1e-5  # from here up a cut costs accuracy
+NORM_CUT_STEPS = 10, 3  # so it rises by the first factor below that, and by the second above
+
+# Their precision. An accuracy is a share of the tolerance on a residual.
+SINGLE_PRECISION_TOLERANCE = 1e-4  # from here up, the search runs in float32
+ENERGY_ACCURACY = 1e-3  # energies are good to the tolerance's square, and need such products
+ERROR_ACCURACY = 1e-2  # an error bar needs one digit
+VERDICT_ACCURACY = 1e-1  # a spurious level jumps by far more
+HARMLESS_WEIGHT = 1e-6  # directions fainter than this need solves that are tighter in proportion
+ROUGH_WEIGHT = 1e-3  # a solve's residual stays below the faintest direction's weight over this
+HARMLESS_AMPLIFICATION = 40  # of a product's error by 1/N, which the accuracies above allow for
+SINGLE_ROUNDING, DOUBLE_ROUNDING = 1e-6, 1e-12  # no linear solve gets further
+RESIDUAL_MARGIN = 30  # by how much rough products may underrate a residual
+MATRIX_MARGIN = 1000  # by how much a matrix may err beyond the accuracy of its linear solves
+POLISHED_LEVELS = 2  # of each sector of `spectrum`, evaluated again in float64
+POLISH_SHARE = 1 / 3  # of the tolerance: if they move by more, float32 has spoiled them all
+
+# The search for the lowest ones, and its rough start at a small χ
 LOBPCG_STEPS = 80
 START_NOISE = 0.02
-GUIDE_STEPS = 15  # of the rough search at a small χ, from which `lowest` starts
-GUIDE_TOLERANCE = 0.1
-GUIDE_NORM_CUT = 1e-3
-METRIC_FLOOR = 1e-8  # directions with less relative weight in the site's environment are left out
-NOISE_MARGIN = 100  # keep eigenvalues of N above this multiple of its most negative one
-LARGEST_NORM_CUT = 0.02  # relative to N's largest eigenvalue; beyond it, χ is too small
-HIGH_NORM_CUT = 1e-5  # from here up, the cut rises in smaller steps
-ERROR_MARGIN = 3  # on a level's estimated change; with 2, benchmarks/sweep.py finds short bars
-SPURIOUS = 0.2  # a level whose error exceeds this share of its energy, or of 1, is not real
-LOST_WEIGHT = 0.01  # if spurious levels take more of a spectrum's weight, it gets a warning
-STATIONARY = 0.02  # a larger gradient gets a warning
+COARSE_STEPS = 15
+COARSE_TOLERANCE = 0.1  # a start needs no more
+COARSE_NORM_CUT = 1e-3  # above the noise of so small a χ
+COARSE_ACCURACY = 3e-3  # of its N, which only preconditions
+COARSE_FLOOR = 0.03, 0.3  # that N is lifted to its noise, within these bounds, to be positive
+COARSE_ENVIRONMENT_TOLERANCE = 1e-7
+COARSE_GAIN = 1.25  # a χ that is not this much smaller saves nothing
+
+# Their confirmation, and warnings
 SECOND_CHI_FACTOR = 1.15  # at least; a gap closer to χ would make the error look too small
 SECOND_TOLERANCE = 1e-10  # of the environment at the second χ
+NEGLIGIBLE_TRUNCATION = 1e-8  # below it, a second χ that finds no more states has not failed
+RELAXATION_GAP = 4  # to the states that a residual mixes in: a flip in four windows
+ERROR_MARGIN = 3  # on a level's estimated change; with 2, benchmarks/sweep.py finds short bars
+SPURIOUS = 0.2  # a level whose error exceeds this share of its energy, or of 1, is not real
+NORM_CHANGE = 0.5  # nor is one whose norm changes by this share
+LOST_WEIGHT = 0.01  # if spurious levels take more of a spectrum's weight, it gets a warning
+STATIONARY = 0.02  # a larger gradient gets a warning
+UNSTABLE = 1e-6  # and so does a level that lies further below zero than this and its error
+NO_WEIGHT = 1e-12  # a smaller S(q) is rounding error
+
+# Results
 PATH_POINTS = 40
+OMEGA_POINTS = 400
+BROADENING_SHARE = 0.01  # of the range of energies
 
 
-def residual_tolerance(D: int, chi: int, backgrounds: int) -> float:
+def residual_tolerance(D: int, chi: int, frames: int) -> float:
     """Of an eigenvector; its energy is good to the square. Cheap problems are solved tighter."""
-    return 2e-5 if D <= 2 and backgrounds * chi**3 <= 2e5 else 3e-3
-
-
-SINGLE_PRECISION_TOLERANCE = 1e-4  # from here up, the search runs in float32
+    return 2e-5 if D <= 2 and frames * chi**3 <= 2e5 else 3e-3
 
 
 def second_chi(chi: int) -> int:
@@ -117,7 +145,7 @@ def second_chi(chi: int) -> int:
     return max(4 * chi // 3 + 3, chi + 5)
 
 
-def guide_chi(D: int) -> int:
+def coarse_chi(D: int) -> int:
     """Where N is built as the preconditioner of `lowest`."""
     return max(16, D**2)
 

@@ -8,12 +8,12 @@ import torch
 from helpers import CHECKERBOARD, close, noise, random_cell, random_tensor
 
 from torchpeps import PEPS, models
-from torchpeps.environments.paths import converge
-from torchpeps.environments.response import Tally
-from torchpeps.environments.truncation import Truncation
+from torchpeps.contraction.network import converge
+from torchpeps.contraction.truncation import Truncation
 from torchpeps.excitations.matrices import by_layer_swap
 from torchpeps.excitations.operators import EffectiveOperators
 from torchpeps.excitations.tangent import TangentSpace
+from torchpeps.response.channel_sums import Tally
 
 STATES = {
     "C4v": PEPS(random_tensor(symmetric=True)),

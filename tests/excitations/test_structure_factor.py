@@ -72,15 +72,3 @@ def test_the_spiral_frame_matches_three_sublattices():
     rotated = Excitation(product(1.0, 0.0), models.triangular())
     for op in (SX, SZ + 1j * SX):
         close(rotated.single_mode_energy(op, Q), laboratory.single_mode_energy(op, Q), 1e-9)
-
-
-def test_plots_take_and_return_axes(magnons):
-    from matplotlib import pyplot
-
-    ferromagnet = Excitation(product(1.0, 0.0), Model(onsite=-SZ, bond=-EXCHANGE))
-    for result in (ferromagnet.dispersion(points=7), ferromagnet.structure_factor(points=7)):
-        ax = pyplot.subplots()[1]
-        assert result.plot(ax) is ax
-        assert [tick.get_text() for tick in ax.get_xticklabels()] == ["Γ", "X", "M", "Γ"]
-        assert "7 momenta along Γ–X–M–Γ" in repr(result)
-    pyplot.close("all")

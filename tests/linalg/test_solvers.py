@@ -64,7 +64,7 @@ def test_lobpcg_stops_at_a_value_that_the_caller_objects_to():
     search = lobpcg(
         lambda x, _: ([h @ x[0]], x), [noise(40, 1)], 1, 1e-7, 100, lambda _, value: value < -5
     )
-    assert search.astray
+    assert search.rejected
     assert not search.converged
     assert torch.linalg.eigvalsh(h)[0] + 0.1 < search.lowest_value < -5
     close(search.vectors[0].mT @ h @ search.vectors[0], search.lowest_value, 1e-10)

@@ -2,7 +2,7 @@
 
 import json
 import re
-from argparse import ArgumentParser, ArgumentTypeError, RawDescriptionHelpFormatter
+from argparse import ArgumentParser, ArgumentTypeError, Namespace, RawDescriptionHelpFormatter
 from pathlib import Path
 from typing import Any
 
@@ -73,6 +73,10 @@ def parser() -> ArgumentParser:
     command["info"].add_argument("file", help="a file, or the name of a shipped state")
     _add_reading(command["info"])
     return top
+
+
+def show_progress(options: Namespace) -> bool | None:
+    return False if options.quiet else None
 
 
 def _add_model(command: ArgumentParser) -> None:

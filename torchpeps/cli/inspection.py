@@ -4,10 +4,10 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from torchpeps.excitations.curves import Dispersion, StructureFactor
-from torchpeps.excitations.levels import Levels
 from torchpeps.io import archive, states
 from torchpeps.peps import PEPS
+from torchpeps.results.curves import Dispersion, StructureFactor
+from torchpeps.results.levels import Levels
 
 _CURVES: dict[str, type[Dispersion | StructureFactor]] = {
     curve.kind: curve for curve in (Dispersion, StructureFactor)

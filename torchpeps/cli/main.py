@@ -12,15 +12,15 @@ from typing import Any
 import matplotlib
 import torch
 
-from torchpeps.cli import commands, inspection
+from torchpeps.cli import excitations, ground_state, inspection
 from torchpeps.cli.arguments import parser
 from torchpeps.diagnostics import ConvergenceWarning, StateWarning
 from torchpeps.progress import logger
 
 _COMMANDS = {
-    "ground-state": commands.find_ground_state,
-    "dispersion": commands.dispersion,
-    "spectrum": commands.spectrum,
+    "ground-state": ground_state.find_ground_state,
+    "dispersion": excitations.dispersion,
+    "spectrum": excitations.spectrum,
     "plot": inspection.plot,
     "info": inspection.info,
 }

@@ -1,1 +1,1 @@
-"""The environment of an infinite PEPS, its linear response and its observables."""
+"""`Environment`, and the observables that users ask of it."""

@@ -1,19 +1,17 @@
 """The environment as users see it: ground-state observables."""
 
-from typing import Any, NamedTuple
-
 import torch
 from torch import Tensor, nn
 
 from torchpeps import defaults
 from torchpeps.checks import Array, as_operator, one_of, positive_integer
+from torchpeps.contraction import correlations
+from torchpeps.contraction.bond_gauge import transformed
+from torchpeps.contraction.fixed_point import FixedPoint
+from torchpeps.contraction.network import Network, unsettled
+from torchpeps.contraction.truncation import Truncation
 from torchpeps.diagnostics import ConvergenceWarning, Warner
-from torchpeps.environments import correlations
-from torchpeps.environments.bond_gauge import balance, transformed
-from torchpeps.environments.fixed_point import FixedPoint, select
-from torchpeps.environments.gradient import CellExpectation
-from torchpeps.environments.paths import converge
-from torchpeps.environments.truncation import Truncation
+from torchpeps.environments.expectation import CellExpectation
 from torchpeps.lattice import Cell, Shift
 from torchpeps.memory import Footprint, budget
 from torchpeps.models import Model
@@ -160,32 +158,6 @@ class Environment(nn.Module):
         check_environment(point, self.truncation.chi, self._warn)
 
 
-class Network(NamedTuple):
-    """A state's tensors [site, ...] as they are given, and as they are contracted."""
-
-    given: Tensor
-    balanced: Tensor
-    gauge: Tensor
-    cell: Cell
-    symmetric: bool
-
-    @staticmethod
-    def of(peps: PEPS) -> "Network":
-        given, symmetric = peps.site_tensors().detach(), peps.symmetric
-        if symmetric:  # both ends of a bond are alike already
-            identity = given.new_ones(4, peps.D).diag_embed()
-            return Network(given, given, identity, peps.cell, symmetric)
-        return Network(given, *balance(given, peps.cell), peps.cell, symmetric)
-
-    def converge(self, truncation: Truncation, *args: Any, **options: Any) -> FixedPoint:
-        """As `paths.converge`."""
-        return converge(self.balanced, self.cell, self.symmetric, truncation, *args, **options)
-
-    def gauge_on(self, cell: Cell) -> Tensor:
-        """The gauge on a cell that contains the state's own."""
-        return select(self.gauge, self.cell.frames_on(cell))
-
-
 def point_for(point: FixedPoint, model: Model) -> FixedPoint:
     """A state's environment, on the cell and with no more symmetry than the model allows."""
     if point.symmetric and model.symmetric:
@@ -208,15 +180,6 @@ def check_environment(point: FixedPoint, chi: int, warn: Warner) -> None:
     elif 2 * point.chi + 2 < chi and point.truncation > 1e-6:
         message = f"chi was lowered from {chi} to {point.chi}, so as not to split a multiplet"
         warn("lowered", message, ConvergenceWarning)
-
-
-def unsettled(point: FixedPoint) -> str:
-    """What to tell about an environment that did not converge."""
-    return (
-        f"the environment did not converge at chi = {point.chi}: after {point.steps} steps it "
-        f"still changes by {point.change:.0e}. The state may be critical or a superposition of "
-        "ordered ones"
-    )
 
 
 def _hermitian(op: Tensor) -> bool:

@@ -1,27 +1,24 @@
 """Excitations as users see them."""
 
-import math
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from torchpeps import defaults, momenta
-from torchpeps.checks import Array, as_tensor, one_of, positive_integer
+from torchpeps.checks import Array, positive_integer
+from torchpeps.contraction.bond_gauge import transformed
 from torchpeps.diagnostics import ConvergenceWarning, Warner
-from torchpeps.environments.bond_gauge import transformed
 from torchpeps.environments.environment import Environment, check_environment
-from torchpeps.environments.response import Tally
-from torchpeps.environments.truncation import Truncation
-from torchpeps.environments.wave import Wave
-from torchpeps.excitations.backgrounds import Backgrounds
-from torchpeps.excitations.candidates import Candidates
-from torchpeps.excitations.curves import Dispersion, StructureFactor
-from torchpeps.excitations.eigenproblem import Eigenproblem
-from torchpeps.excitations.levels import Levels
+from torchpeps.excitations.confirmation import Candidates
+from torchpeps.excitations.lowest import lowest
+from torchpeps.excitations.pencil import Eigenproblem, Pencil
+from torchpeps.excitations.precision import Precision
 from torchpeps.excitations.probes import poles_of, probes
+from torchpeps.excitations.resolutions import Resolutions
+from torchpeps.excitations.settings import Settings
+from torchpeps.excitations.spectrum import spectrum
 from torchpeps.excitations.sweep import Sweep
 from torchpeps.excitations.tangent import TangentSpace
 from torchpeps.excitations.verdict import check_stationary, confirmed_levels, warn_about
@@ -29,6 +26,10 @@ from torchpeps.io.archive import File
 from torchpeps.models import Model
 from torchpeps.momenta import Momentum, MomentumLike, PathLike
 from torchpeps.peps import PEPS
+from torchpeps.response.channel_sums import Tally
+from torchpeps.response.plane_wave import Wave
+from torchpeps.results.curves import Broadening, Dispersion, StructureFactor
+from torchpeps.results.levels import Levels
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -76,17 +77,12 @@ class Excitation:
             method, peps = peps.method, peps.peps
         if not isinstance(peps, PEPS):
             raise TypeError(f"peps must be a PEPS, as in PEPS(tensor); got {type(peps).__name__}")
-        chi = defaults.chi(peps.D) if chi is None else positive_integer(chi, "chi")
-        check_settings(chi, second_chi, norm_cut)
-        if tolerance is not None and not 1e-10 <= tolerance <= 1e-2:
-            raise ValueError(f"tolerance must lie between 1e-10 and 1e-2; got {tolerance}")
-        frozen = one_of(projectors, "projectors", "responding", "frozen") == "frozen"
-        method = one_of(method, "method", "ctmrg", "vumps")
-        self._backgrounds = Backgrounds(
-            peps, model, Truncation(chi, adjust_chi), second_chi, method, frozen, memory, known
+        settings = Settings.checked(
+            peps.D, chi, method, adjust_chi, projectors, norm_cut, second_chi, tolerance
         )
+        self._resolutions = Resolutions(peps, model, settings, memory, known)
         self.peps, self.model, self._scale, self._warn = peps, model, model.scale, Warner()
-        point = self._backgrounds.main.point
+        point = self._resolutions.main.point
         self._tolerance = tolerance or defaults.residual_tolerance(
             peps.D, point.chi, len(point.ket)
         )
@@ -96,27 +92,22 @@ class Excitation:
             "model": model.describe(),
             "state": peps.fingerprint(),
             "D": peps.D,
-            "chi": chi,
-            "method": method,
-            "adjust_chi": adjust_chi,
-            "projectors": projectors,
-            "norm_cut": norm_cut,
-            "second_chi": second_chi,
+            **settings._asdict(),
             "tolerance": self._tolerance,
         }
-        check_environment(point, chi, self._warn)
-        self._backgrounds.check_class()
+        check_environment(point, settings.chi, self._warn)
+        self._resolutions.check_class()
 
     @property
     def chi(self) -> int:
         """The environment's bond dimension in use."""
-        return self._backgrounds.point.chi
+        return self._resolutions.point.chi
 
     @torch.inference_mode(False)
     def lowest(self, q: MomentumLike, n: int = 1, *, seed: int = 0) -> Levels:
         """The `n` lowest levels of all symmetry sectors, by LOBPCG and without building H_q."""
         problem, n = self._problem(q, positive_integer(n, "n")), int(n)
-        found = problem.lowest(n, self._backgrounds.guide, seed)
+        found = lowest(problem, self._resolutions.coarse, n, seed)
         uncut = self._norm_cut is not None or found.norm_cut < defaults.METRIC_FLOOR
         if found.converged and uncut:  # otherwise it is χ that limits the rank
             _check_rank(n, len(found.energies))
@@ -126,19 +117,19 @@ class Excitation:
     def spectrum(self, q: MomentumLike) -> Levels:
         """Every level, from the full matrices."""
         problem = self._problem(q, 1)
-        return self._levels(problem, problem.spectrum(), None)
+        return self._levels(problem, spectrum(problem), None)
 
     @torch.inference_mode(False)
     def matrices(self, q: MomentumLike) -> tuple[Tensor, Tensor]:
         """H_q and N_q, null modes included, on the flattened B of every site of the cell."""
-        space = TangentSpace(self._backgrounds.exact.point, momenta.momentum(q))
+        space = TangentSpace(self._resolutions.exact.point, momenta.momentum(q))
         identity = torch.ones_like(space.tensors).flatten().diag()
         h, n = (rows.mT for rows in self._products(space.q, identity))
         if not space.point.symmetric:  # there both hold only to the truncation error
             projector = space.projector()
             h, n = (projector.mH @ (matrix + matrix.mH) / 2 @ projector for matrix in (h, n))
         plain = identity.unflatten(1, space.tensors.shape).to(torch.complex128)
-        balanced = transformed(plain, self._backgrounds.gauge).flatten(1)
+        balanced = transformed(plain, self._resolutions.gauge).flatten(1)
         basis = balanced.conj() @ space.complex_form(identity).mT
         return basis @ (h * self._scale).to(basis) @ basis.mH, basis @ n.to(basis) @ basis.mH
 
@@ -194,31 +185,14 @@ class Excitation:
             broadening: the half width at half maximum; by default 1% of the range of `omega`.
             omega: the energies at which to evaluate it; by default up to twice the brightest band.
         """
-        one_of(lineshape, "lineshape", "lorentzian", "gaussian")
-        if broadening is not None and not 0 < broadening < math.inf:
-            raise ValueError(f"broadening must be positive; got {broadening}")
-        grid = None if omega is None else as_tensor(omega, "omega").flatten().to(self._like)
+        shape = Broadening.checked(broadening, lineshape, omega)
         route = momenta.path(path, points, defaults.PATH_POINTS)
-        parts = probes(op, self.model, self._backgrounds.cell)
+        parts = probes(op, self.model, self._resolutions.cell)
         needed = [probe.momentum(q) for q in route.momenta for probe in parts]
         sweep = self._sweep(needed, None, checkpoint, progress, group)
         sources = [[sweep[probe.momentum(q)] for probe in parts] for q in route.momenta]
         poles = [poles_of(parts, levels) for levels in sources]
-        energies, errors, strengths = pad_sequence(poles, True, math.nan).unbind(2)
-        strengths = strengths.nan_to_num()
-        if grid is None:
-            band = energies.nan_to_num().gather(1, strengths.argmax(1, keepdim=True))
-            top = 2 * max(float(band.max()), self._scale / 10)
-            grid = torch.linspace(0, top, 400, dtype=band.dtype, device=band.device)
-        return StructureFactor(
-            energies=energies,
-            errors=errors,
-            weights=strengths,
-            omega=grid,
-            broadening=broadening or float(grid.abs().max()) / 100 or self._scale / 100,
-            lineshape=lineshape,
-            **self._along(route, sources),
-        )
+        return shape.applied(poles, self._scale, **self._along(route, sources))
 
     def static_structure_factor(self, op: Array, q: MomentumLike) -> Tensor:
         """The connected equal-time S(q) per site, in the laboratory's frame."""
@@ -227,9 +201,9 @@ class Excitation:
     @torch.inference_mode(False)
     def single_mode_energy(self, op: Array, q: MomentumLike) -> Tensor:
         """The energy of op(q) on the ground state (Bijl-Feynman), in the laboratory's frame."""
-        check_stationary(self._backgrounds.gradient_norm * self._scale, self._scale, self._warn)
+        check_stationary(self._resolutions.gradient_norm * self._scale, self._scale, self._warn)
         first, zeroth = self._moments(op, q, norm_only=False)
-        if zeroth < 1e-12:
+        if zeroth < defaults.NO_WEIGHT:
             raise ValueError(f"the operator creates no excitation at this q: S(q) = {zeroth:.1e}")
         return first / zeroth
 
@@ -237,17 +211,17 @@ class Excitation:
         return f"Excitation({self.peps}, {self.model.name}, chi={self.chi})"
 
     def _problem(self, q: MomentumLike, n: int) -> Eigenproblem:
-        q, backgrounds = momenta.momentum(q), self._backgrounds
-        space = TangentSpace(backgrounds.main.point, q)
+        main, second = self._resolutions.main, self._resolutions.second
+        space = TangentSpace(main.point, momenta.momentum(q))
         _check_rank(n, space.dimension)
-        return Eigenproblem(
-            space, backgrounds.main, backgrounds.second, self._norm_cut, self._tolerance
-        )
+        pencil = Pencil(space, main, Precision.of(space, self._tolerance), Tally())
+        confirming = pencil._replace(operators=second) if second else None
+        return Eigenproblem(pencil, confirming, self._norm_cut)
 
     def _levels(self, problem: Eigenproblem, found: Candidates, count: int | None) -> Levels:
-        gradient = self._backgrounds.gradient_norm * self._scale
+        gradient = self._resolutions.gradient_norm * self._scale
         levels = confirmed_levels(
-            problem, found, count, self._scale, self._backgrounds.gauge, self.parameters, gradient
+            problem, found, count, self._scale, self._resolutions.gauge, self.parameters, gradient
         )
         warn_about(levels, self._scale, self._warn)
         return levels
@@ -281,7 +255,7 @@ class Excitation:
         self, q: Momentum, rows: Tensor, norm_only: bool = False
     ) -> tuple[Tensor, Tensor]:
         tally = Tally()
-        products = self._backgrounds.exact.apply(
+        products = self._resolutions.exact.apply(
             q, rows, defaults.RESPONSE_TOLERANCE, tally, norm_only=norm_only
         )
         if not tally.converged:
@@ -292,7 +266,7 @@ class Excitation:
     @torch.inference_mode(False)
     def _moments(self, op: Array, q: MomentumLike, norm_only: bool) -> Tensor:
         """The first and the zeroth moment of S(q, ω)."""
-        point, q = self._backgrounds.exact.point, momenta.momentum(q)
+        point, q = self._resolutions.exact.point, momenta.momentum(q)
         tensors, moments = point.ket[: len(point.cell)].flatten(2), []
         for probe in probes(op, self.model, point.cell):
             row = probe.operators.to(tensors.device) @ tensors.to(torch.complex128)
@@ -302,13 +276,6 @@ class Excitation:
             products = torch.stack(self._products(probe.momentum(q), rows, norm_only))
             moments.append((rows.conj() * products).sum((1, 2)).real / len(tensors))
         return torch.stack(moments).sum(0) * self._like.new_tensor([self._scale, 1])
-
-
-def check_settings(chi: int, second_chi: int | None, norm_cut: float | None) -> None:
-    if second_chi not in (None, 0) and positive_integer(second_chi, "second_chi") <= chi:
-        raise ValueError(f"second_chi must be above chi = {chi}, or 0; got {second_chi}")
-    if norm_cut is not None and not 0 <= norm_cut < 1:
-        raise ValueError(f"norm_cut must lie between 0 and 1; got {norm_cut}")
 
 
 def _check_rank(n: int, rank: int) -> None:

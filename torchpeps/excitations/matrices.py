@@ -7,14 +7,14 @@ the ket's with the two layers swapped.
 import torch
 from torch import Tensor
 
-from torchpeps.environments.fixed_point import Fields
-from torchpeps.environments.response import Tally
-from torchpeps.environments.step import lowered
-from torchpeps.environments.symmetries import mirrored
-from torchpeps.environments.wave import Wave
+from torchpeps.contraction.fixed_point import Fields
 from torchpeps.excitations.operators import EffectiveOperators
 from torchpeps.excitations.tangent import TangentSpace
 from torchpeps.linalg.lobpcg import Blocks
+from torchpeps.response.channel_sums import Tally
+from torchpeps.response.linear_step import lowered
+from torchpeps.response.plane_wave import Wave
+from torchpeps.response.reflection import mirrored
 
 
 def by_layer_swap(

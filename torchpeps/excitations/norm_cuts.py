@@ -12,12 +12,15 @@ class NormCuts:
     """Cuts through the spectrum of N on plain tensors B, relative to its largest eigenvalue.
 
     The truncation's error is about the same for all tensors of one size, and low levels lie mostly
-    where N is large. So this spectrum, and not that in the scaled basis, is the one to cut.
+    where N is large. So this spectrum, and not that in the scaled basis, is the one to cut. The
+    cut starts at N's noise and may rise, unless the user has `fixed` it.
     """
 
-    def __init__(self, space: TangentSpace, norms: Blocks, tolerance: float) -> None:
-        self._scales, self._resolution = space.scales, max(tolerance / 30, 1e-7)
-        self.tolerance = tolerance
+    def __init__(
+        self, space: TangentSpace, norms: Blocks, tolerance: float, fixed: float | None
+    ) -> None:
+        self._scales, self._fixed, self.tolerance = space.scales, fixed, tolerance
+        self._resolution = max(tolerance / defaults.RESIDUAL_MARGIN, defaults.NORM_RESOLUTION)
         self._norms = [(norm + norm.mH) / 2 for norm in norms]
         self._spectra = [
             torch.linalg.eigh(scale[:, None] * norm * scale)
@@ -28,9 +31,13 @@ class NormCuts:
         self._least = float(weights.min()) / self._largest
 
     @property
-    def noise(self) -> float:
+    def first(self) -> float:
         """N is positive, so its most negative eigenvalue measures its error."""
-        return min(max(-defaults.NOISE_MARGIN * self._least, 0.0), defaults.LARGEST_NORM_CUT)
+        noise = min(max(-defaults.NOISE_MARGIN * self._least, 0.0), defaults.LARGEST_NORM_CUT)
+        return noise if self._fixed is None else self._fixed
+
+    def may_rise(self, cut: float) -> bool:
+        return self._fixed is None and cut < defaults.LARGEST_NORM_CUT
 
     def frames(self, cut: float) -> Blocks:
         """Coordinates for what a cut keeps, in which N is 1."""
@@ -66,12 +73,7 @@ class NormCuts:
             for x, norm, scale in zip(vectors, self._norms, self._scales, strict=True)
         ]
         culprit = min((torch.cat(weights)[spurious] / self._largest).tolist(), default=0)
-        step = 10 if cut < defaults.HIGH_NORM_CUT else 3
-        wanted = max(step * cut, 3 * culprit, 10 * abs(self._least), defaults.METRIC_FLOOR)
+        large, small = defaults.NORM_CUT_STEPS
+        step = large if cut < defaults.HIGH_NORM_CUT else small
+        wanted = max(step * cut, small * culprit, large * abs(self._least), defaults.METRIC_FLOOR)
         return min(wanted, defaults.LARGEST_NORM_CUT)
-
-
-def made_positive(rough: Tensor) -> Tensor:
-    """A rough N in the scaled basis, with its noise lifted to a positive floor."""
-    weights, axes = torch.linalg.eigh((rough + rough.mH) / 2)
-    return axes * weights.abs().clamp_min((-weights[0]).clamp(0.03, 0.3)) @ axes.mH

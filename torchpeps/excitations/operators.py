@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.environments.contractions import Growth
-from torchpeps.environments.fixed_point import Fields, FixedPoint, from_frames, in_frames
-from torchpeps.environments.lagrangian import SecondDerivative, second_derivatives, stationary_point
-from torchpeps.environments.paths import linearise
-from torchpeps.environments.response import Response, Tally
-from torchpeps.environments.step import LinearStep, lowered
-from torchpeps.environments.symmetries import LayerSwap
-from torchpeps.environments.wave import Wave
-from torchpeps.environments.windows import LOG_NORM
+from torchpeps.contraction.diagrams import Growth
+from torchpeps.contraction.fixed_point import Fields, FixedPoint, from_frames, in_frames
+from torchpeps.contraction.windows import LOG_NORM
 from torchpeps.memory import Footprint, cache_block
 from torchpeps.momenta import Momentum
+from torchpeps.response.channel_sums import Response, Tally
+from torchpeps.response.derivatives import linearise
+from torchpeps.response.lagrangian import SecondDerivative, second_derivatives, stationary_point
+from torchpeps.response.layer_swap import LayerSwap
+from torchpeps.response.linear_step import LinearStep, lowered
+from torchpeps.response.plane_wave import Wave
 
 
 class EffectiveOperators:

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchpeps.checks import Array, as_operator, one_of
-from torchpeps.excitations.levels import Levels, weights_of
 from torchpeps.lattice import Cell
 from torchpeps.models import Model, spin_operators
 from torchpeps.momenta import Momentum
+from torchpeps.results.levels import Levels, weights_of
 
 _SPIN_NAMES = ("Sx", "Sy", "Sz")
 

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from torchpeps.excitations.levels import Levels
 from torchpeps.io import archive, runs
 from torchpeps.io.archive import File
 from torchpeps.momenta import Momentum, label
 from torchpeps.progress import Progress
+from torchpeps.results.levels import Levels
 
 
 class Sweep:

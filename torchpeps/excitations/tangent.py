@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.environments.bond_gauge import gauge_modes
-from torchpeps.environments.fixed_point import FixedPoint
-from torchpeps.environments.wave import Wave
-from torchpeps.environments.windows import site_metrics
+from torchpeps.contraction.bond_gauge import gauge_modes
+from torchpeps.contraction.fixed_point import FixedPoint
+from torchpeps.contraction.windows import site_metrics
 from torchpeps.lattice import is_full_turn, mirror, rotate
 from torchpeps.linalg.lobpcg import Blocks
 from torchpeps.linalg.subspaces import complement
 from torchpeps.momenta import Momentum
+from torchpeps.response.plane_wave import Wave
 
 
 class TangentSpace:

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
+from torchpeps.contraction.bond_gauge import transformed
+from torchpeps.contraction.network import unsettled
 from torchpeps.diagnostics import ConvergenceWarning, StateWarning, Warner
-from torchpeps.environments.bond_gauge import transformed
-from torchpeps.environments.environment import unsettled
-from torchpeps.excitations.candidates import Candidates
-from torchpeps.excitations.eigenproblem import Eigenproblem
-from torchpeps.excitations.levels import Levels
+from torchpeps.excitations.confirmation import Candidates
+from torchpeps.excitations.pencil import Eigenproblem
 from torchpeps.momenta import label
+from torchpeps.results.levels import Levels
 
 
 def confirmed_levels(
@@ -30,7 +30,7 @@ def confirmed_levels(
     A refuted level among the `count` lowest, or the lowest of all, leaves a NaN, so that no higher
     one takes its place. Other refuted levels are left out, and counted.
     """
-    space, second, order = problem.space, problem.second, found.energies.argsort()
+    space, second, order = problem.main.space, problem.second, found.energies.argsort()
     real, places = found.real[order], count or 1
     kept = torch.cat([order[:places], order[places:][real[places:]]])
     refuted = ~found.real[kept] | found.energies[kept].isnan()
@@ -51,13 +51,13 @@ def confirmed_levels(
         chosen(found.errors) * scale,
         chosen(transformed(space.to_tensors(found.vectors), torch.linalg.inv(gauge))).squeeze(1),
         chosen(amplitudes),
-        chi=problem.operators.point.chi,
-        second_chi=second.point.chi if second else None,
+        chi=problem.main.operators.point.chi,
+        second_chi=second.operators.point.chi if second else None,
         norm_cut=found.norm_cut,
         converged=cause is None,
         discarded=int((~real).sum()),
-        steps=problem.steps,
-        solver_steps=problem.tally.steps,
+        steps=found.steps,
+        solver_steps=problem.main.tally.steps,
         parameters=parameters,
         lost_weight=float(weights[~found.real].sum() / weights.sum().clamp_min(1e-300)),
         gradient_norm=gradient_norm,
@@ -67,10 +67,13 @@ def confirmed_levels(
 
 def _cause(problem: Eigenproblem, found: Candidates, refuted: bool) -> str | None:
     """Why the levels did not converge: the first stage that failed, since the later ones follow."""
-    point, second = problem.operators.point, problem.second
+    point, second = (
+        problem.main.operators.point,
+        problem.second.operators if problem.second else None,
+    )
     if not point.converged:
         return unsettled(point)
-    if not problem.tally.converged:
+    if not problem.main.tally.converged:
         return (
             "the environment's response to this momentum does not converge. The state may be "
             "critical or a superposition of ordered ones"
@@ -78,7 +81,8 @@ def _cause(problem: Eigenproblem, found: Candidates, refuted: bool) -> str | Non
     if refuted:
         return f"chi = {point.chi} is too small: a low level is not confirmed, and is given as NaN"
     if not found.converged:
-        return f"LOBPCG did not reach the tolerance {problem.tolerance:g} in {problem.steps} steps"
+        tolerance = problem.precision.tolerance
+        return f"LOBPCG did not reach the tolerance {tolerance:g} in {found.steps} steps"
     if second is not None and second.point.chi <= point.chi and not second.point.converged:
         return f"no gap above chi = {point.chi} confirms them; pass a larger second_chi"
     if second is not None and not second.point.converged:
@@ -104,7 +108,9 @@ def warn_about(levels: Levels, scale: float, warn: Warner) -> None:
     elif levels.lost_weight > defaults.LOST_WEIGHT:
         message = f"levels with {levels.lost_weight:.0%} of the weight are not confirmed {place}"
         warn("weight", f"{message}, and are left out; raise chi", ConvergenceWarning)
-    negative = levels.energies[levels.energies + levels.errors.nan_to_num() < -1e-6 * scale]
+    negative = levels.energies[
+        levels.energies + levels.errors.nan_to_num() < -defaults.UNSTABLE * scale
+    ]
     if len(negative):
         message = f"the state is unstable: it has the negative level {negative[0]:.4g} {place}"
         warn("unstable", message, StateWarning)

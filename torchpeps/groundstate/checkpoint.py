@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.environments.fixed_point import FixedPoint
+from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.groundstate.descent import Descent
 from torchpeps.io import archive
 from torchpeps.io.runs import require_same

@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.environments import paths
-from torchpeps.environments.bond_gauge import balance
-from torchpeps.environments.fixed_point import FixedPoint
-from torchpeps.environments.paths import converge, follow
-from torchpeps.environments.response import Tally
-from torchpeps.environments.truncation import Truncation
-from torchpeps.environments.windows import site_metrics, total
+from torchpeps.contraction.bond_gauge import balance
+from torchpeps.contraction.fixed_point import FixedPoint
+from torchpeps.contraction.network import converge, follow
+from torchpeps.contraction.truncation import Truncation
+from torchpeps.contraction.windows import site_metrics, total
 from torchpeps.lattice import Cell, Shift, symmetrise
 from torchpeps.linalg import lbfgs
 from torchpeps.models.model import window_places
+from torchpeps.response.channel_sums import Tally
+from torchpeps.response.derivatives import energy_gradient
 
 
 class Landscape(NamedTuple):
@@ -46,7 +46,7 @@ class Landscape(NamedTuple):
         return converge(*state, truncation, precision, start, max_steps=limit)
 
     def gradient(self, point: FixedPoint, precision: float) -> Tensor:
-        gradient = paths.gradient(point, self.terms, precision**0.5 / 100, Tally())
+        gradient = energy_gradient(point, self.terms, precision**0.5 / 100, Tally())
         return self.restricted(gradient) / len(self.cell)
 
     def restricted(self, direction: Tensor) -> Tensor:

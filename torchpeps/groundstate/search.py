@@ -8,10 +8,10 @@ import torch
 
 from torchpeps import defaults
 from torchpeps.checks import Device, positive_integer
+from torchpeps.contraction.network import converge, unsettled
+from torchpeps.contraction.truncation import Truncation
 from torchpeps.diagnostics import ConvergenceWarning, StateWarning, warn
-from torchpeps.environments.environment import check_model, unsettled
-from torchpeps.environments.paths import converge
-from torchpeps.environments.truncation import Truncation
+from torchpeps.environments.environment import check_model
 from torchpeps.groundstate.checkpoint import Checkpoint
 from torchpeps.groundstate.descent import Descent, joined
 from torchpeps.groundstate.plan import CellChoice, Plan, make_plan, requested_cell

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.environments.fixed_point import gather, in_frames
+from torchpeps.contraction.fixed_point import gather, in_frames
 from torchpeps.groundstate.descent import Landscape
 from torchpeps.lattice import UP, rotate
 

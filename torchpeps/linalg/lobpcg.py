@@ -13,7 +13,14 @@ import torch
 from torch import Tensor
 
 Blocks = list[Tensor]  # for each sector, a matrix with one vector in each column
-Pencil = Callable[[Blocks, float], tuple[Blocks, Blocks]]  # (x, accuracy) -> (H x, N x)
+PencilMap = Callable[[Blocks, float], tuple[Blocks, Blocks]]  # (x, accuracy) -> (H x, N x)
+
+
+_FINER = 10  # products and new directions serve a residual this much below the tolerance
+_CLEARANCE = 10  # in residuals: a value this far above the wanted ones will not pass them
+_NORM_FLOOR = 1 / 30  # of the tolerance: N's smaller eigenvalues are the products' noise
+_ROUGHEST = 1e-2  # accuracy of a product
+_DEPENDENT = 1e-7  # a direction with less that is new is rounding error in single precision
 
 
 class Search(NamedTuple):
@@ -22,7 +29,7 @@ class Search(NamedTuple):
     lowest_value: float
     steps: int
     converged: bool
-    astray: bool
+    rejected: bool
 
 
 def eigenpairs(h: Tensor, n: Tensor, floor: float) -> tuple[Tensor, Tensor]:
@@ -34,48 +41,50 @@ def eigenpairs(h: Tensor, n: Tensor, floor: float) -> tuple[Tensor, Tensor]:
 
 
 def lobpcg(
-    pencil: Pencil,
+    pencil: PencilMap,
     start: Blocks,
     count: int,
     tolerance: float,
     limit: int,
-    astray: Callable[[Blocks, float], bool] | None = None,
+    rejects: Callable[[Blocks, float], bool] | None = None,
 ) -> Search:
     """Search every sector at once, until the `count` lowest residuals are below `tolerance`.
 
     A sector without one of those is searched until its lowest value is well clear of them. The
     search gives up as soon as N proves indefinite, for then ω has no lower bound, or as soon as
-    `astray` objects to the lowest vector and its value.
+    `rejects` refuses the lowest vector and its value.
     """
     sectors = [_Sector(block) for block in start]
-    directions, accuracy, steps = start, tolerance / 10, 0
-    converged = objected = False
+    directions, accuracy, steps = start, tolerance / _FINER, 0
+    converged = rejected = False
     while steps < limit and not converged:
         directions = [s.orthonormal(block) for s, block in zip(sectors, directions, strict=True)]
         if not any(block.numel() for block in directions):
             break
         hs, ns = pencil(directions, accuracy)
         for sector, block, h, n in zip(sectors, directions, hs, ns, strict=True):
-            sector.extend(block, h, n, count, floor=tolerance / 30)
+            sector.extend(block, h, n, count, floor=_NORM_FLOOR * tolerance)
         steps += 1
         values = torch.cat([sector.values for sector in sectors]).sort().values
         highest = values[:count][-1] if len(values) else values.new_zeros(())
-        wanted = [(s.errors > tolerance) & (s.values - 10 * s.errors <= highest) for s in sectors]
+        wanted = [
+            (s.errors > tolerance) & (s.values - _CLEARANCE * s.errors <= highest) for s in sectors
+        ]
         open_errors = torch.cat([s.errors * mask for s, mask in zip(sectors, wanted, strict=True)])
         noise = torch.cat([sector.least_weight for sector in sectors]).min()
         largest = torch.cat([open_errors, noise.new_zeros(1)]).max()
         worst, least = torch.stack([largest, noise]).tolist()
         if least < -tolerance:
             break
-        if astray and len(values) and (objected := astray(_lowest(sectors, 1), float(values[0]))):
+        if rejects and len(values) and (rejected := rejects(_lowest(sectors, 1), float(values[0]))):
             break
         converged = worst == 0
         # A direction enters the result with a weight like the residual that it corrects.
-        accuracy = min(tolerance / 10 / min(max(worst, 1e-30), 1), 1e-2)
-        directions = [s.residuals[:, s.errors > tolerance / 10] for s in sectors]
+        accuracy = min(tolerance / _FINER / min(max(worst, 1e-30), 1), _ROUGHEST)
+        directions = [s.residuals[:, s.errors > tolerance / _FINER] for s in sectors]
     lowest = min(torch.cat([sector.values for sector in sectors]).tolist(), default=-math.inf)
     candidates = [sector.vectors for sector in sectors]
-    return Search(_lowest(sectors, count), candidates, lowest, steps, converged, objected)
+    return Search(_lowest(sectors, count), candidates, lowest, steps, converged, rejected)
 
 
 def _lowest(sectors: list["_Sector"], count: int) -> Blocks:
@@ -97,7 +106,7 @@ class _Sector:
         for _ in range(2):
             block = block - self.basis @ (self.basis.mH @ block)
         left, sizes, _ = torch.linalg.svd(block, full_matrices=False)
-        return left[:, sizes > 1e-7]
+        return left[:, sizes > _DEPENDENT]
 
     def extend(self, block: Tensor, h: Tensor, n: Tensor, count: int, floor: float) -> None:
         self.basis = torch.cat([self.basis, block], dim=1)

@@ -1,0 +1,105 @@
+"""The command `ground-state`, and the state that the other commands work on."""
+
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+
+from torchpeps.cli.arguments import show_progress
+from torchpeps.cli.folders import replacing, unless_overwriting
+from torchpeps.cli.hamiltonians import model_from
+from torchpeps.cli.ranks import Ranks, ranks
+from torchpeps.contraction.network import Network
+from torchpeps.environments.environment import check_model
+from torchpeps.groundstate.ansatz import check_class
+from torchpeps.groundstate.search import describe_search, ground_state
+from torchpeps.io.runs import AnotherRun, require_same
+from torchpeps.models import Model
+from torchpeps.peps import PEPS
+
+
+def find_ground_state(options: Namespace) -> bool:
+    model = model_from(options)
+    with ranks(options.device) as team:
+        peps = team.once(lambda: state_of_run(options, model, team))
+    record = peps.metadata
+    if team.first and "ansatz" not in record:  # an earlier release left it, and chose no class
+        network, energy = Network.of(peps), record["energy"] / model.scale
+        check_class(network.balanced, model, peps.cell.joined(model.cell), energy)
+    if team.first and not options.quiet:
+        print(f"energy per site {record['energy']:.9f} ± {record['energy_error']:.0e}")
+        if "ansatz" in record:
+            print(f"ansatz: {record['ansatz']}, on the pattern {peps.pattern}")
+        print(f"wrote {options.out / 'state.npz'}")
+    return bool(record["converged"])
+
+
+def state_of_run(options: Namespace, model: Model, team: Ranks) -> PEPS:
+    """The run's state on the CPU: given, found in the folder, or optimised. The folder keeps it."""
+    file, checkpoint = options.out / "state.npz", options.out / "optimiser.npz"
+    for draft in [*options.out.glob(".*.part"), *options.out.glob("*-momenta/.*.part")]:
+        draft.unlink()  # left by a process that was killed while it wrote
+    if getattr(options, "state", None) is not None:
+        return _given_state(options, model, file, checkpoint)
+    if options.D is None:
+        raise ValueError("give --state, or --D to optimise one")
+    return _optimised_state(options, model, team, file, checkpoint)
+
+
+def _given_state(options: Namespace, model: Model, file: Path, checkpoint: Path) -> PEPS:
+    if options.pattern == "auto":
+        raise ValueError("--pattern auto picks the cell to optimise; --state has its own")
+    peps = PEPS.load(options.state, options.pattern, options.legs)
+    check_model(model, peps.d)
+    if options.D not in (None, peps.D) or options.initial:
+        raise ValueError(f"--state is used as it is, with D = {peps.D}; to go on, use --initial")
+    with unless_overwriting(options):
+        if file.exists():
+            stored = PEPS.load(file).fingerprint()
+            require_same(file, {"state": stored}, {"state": peps.fingerprint()})
+            return peps
+        if checkpoint.exists():
+            raise AnotherRun(f"{checkpoint} holds the optimisation of another state")
+    peps.save(file, overwrite=True)
+    return peps
+
+
+def initial_state(options: Namespace) -> PEPS | None:
+    """--pattern is the cell to optimise, and tiles the initial state only if that needs it."""
+    if options.initial is None:
+        return None
+    try:
+        return PEPS.load(options.initial, None, options.legs)
+    except ValueError:
+        if options.pattern == "auto":
+            raise
+        return PEPS.load(options.initial, options.pattern, options.legs)
+
+
+def _optimised_state(
+    options: Namespace, model: Model, team: Ranks, file: Path, checkpoint: Path
+) -> PEPS:
+    """A state that is to be overwritten stays until the new one is ready."""
+    search = {name: getattr(options, name) for name in ("D", "chi", "seed", "pattern")}
+    search["initial"] = initial_state(options)
+    with unless_overwriting(options):
+        if file.exists():
+            peps, wanted = PEPS.load(file), describe_search(model, **search)
+            require_same(file, {name: peps.metadata.get(name) for name in wanted}, wanted)
+            if peps.metadata["converged"] or not checkpoint.exists():
+                return peps
+    optimise = partial(
+        ground_state,
+        model,
+        device=team.device,
+        max_steps=options.max_steps,
+        checkpoint=checkpoint,
+        memory=options.memory,
+        progress=show_progress(options),
+        **search,
+    )
+    peps = replacing(options, checkpoint, optimise, Ranks(None, team.device)).peps.cpu()
+    peps.metadata["command"] = options.typed
+    peps.save(file, overwrite=True)
+    if peps.metadata["converged"]:
+        checkpoint.unlink()
+    return peps

@@ -1,0 +1,240 @@
+"""CTMRG for any cell of real or complex tensors, with the projectors of `projectors.py`.
+
+Each step carries the last one's singular vectors, and a few more, once round every vertex and
+back. The product of the corners is never formed, for it would lose the faint states' digits. R is
+aligned with its predecessor, so that the environment converges element by element.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchpeps import defaults
+from torchpeps.contraction.diagrams import as_matrix, as_projector, double_layer
+from torchpeps.contraction.fixed_point import FixedPoint, gather, in_frames
+from torchpeps.contraction.projectors import Vertices
+from torchpeps.contraction.truncation import Truncation
+from torchpeps.lattice import UP, UP_LEFT, Cell
+from torchpeps.linalg.subspaces import (
+    cut_at_gap,
+    graded_singular_vectors,
+    polar,
+    seeded_normal,
+    upper_factor,
+)
+
+
+def general_fixed_point(
+    tensors: Tensor,
+    cell: Cell,
+    truncation: Truncation,
+    tolerance: float,
+    limit: int,
+    start: FixedPoint | None = None,
+    same_cut: bool = False,
+) -> FixedPoint:
+    """Converge the environment of tensors [site, ...], from an open boundary or from `start`.
+
+    With `same_cut`, each cut keeps as many states as in `start`, as long as it has that rank.
+    """
+    ctmrg = _Iteration(cell, in_frames(tensors), truncation, start)
+    changes = [math.inf]
+    patience = defaults.FOLLOWING_PATIENCE if same_cut else defaults.CTMRG_PATIENCE
+    while changes[-1] > tolerance and ctmrg.steps < limit:
+        changes.append(ctmrg.step(same_cut))
+        if len(changes) - changes.index(min(changes)) > patience:
+            break
+    return ctmrg.result(changes[-1], changes[-1] <= tolerance)
+
+
+class _Iteration:
+    """The environment on its way to the fixed point. Bases are matrices, one for each cut."""
+
+    def __init__(
+        self, cell: Cell, ket: Tensor, truncation: Truncation, start: FixedPoint | None
+    ) -> None:
+        self.cell, self.ket, self.truncation, self.steps = cell, ket, truncation, 0
+        self.vertices, self.layer = Vertices(cell, ket.device), double_layer(ket, ket.conj())
+        self.floor = defaults.ENERGY_FLOOR if truncation.energy_only else truncation.floor
+        self.ceilings = [truncation.chi] * len(ket)
+        self.falls = [0] * len(ket)
+        self.settled = start is not None
+        self.overlap: Tensor | None = None
+        if start is None:
+            closed = torch.eye(ket.shape[-1], dtype=ket.dtype, device=ket.device).flatten()
+            edge = torch.einsum("kurdl,u->kldr", self.layer, closed)
+            self.corner = gather(cell, torch.einsum("kldr,l->kdr", edge, closed), 0, UP_LEFT)
+            self.edge = gather(cell, edge, 0, UP)
+            self.right = self.far = edge.new_zeros(len(ket), edge.shape[2], 0)
+            self.counts = [0] * len(ket)
+        else:
+            self.corner, self.edge, self.right = start.corner, start.edge, as_matrix(start.right)
+            self.counts = (start.weights > 0).sum(1).tolist()
+            enlarged = self.vertices.enlarge(self.corner, self.edge, self.layer)
+            self.far = self._half(enlarged, 6, self.vertices.ahead(as_matrix(start.down), 1))[0]
+        self.sides = self._sides()
+
+    def step(self, same_cut: bool) -> float:
+        """Returns the change of corner·edge·corner, which is infinite if a cut has moved."""
+        enlarged = self.vertices.enlarge(self.corner, self.edge, self.layer)
+        counts, before = self.counts, self.sides
+        right, dual, floors = self._subspaces(enlarged)
+        waiting = self._choose_cuts(floors, same_cut)
+        self._project(right, dual)
+        corner, edge = self.vertices.renormalise(
+            enlarged @ self.right, self.edge, self.layer, self.right, self.dual
+        )
+        self.corner, self.edge, self.steps = _unit(corner), _unit(edge), self.steps + 1
+        self.sides = self._sides()
+        if self.counts != counts or self.sides.shape != before.shape:
+            self.overlap, self.settled = None, False
+            return math.inf
+        change = _distance(self.sides, before)
+        self.settled = bool(change < defaults.SETTLED_CHANGE)
+        if self.truncation.energy_only:
+            # The gauge of faint states can settle slowly, and the energy does not depend on it.
+            change = torch.maximum(change**2, _distance(*map(self._bonds, (self.sides, before))))
+        return max(float(change), waiting * defaults.SETTLED_CHANGE)
+
+    def result(self, change: float, converged: bool) -> FixedPoint:
+        """The fixed point, in bases sorted by weight so that small numbers keep their digits."""
+        chi, legs = self.corner.shape[-1], self.edge.shape[2]
+        right, down = (
+            as_projector(_resized(matrix, legs, chi, chi), chi)
+            for matrix in (self.right, self.vertices.ahead(self.dual, -1))
+        )
+        weights = self.spectra[:, :chi].clamp_min(self.floor) * self.kept.real
+        spectra = zip(self.spectra.tolist(), self.counts, strict=True)
+        dropped = max(max(spectrum[count:], default=0.0) for spectrum, count in spectra)
+        tensors = self.corner, self.edge, right, down, self.ket, weights
+        point = FixedPoint(self.cell, *tensors, dropped, self.steps, converged, change)
+        turned = point.regauge(point.background.as_batch(), self.alignment.mH)
+        corner, edge, right, down = (tensor[:, 0] for tensor in turned[:4])
+        return replace(point, corner=corner, edge=edge, right=right, down=down)
+
+    def _subspaces(self, enlarged: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Orthonormal bases for R and L by descending weight, and each state's weakest link."""
+        legs, size = self.edge.shape[2], enlarged.shape[-1]
+        width = min(self.truncation.chi, 2 * max(self.counts) or size) + defaults.OVERSAMPLING
+        known, width = self.far.shape[-1], min(width, size)
+        far = _resized(self.far, legs, size // legs, width)
+        if known < width:
+            far[..., known:] = seeded_normal((len(far), size, width - known), far, seed=0)
+            far = torch.linalg.qr(far).Q
+        if self.far.shape[1] != size or known < min(width, self.truncation.chi):
+            for link in (0, 2, 4, 6):  # the last step's vectors say little about these corners
+                far = self._half(enlarged, link, far)[0]
+        right, first, _ = self._half(enlarged, 0, far)
+        left, second, _ = self._half(enlarged, 2, right)
+        turn, back = graded_singular_vectors(second.conj() @ first, defaults.OVERSAMPLING)
+        within, first = torch.linalg.qr(first @ back)
+        right, left = right @ within, left @ turn.conj()
+        dual, third, weakest = self._half(enlarged, 4, left)
+        self.far, fourth, weak = self._half(enlarged, 6, dual)
+        spectra = _diagonal(third) * _diagonal(fourth)
+        if not bool((spectra[:, 0] > 0).all()):
+            raise ValueError("the state has no environment: its tensors contract to zero")
+        self.spectra = (spectra / spectra[:, :1]) ** 0.25
+        self.lean = _diagonal(first) / _diagonal(third)
+        return right, dual, torch.minimum(weak, weakest)
+
+    def _half(self, enlarged: Tensor, link: int, bases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Bases past two corners, as an isometry and a triangle, and how faint each column got."""
+        carry = self.vertices.carry
+        if self.truncation.energy_only:
+            bases, triangle = torch.linalg.qr(
+                carry(enlarged, link + 1, carry(enlarged, link, bases))
+            )
+            return bases, triangle, _relative_diagonal(triangle).sqrt()
+        bases, first = torch.linalg.qr(carry(enlarged, link, bases))
+        bases, second = torch.linalg.qr(carry(enlarged, link + 1, bases))
+        weakest = torch.minimum(_relative_diagonal(first), _relative_diagonal(second))
+        return bases, second @ (first.conj() if link % 4 else first), weakest
+
+    def _choose_cuts(self, floors: Tensor, same_cut: bool) -> bool:
+        """Returns whether a cut waits to rise.
+
+        Until the environment has settled, a multiplet's values differ, and half of one, once kept,
+        makes a gap of its own. So a cut first rises only to a clear gap. One that has fallen
+        several times stays down, or it could move to and fro for ever.
+        """
+        ranks = (floors > self.floor).cumprod(1).sum(1).tolist()
+        counts, waiting = [], False
+        for cut, (rank, spectrum) in enumerate(zip(ranks, self.spectra.tolist(), strict=True)):
+            before = self.counts[cut]
+            count = min(rank, before if same_cut else self.ceilings[cut])
+            if self.truncation.adjust and not same_cut:
+                count = wanted = self.truncation.past_ties(spectrum, count)
+                if count > before and not self.settled:
+                    count = max(before, cut_at_gap(spectrum, count, defaults.GAP_RATIO))
+                waiting |= count < wanted
+            self.falls[cut] += count < before and self.steps >= defaults.GROWTH_STEPS
+            if self.falls[cut] >= defaults.CTMRG_FREE_ROUNDS:
+                self.ceilings[cut] = count
+            counts.append(count)
+        self.counts = counts
+        states = torch.arange(max(counts), device=floors.device)
+        self.kept = (states < floors.new_tensor(counts)[:, None]).to(self.ket.dtype)
+        return waiting
+
+    def _project(self, right: Tensor, dual: Tensor) -> None:
+        """Make R and L of the kept states, in the gauge of the last step.
+
+        The new and the old R are overlapped through all earlier steps. A best rotation for each
+        step by itself can keep a wrong sign for ever.
+        """
+        legs, old, chi = self.edge.shape[2], self.corner.shape[-1], max(self.counts)
+        kept, padding = self.kept[:, None], (1 - self.kept).diag_embed()
+        right, dual = right[..., :chi] * kept, dual[..., :chi] * kept
+        # Q₁·Q₂·V/√S without its large numbers: each column is blind to the stronger ones of L.
+        upper = upper_factor(dual.mT @ right + padding)
+        sizes = (_diagonal(upper) * self.lean[:, :chi]).sqrt().where(self.kept != 0, 0)
+        right = torch.linalg.solve_triangular(upper, right, upper=True, left=False) * sizes[:, None]
+        dual = torch.linalg.solve_ex(right.mT @ dual + padding, dual, left=False).result
+        before = _resized(self.right, legs, old, chi) * kept
+        if self.overlap is not None:
+            before = self.vertices.above(self.overlap)[:, None] @ before.unflatten(1, (legs, old))
+        overlap = dual.mT @ before.view(right.shape)
+        self.alignment = polar(overlap + padding) * kept
+        self.overlap = _unit(self.alignment.mH @ overlap)
+        self.right, self.dual = right @ self.alignment, dual @ self.alignment.conj()
+
+    def _sides(self) -> Tensor:
+        half = self.edge.flatten(1, 2) @ self.corner[self.vertices.turned]
+        return (self.corner @ half.view(self.edge.shape).flatten(2)).view(self.edge.shape)
+
+    def _bonds(self, sides: Tensor) -> Tensor:
+        """The environment of the bond above each frame's site."""
+        return torch.einsum("kamb,kbna->kmn", sides, sides[self.vertices.facing])
+
+
+def _diagonal(triangles: Tensor) -> Tensor:
+    return triangles.diagonal(dim1=1, dim2=2).abs()
+
+
+def _relative_diagonal(triangles: Tensor) -> Tensor:
+    sizes = _diagonal(triangles)
+    return sizes / sizes[:, :1]
+
+
+def _resized(bases: Tensor, legs: int, chi: int, width: int) -> Tensor:
+    """Matrices [(site, χ), state], cropped or padded with zeros."""
+    if bases.shape[1:] == (legs * chi, width):
+        return bases
+    bases = bases.unflatten(1, (legs, -1))
+    sizes = (0, width - bases.shape[3], 0, chi - bases.shape[2])
+    return torch.nn.functional.pad(bases, sizes).flatten(1, 2)
+
+
+def _unit(tensors: Tensor) -> Tensor:
+    legs = tuple(range(1, tensors.ndim))
+    return tensors / torch.linalg.vector_norm(tensors, dim=legs, keepdim=True)
+
+
+def _distance(first: Tensor, second: Tensor) -> Tensor:
+    """The largest of any frame, up to its scale and phase."""
+    first, second = _unit(first.flatten(1)), _unit(second.flatten(1))
+    phases = (first.conj() * second).sum(1, keepdim=True).sgn()
+    return torch.linalg.vector_norm(first * phases - second, dim=1).max()

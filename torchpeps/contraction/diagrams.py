@@ -1,0 +1,171 @@
+"""The contractions that everything else is built from, each written in its own frame.
+
+Environment legs run clockwise: `corner[down, right]` and `edge[left, site, right]`. A leg that
+meets a site fuses its ket and bra index, in this order. A projector is `[χ, site, new χ]`.
+"""
+
+from collections.abc import Iterator
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpeps.lattice import rotate
+from torchpeps.memory import cache_block
+
+
+class Growth(NamedTuple):
+    """What one CTMRG step makes of a frame. Q is the enlarged corner, R and L its projectors."""
+
+    corner: Tensor  # Lᵀ Q R
+    edge: Tensor
+    right: Tensor  # Q R
+    down: Tensor  # Qᵀ L
+
+
+def flip(tensor: Tensor) -> Tensor:
+    """An edge or projector with its two χ legs exchanged."""
+    return tensor.transpose(-3, -1)
+
+
+def as_matrix(projector: Tensor) -> Tensor:
+    """A projector as the matrix [(site, χ), new χ] that fits the result of `absorb`."""
+    return projector.transpose(-3, -2).flatten(-3, -2)
+
+
+def as_projector(matrix: Tensor, chi: int) -> Tensor:
+    """The inverse of `as_matrix`, for a first leg of size `chi`."""
+    return matrix.unflatten(-2, (-1, chi)).transpose(-3, -2)
+
+
+def double_layer(ket: Tensor, bra: Tensor) -> Tensor:
+    """The tensor a[..., u, r, d, l] with fused legs."""
+    layer = torch.einsum("...surdl,...sURDL->...uUrRdDlL", ket, bra)
+    return layer.reshape(*ket.shape[:-5], *[ket.shape[-1] ** 2] * 4)
+
+
+def absorb(left: Tensor, up: Tensor, ket: Tensor, bra: Tensor, physical: bool = False) -> Tensor:
+    """Two edges and the site between them, as the matrix [(d, i), (r, j)].
+
+          ┌───── up ── j
+          │       │
+        left ─── site ─ r
+          │       │
+          i       d
+
+    With `physical`, the ket's and the bra's physical legs stay open, in front. Ket and bra are
+    contracted in turn, at a cost of O(χ³D⁴ + dχ²D⁶). The χ legs stay last throughout, so that
+    the two copies move long runs of memory.
+    """
+    (d, D), i, j = ket.shape[:2], left.shape[0], up.shape[2]
+    pair = (left.flatten(0, 1) @ up.flatten(1)).view(i, D, D, D, D, j)
+    pair = pair.permute(1, 3, 2, 4, 0, 5).reshape(D * D, -1)  # [(l u), (L U i j)]
+    pair = ket.permute(3, 2, 0, 4, 1).reshape(-1, D * D) @ pair  # [(d r s), (L U i j)]
+    if physical:
+        layer = bra.permute(0, 3, 2, 4, 1).reshape(1, -1, D * D)
+        pair = torch.bmm(layer.expand(D * D * d, -1, -1), pair.view(-1, D * D, i * j))
+        pair = pair.view(D, D, d, d, D, D, i, j).permute(2, 3, 0, 4, 6, 1, 5, 7)
+        return pair.reshape(d, d, D * D * i, D * D * j)
+    layer = bra.permute(3, 2, 0, 4, 1).reshape(1, D * D, -1)
+    pair = torch.bmm(layer.expand(D * D, -1, -1), pair.view(D * D, -1, i * j))
+    return pair.view(D, D, D, D, i, j).permute(0, 2, 4, 1, 3, 5).reshape(D * D * i, D * D * j)
+
+
+def absorb_fused(left: Tensor, up: Tensor, layer: Tensor) -> Tensor:
+    """`absorb` for all frames at once, with their double layers a[frame, u, r, d, l]."""
+    (frames, i, legs, _), j = left.shape, up.shape[3]
+    pair = (left.flatten(1, 2) @ up.flatten(2)).view(frames, i, legs * legs, j)
+    layer = layer.permute(0, 3, 2, 4, 1).reshape(frames, legs * legs, -1)
+    pair = (layer @ pair.transpose(1, 2).flatten(2)).view(frames, legs, legs, i, j)
+    return pair.transpose(2, 3).reshape(frames, legs * i, legs * j)
+
+
+def half_channel(edge: Tensor, right: Tensor, ket: Tensor, bra: Tensor) -> Tensor:
+    """An edge grown by one site and projected on its right, as the matrix [(l, i), (d, b)].
+
+    i ── edge ──┐
+          │    right ── b
+    l ── site ──┘
+          │
+          d
+    """
+    return absorb(edge, right, rotate(ket, 1), rotate(bra, 1))
+
+
+def channel(left: Tensor, edge: Tensor, right: Tensor, ket: Tensor, bra: Tensor) -> Tensor:
+    """An edge grown by one site and projected on both sides."""
+    rows = cache_block(ket.shape[1] ** 4 * right.shape[2], edge)
+    pieces = (
+        as_matrix(left_rows).mT @ half_channel(edge_rows, right, ket, bra)
+        for left_rows, edge_rows in zip(left.split(rows), edge.split(rows), strict=True)
+    )
+    return reduce(torch.add, pieces).unflatten(1, (-1, right.shape[2]))
+
+
+def channels(
+    left: Tensor, edges: Tensor, right: Tensor, ket: Tensor, layer: Tensor | None
+) -> Iterator[Tensor]:
+    """`channel` of a batch of edges, in blocks [batch, χ, (site χ)].
+
+    `layer` is a[l, d, u, r], or None to contract ket and bra in turn.
+    """
+    chi, legs = right.shape[:2]
+    for block in edges.split(cache_block(chi**2 * legs**2, edges)):
+        if layer is not None:
+            # More flops than ket and bra in turn, but fatter GEMMs and no copy.
+            half = (block.reshape(-1, chi) @ right.flatten(1)).view(-1, legs * legs, chi)
+            half = torch.bmm(layer.view(legs * legs, -1).expand(len(half), -1, -1), half)
+            half = half.view(len(block), chi * legs, -1)
+            yield torch.bmm(left.flatten(0, 1).mT.expand(len(half), -1, -1), half)
+        elif len(block) == 1:
+            yield channel(left, block[0], right, ket, ket.conj()).flatten(1)[None]
+        else:
+            half = half_channel(block.flatten(0, 1), right, ket, ket.conj())
+            half = half.view(legs, -1, chi, legs * chi).transpose(0, 1).flatten(1, 2)
+            yield torch.bmm(as_matrix(left).mT.expand(len(half), -1, -1), half)
+
+
+def grow(
+    left: Tensor,
+    corner: Tensor,
+    up: Tensor,
+    ket: Tensor,
+    bra: Tensor,
+    down_projector: Tensor,
+    right_projector: Tensor,
+    left_projector: Tensor,
+) -> Growth:
+    """One CTMRG step of one frame, with given projectors."""
+    enlarged, chi = absorb(left @ corner, up, ket, bra), len(corner)
+    right, down = enlarged @ as_matrix(right_projector), enlarged.mT @ as_matrix(down_projector)
+    return Growth(
+        as_matrix(down_projector).mT @ right,
+        channel(left_projector, up, right_projector, ket, bra),
+        as_projector(right, chi),
+        as_projector(down, chi),
+    )
+
+
+def side(lower_corner: Tensor, left: Tensor, upper_corner: Tensor) -> Tensor:
+    """The left edge between its two corners."""
+    return torch.tensordot(lower_corner, left @ upper_corner, dims=1)
+
+
+def add_column(
+    left: Tensor, up: Tensor, down: Tensor, ket: Tensor, bra: Tensor, physical: bool = False
+) -> Tensor:
+    """A left boundary carried past one column, as [z, r, j].
+
+      ┌───── up ── j
+    left ─── site ─ r
+      └──── down ── z
+    """
+    (d, D), i, j = ket.shape[:2], left.shape[0], up.shape[2]
+    if physical and d > 2:  # closing the lower legs before the bra's opens is d times cheaper
+        pair = (left.flatten(0, 1) @ up.flatten(1)).view(i, D, D, D, D, j)
+        pair = torch.einsum("ilLuUj,surdl->srjLUdi", pair, ket)
+        pair = torch.einsum("srjLUdi,zdEi->srjzLUE", pair, down.unflatten(1, (D, D)))
+        return torch.einsum("srjzLUE,SUREL->sSzrRj", pair, bra).flatten(3, 4)
+    grown = down.flatten(1) @ absorb(left, up, ket, bra, physical)
+    return grown.unflatten(-1, (-1, up.shape[2]))

@@ -1,0 +1,87 @@
+"""What `lowest` learns cheaply at a small χ: a preconditioner, a start, and what to expect."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchpeps import defaults
+from torchpeps.excitations.confirmation import rayleigh
+from torchpeps.excitations.norm_cuts import NormCuts
+from torchpeps.excitations.operators import EffectiveOperators
+from torchpeps.excitations.pencil import Eigenproblem, times
+from torchpeps.linalg.lobpcg import Blocks, lobpcg
+from torchpeps.linalg.subspaces import seeded_normal
+
+
+class RunawayCheck:
+    """Asks the second χ about a level that falls far below the lowest one known.
+
+    Converging a spurious level, only to refute it, would take many more steps.
+    """
+
+    def __init__(self, expected: float) -> None:
+        self._expected = expected
+
+    def within(self, problem: Eigenproblem, frames: Blocks) -> Callable[[Blocks, float], bool]:
+        """Whether to reject a vector in these coordinates and its value, as LOBPCG asks it."""
+
+        def rejects(lowest: Blocks, value: float) -> bool:
+            margin = defaults.SPURIOUS * max(abs(value), 1)
+            if problem.second is None or value > self._expected - margin:
+                return False
+            vectors = times(frames, lowest)
+            checks = problem.second.times(vectors, problem.precision.for_verdicts)
+            if abs(float(torch.cat(rayleigh(vectors, checks)[0])) - value) > margin:
+                return True
+            self._expected = value
+            return False
+
+        return rejects
+
+
+def norm_cuts(problem: Eigenproblem, coarse: EffectiveOperators) -> NormCuts:
+    """From N at the small χ, unless the user's own cut needs the true one."""
+    main, precision = problem.main, problem.precision
+    if coarse is main.operators or problem.norm_cut is not None:
+        norm = main.norm(precision.for_errors if precision.single else precision.for_energies)
+    else:
+        rough = main._replace(operators=coarse).norm(defaults.COARSE_ACCURACY)
+        norm = list(map(_made_positive, rough))
+    return NormCuts(main.space, norm, precision.tolerance, problem.norm_cut)
+
+
+def coarse_start(
+    problem: Eigenproblem, coarse: EffectiveOperators, cuts: NormCuts, count: int, seed: int
+) -> tuple[Blocks, RunawayCheck]:
+    """Random one-site operators on the state, improved by a rough search at the small χ.
+
+    That looks for one level more than is wanted, lest it mistake the order of two close ones.
+    """
+    space, cheap = problem.main.space, coarse is not problem.main.operators
+    shape = count + cheap, *space.tensors.shape[:2], space.tensors.shape[1]
+    rows = (seeded_normal(shape, space.tensors, seed) @ space.tensors.flatten(2)).flatten(1)
+    guesses, frames = space.coordinates(rows), cuts.frames(defaults.COARSE_NORM_CUT)
+    start = start_vectors(cuts.coordinates(frames, guesses), count, seed)
+    if not cheap or not any(block.numel() for block in start):
+        return guesses, RunawayCheck(-math.inf)
+    pencil = problem.main._replace(operators=coarse).within(frames)
+    search = lobpcg(pencil, start, count + 1, defaults.COARSE_TOLERANCE, defaults.COARSE_STEPS)
+    return times(frames, search.candidates), RunawayCheck(search.lowest_value)
+
+
+def start_vectors(guesses: Blocks, count: int, seed: int) -> Blocks:
+    """At least `count` in each sector, with noise for any hidden symmetry."""
+    start = []
+    for guess in guesses:
+        guess = torch.nn.functional.pad(guess, (0, max(count - guess.shape[1], 0)))[:, : len(guess)]
+        noise = seeded_normal(guess.shape, guess, seed + 1) / max(len(guess), 1) ** 0.5
+        start.append(guess + defaults.START_NOISE * noise)
+    return start
+
+
+def _made_positive(rough: Tensor) -> Tensor:
+    """A rough N in the scaled basis, with its noise lifted to a positive floor."""
+    weights, axes = torch.linalg.eigh((rough + rough.mH) / 2)
+    return axes * weights.abs().clamp_min((-weights[0]).clamp(*defaults.COARSE_FLOOR)) @ axes.mH

@@ -1,0 +1,79 @@
+"""Eigenvectors, and the errors that their products at a second χ reveal."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpeps import defaults
+from torchpeps.excitations.norm_cuts import NormCuts
+from torchpeps.excitations.pencil import Products
+from torchpeps.linalg.lobpcg import Blocks
+
+
+class Candidates(NamedTuple):
+    """Eigenvectors x, sector after sector, with N·x and what is known of their quality."""
+
+    vectors: Blocks
+    covectors: Blocks
+    energies: Tensor
+    errors: Tensor
+    norm_cut: float
+    converged: bool
+    steps: int = 0  # of LOBPCG
+
+    @property
+    def real(self) -> Tensor:
+        """Which of them the second χ does not refute. One that was not asked refutes none."""
+        return ~(self.errors > defaults.SPURIOUS * self.energies.nan_to_num().abs().clamp_min(1))
+
+
+def overlaps(first: Tensor, second: Tensor) -> Tensor:
+    return (first.conj() * second).sum(0).real
+
+
+def rayleigh(vectors: Blocks, products: Products) -> tuple[Blocks, Blocks]:
+    """Rayleigh quotients and residuals."""
+    triples = list(zip(vectors, products.h, products.n, strict=True))
+    quotients = [overlaps(x, h) / overlaps(x, n) for x, h, n in triples]
+    return quotients, [h - n * value for (_, h, n), value in zip(triples, quotients, strict=True)]
+
+
+def unmeasured(vectors: Blocks, cut: float, converged: bool, refuted: bool = False) -> Candidates:
+    """Vectors without energies, of which at most it is known that one is spurious."""
+    unknown = torch.cat([overlaps(block, block) for block in vectors]) * torch.nan
+    errors = torch.full_like(unknown, torch.inf if refuted else torch.nan)
+    return Candidates(vectors, vectors, unknown, errors, cut, converged)
+
+
+def assess(
+    vectors: Blocks,
+    products: Products,
+    checks: Products | None,
+    cuts: NormCuts,
+    cut: float,
+    converged: bool,
+) -> Candidates:
+    """Normalise the vectors, and find their errors from the products at the second χ.
+
+    There a level's Rayleigh quotient has moved. Its residual tells by how much more it would fall
+    if the vector could adapt, also into the directions that the norm cut removed. The solver
+    itself leaves an error of about its tolerance squared.
+    """
+    energies = torch.cat(rayleigh(vectors, products)[0])
+    sizes = [overlaps(x, n).abs().sqrt() for x, n in zip(vectors, products.n, strict=True)]
+    errors = torch.full_like(energies, torch.nan)
+    if checks is not None:
+        moved, residuals = rayleigh(vectors, checks)
+        relaxation = cuts.lengths(residuals) / energies.abs().clamp_min(defaults.RELAXATION_GAP)
+        change = (torch.cat(moved) - energies).abs() + relaxation + cuts.tolerance**2
+        errors = defaults.ERROR_MARGIN * change
+        norms = torch.cat([overlaps(x, n) for x, n in zip(vectors, checks.n, strict=True)])
+        errors = errors.where(
+            (norms / torch.cat(sizes) ** 2 - 1).abs() < defaults.NORM_CHANGE, torch.inf
+        )
+    vectors, covectors = (
+        [block / size for block, size in zip(blocks, sizes, strict=True)]
+        for blocks in (vectors, products.n)
+    )
+    return Candidates(vectors, covectors, energies, errors, cut, converged)

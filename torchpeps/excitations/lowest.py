@@ -1,0 +1,75 @@
+"""The lowest levels, by LOBPCG and without building H_q."""
+
+from typing import NamedTuple
+
+import torch
+
+from torchpeps import defaults
+from torchpeps.excitations.coarse import RunawayCheck, coarse_start, norm_cuts, start_vectors
+from torchpeps.excitations.confirmation import Candidates, assess, rayleigh, unmeasured
+from torchpeps.excitations.norm_cuts import NormCuts
+from torchpeps.excitations.operators import EffectiveOperators
+from torchpeps.excitations.pencil import Eigenproblem, times
+from torchpeps.excitations.precision import tightening
+from torchpeps.linalg.lobpcg import Blocks, Search, lobpcg
+
+
+class _Attempt(NamedTuple):
+    problem: Eigenproblem  # in this attempt's precision
+    cut: float
+    guesses: Blocks
+
+
+def lowest(problem: Eigenproblem, coarse: EffectiveOperators, count: int, seed: int) -> Candidates:
+    """The operators at a small χ, `coarse`, give the preconditioner and the start."""
+    cuts = norm_cuts(problem, coarse)
+    guesses, runaway = coarse_start(problem, coarse, cuts, count, seed)
+    attempt, steps = _Attempt(problem, cuts.first, guesses), 0
+    while True:
+        problem.main.tally.converged = True  # only the last attempt counts
+        search = _search(attempt, cuts, runaway, count, seed)
+        found, steps = _confirmed(attempt, cuts, search, count), steps + search.steps
+        if found is None:
+            better = [torch.cat(pair, 1) for pair in zip(search.candidates, guesses, strict=True)]
+            attempt = _Attempt(problem.at(problem.precision.stricter), attempt.cut, better)
+        elif (found.converged and found.real.all()) or not cuts.may_rise(attempt.cut):
+            return found._replace(steps=steps)
+        else:  # a spurious level shows where the noise lies
+            cut = cuts.above(attempt.cut, found.vectors, ~found.real)
+            attempt = _Attempt(attempt.problem, cut, guesses)
+
+
+def _search(
+    attempt: _Attempt, cuts: NormCuts, runaway: RunawayCheck, count: int, seed: int
+) -> Search:
+    """LOBPCG in the coordinates that the cut keeps, with its vectors in the tangent space's."""
+    problem, frames = attempt.problem, cuts.frames(attempt.cut)
+    start = start_vectors(cuts.coordinates(frames, attempt.guesses), count, seed)
+    if any(block.numel() for block in start):
+        check = runaway.within(problem, frames) if cuts.may_rise(attempt.cut) else None
+        tolerance, limit = problem.precision.tolerance, defaults.LOBPCG_STEPS
+        search = lobpcg(problem.main.within(frames), start, count, tolerance, limit, check)
+    else:
+        search = Search(start, start, lowest_value=0, steps=0, converged=True, rejected=False)
+    return search._replace(
+        vectors=times(frames, search.vectors), candidates=times(frames, search.candidates)
+    )
+
+
+def _confirmed(attempt: _Attempt, cuts: NormCuts, search: Search, count: int) -> Candidates | None:
+    """The levels in double precision and with errors, or None if single precision has misled."""
+    (problem, cut, _), vectors = attempt, search.vectors
+    if not search.steps or (not search.converged and cuts.may_rise(cut)):
+        return unmeasured(vectors, cut, search.converged, refuted=search.rejected)
+    precision, frames = problem.precision, cuts.frames(cut)
+    factor = tightening(frames)
+    products = problem.at(precision.double).main.times(vectors, factor * precision.for_energies)
+    residuals = times([frame.mH for frame in frames], rayleigh(vectors, products)[1])
+    allowed = defaults.RESIDUAL_MARGIN * precision.tolerance * count**0.5
+    precise = max(float(residual.norm()) for residual in residuals) < allowed
+    if precision.single and search.converged and not precise:
+        return None
+    checks = products if problem.second else None
+    if problem.second and problem.truncated:
+        checks = problem.second.times(vectors, factor * precision.for_errors)
+    return assess(vectors, products, checks, cuts, cut, search.converged and precise)

@@ -1,0 +1,109 @@
+"""One state and model at the three χ that levels need, each set up when it is first used."""
+
+import math
+from dataclasses import replace
+from functools import cached_property, partial
+
+import torch
+
+from torchpeps import defaults
+from torchpeps.contraction.fixed_point import FixedPoint
+from torchpeps.contraction.network import Network
+from torchpeps.contraction.truncation import Truncation
+from torchpeps.contraction.windows import total
+from torchpeps.environments.environment import check_model, point_for
+from torchpeps.excitations.operators import EffectiveOperators
+from torchpeps.excitations.settings import Settings
+from torchpeps.groundstate.ansatz import check_class
+from torchpeps.memory import Footprint, budget
+from torchpeps.models import Model
+from torchpeps.peps import PEPS
+
+
+class Resolutions:
+    """The effective operators at the χ asked for, at a larger one and at a smaller one.
+
+    A job that cannot fit is refused before anything is contracted. `known` is the environment at
+    the χ asked for, if the caller has it. Energies are in units of the model's scale.
+    """
+
+    def __init__(
+        self,
+        peps: PEPS,
+        model: Model,
+        settings: Settings,
+        memory: float | str | None,
+        known: FixedPoint | None,
+    ) -> None:
+        check_model(model, peps.d)
+        self._model, self._settings, self._known = model, settings, known
+        self._state = Network.of(peps)
+        self.cell = peps.cell.joined(model.cell)
+        # From the state's own tensors, with their norms, to those that are contracted.
+        self.gauge = self._state.gauge_on(self.cell)
+        self.gauge[: len(self.cell)] /= peps.site_norms(self.cell)[:, None, None]
+        self._terms = model.window_terms(self.cell) / model.scale
+        shape, symmetric = (len(self.cell), peps.d, peps.D), peps.symmetric and model.symmetric
+        real = not (self._state.given.is_complex() or self._terms.is_complex())
+        footprint = Footprint.of(shape, symmetric, real, self._terms.ndim // 2)
+        need = partial(footprint.levels, second_chi=settings.second_chi)
+        available = budget(memory, peps.device)
+        footprint.require(need, settings.chi, available)
+        self._spare = (available - need(settings.chi)) / 2
+
+    @cached_property
+    def point(self) -> FixedPoint:
+        """The state's own environment at the χ asked for."""
+        chi, method, adjust_chi = self._settings[:3]
+        return self._known or self._state.converge(Truncation(chi, adjust_chi), method=method)
+
+    @cached_property
+    def main(self) -> EffectiveOperators:
+        return self._operators(self.point)
+
+    @cached_property
+    def exact(self) -> EffectiveOperators:
+        """Without the cap on the projectors' response, which would leave gauge modes a norm."""
+        return self._operators(self.point, clip=1.0)
+
+    @cached_property
+    def second(self) -> EffectiveOperators | None:
+        """At the larger χ that confirms levels."""
+        if self._settings.second_chi == 0:
+            return None
+        if self.point.truncation <= defaults.CORNER_FLOOR:  # nothing was cut off
+            return self.main
+        most = self._settings.second_chi or defaults.second_chi(self.point.chi)
+        truncation = Truncation(most, least=math.ceil(defaults.SECOND_CHI_FACTOR * self.point.chi))
+        point = self._state.converge(truncation, defaults.SECOND_TOLERANCE, self.point)
+        if point.chi <= self.point.chi and self.point.truncation > defaults.NEGLIGIBLE_TRUNCATION:
+            point = replace(point, converged=False)  # it fell back to χ, so it confirms nothing
+        return self._operators(point)
+
+    @cached_property
+    def coarse(self) -> EffectiveOperators:
+        """At the small χ whose N preconditions LOBPCG, unless the main one is as cheap."""
+        chi = defaults.coarse_chi(self.point.ket.shape[-1])
+        if self.point.chi <= defaults.COARSE_GAIN * chi:
+            return self.main
+        return self._operators(
+            self._state.converge(Truncation(chi), defaults.COARSE_ENVIRONMENT_TOLERANCE)
+        )
+
+    def check_class(self) -> None:
+        point = self.main.point
+        energy = float(total(point, point.background, self._terms.to(point.ket)).real)
+        check_class(self._state.balanced, self._model, self.cell, energy / len(self.cell))
+
+    @property
+    def gradient_norm(self) -> float:
+        """Per site, at the largest χ."""
+        gradient = (self.second or self.main).stationary_point[0]
+        return float(torch.linalg.vector_norm(gradient)) / len(self.cell) ** 0.5
+
+    def _operators(
+        self, point: FixedPoint, clip: float = defaults.RATIO_CLIP
+    ) -> EffectiveOperators:
+        point = point_for(point, self._model)
+        frozen = self._settings.projectors == "frozen"
+        return EffectiveOperators(point, self._terms, frozen, clip, self._spare)

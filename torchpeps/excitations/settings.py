@@ -1,0 +1,40 @@
+"""The settings of an `Excitation`, checked before anything is contracted."""
+
+from typing import NamedTuple
+
+from torchpeps import defaults
+from torchpeps.checks import one_of, positive_integer
+
+
+class Settings(NamedTuple):
+    """As `Excitation` documents them, and as they are stored with results."""
+
+    chi: int
+    method: str
+    adjust_chi: bool
+    projectors: str
+    norm_cut: float | None
+    second_chi: int | None
+    tolerance: float | None
+
+    @staticmethod
+    def checked(
+        D: int,
+        chi: int | None,
+        method: str,
+        adjust_chi: bool,
+        projectors: str,
+        norm_cut: float | None,
+        second_chi: int | None,
+        tolerance: float | None = None,
+    ) -> "Settings":
+        chi = defaults.chi(D) if chi is None else positive_integer(chi, "chi")
+        if second_chi not in (None, 0) and positive_integer(second_chi, "second_chi") <= chi:
+            raise ValueError(f"second_chi must be above chi = {chi}, or 0; got {second_chi}")
+        if norm_cut is not None and not 0 <= norm_cut < 1:
+            raise ValueError(f"norm_cut must lie between 0 and 1; got {norm_cut}")
+        if tolerance is not None and not 1e-10 <= tolerance <= 1e-2:
+            raise ValueError(f"tolerance must lie between 1e-10 and 1e-2; got {tolerance}")
+        one_of(projectors, "projectors", "responding", "frozen")
+        one_of(method, "method", "ctmrg", "vumps")
+        return Settings(chi, method, adjust_chi, projectors, norm_cut, second_chi, tolerance)

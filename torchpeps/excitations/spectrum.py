@@ -1,0 +1,53 @@
+"""Every level, from the full matrices."""
+
+import torch
+from torch import Tensor
+
+from torchpeps import defaults
+from torchpeps.excitations.confirmation import Candidates, assess, rayleigh
+from torchpeps.excitations.norm_cuts import NormCuts
+from torchpeps.excitations.pencil import Eigenproblem, times
+from torchpeps.linalg.lobpcg import eigenpairs
+
+
+def spectrum(problem: Eigenproblem) -> Candidates:
+    """In single precision if that is allowed, and if double precision bears out its low levels."""
+    if problem.precision.single:
+        found = _diagonalised(problem)
+        energies = _polished(problem, found)
+        moved = (energies - found.energies).abs() / energies.abs().clamp_min(1)
+        if not (moved[found.real] > defaults.POLISH_SHARE * problem.precision.tolerance).any():
+            return found._replace(energies=energies)
+    return _diagonalised(problem.at(problem.precision.double))
+
+
+def _diagonalised(problem: Eigenproblem) -> Candidates:
+    """The norm cut rises until the lowest level is real."""
+    main, second, precision = problem.main, problem.second, problem.precision
+    accuracy = precision.for_errors if precision.single else precision.for_energies
+    matrices = main.matrices(accuracy, checked=True)
+    others = matrices if second else None
+    if second and problem.truncated:  # unchecked, for a fault there shows in the errors
+        others = second.matrices(precision.for_verdicts, checked=False)
+    cuts = NormCuts(main.space, matrices.n, precision.tolerance, problem.norm_cut)
+    cut = cuts.first
+    while True:
+        frames = cuts.frames(cut)
+        reduced = zip(*matrices.seen_from(frames).times(frames), strict=True)
+        vectors = times(frames, [eigenpairs(h, n, 0.0)[1] for h, n in reduced])
+        checks = others.times(vectors) if others else None
+        found = assess(vectors, matrices.times(vectors), checks, cuts, cut, converged=True)
+        lowest = found.energies.argsort().argsort() == 0
+        if not (lowest & ~found.real).any() or not cuts.may_rise(cut):
+            return found
+        cut = cuts.above(cut, vectors, lowest)
+
+
+def _polished(problem: Eigenproblem, found: Candidates) -> Tensor:
+    """The energies, with the lowest of each sector in double precision."""
+    double, count = problem.at(problem.precision.double), defaults.POLISHED_LEVELS
+    lowest = [block[:, :count] for block in found.vectors]
+    better = rayleigh(lowest, double.main.times(lowest, double.precision.for_energies))[0]
+    parts = found.energies.split([block.shape[1] for block in found.vectors])
+    pairs = zip(better, parts, strict=True)
+    return torch.cat([energies for low, part in pairs for energies in (low, part[count:])])

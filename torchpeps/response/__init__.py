@@ -1,0 +1,1 @@
+"""The network's derivatives: plane waves, the linearised step, its sum, and the Lagrangian."""

@@ -1,0 +1,133 @@
+"""The environment's first-order response to a plane wave, and the adjoint of that response."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpeps import defaults
+from torchpeps.contraction.diagrams import Growth
+from torchpeps.contraction.fixed_point import Fields
+from torchpeps.linalg.derivatives import Adjoint
+from torchpeps.linalg.krylov import gmres
+from torchpeps.response.linear_step import LinearStep
+from torchpeps.response.plane_wave import Wave
+
+
+@dataclass
+class Tally:
+    """What the linear solves of one computation took, and whether all of them converged."""
+
+    steps: int = 0
+    converged: bool = True
+
+
+class Response:
+    """Sums the linearised step over all distances, by GMRES: the paper's channel sums."""
+
+    def __init__(self, step: LinearStep, wave: Wave) -> None:
+        self.step, self.wave = step, wave
+        self._like, weights = zip(*step.unknowns(), strict=True)
+        self._weights = [weight.repeat_interleave(wave.parts, 0)[:, None] for weight in weights]
+        self._adjoints: dict[int, tuple[Adjoint, Adjoint, Adjoint]] = {}
+
+    def to_ket(
+        self, kets: Tensor, tolerance: float, tally: Tally, with_projectors: bool = True
+    ) -> Fields:
+        """The change of every tensor that follows from changes [frame, batch, ...] of the ket."""
+        step, wave = self.step, self.wave
+        source = step.source(kets, "ket")
+        unknowns = self._solve(
+            lambda *parts: step.truncate(wave, step.grow(wave, *parts)),
+            step.truncate(wave, source),
+            self._weights,
+            tolerance,
+            tally,
+        )
+        right = down = torch.zeros_like(source.right)
+        if with_projectors:
+            growth = Growth(*map(torch.add, step.grow(wave, *unknowns), source))
+            right, down = step.projectors(*step.truncate(wave, growth)[2:])
+        return Fields(unknowns[0], unknowns[1], right, down, kets, torch.zeros_like(kets))
+
+    def pull_back(self, cotangent: Fields, tolerance: float, tally: Tally) -> tuple[Tensor, Growth]:
+        """The adjoint of the response to the bra.
+
+        Returns the bra's total cotangent, and that of the grown tensors: the Lagrange multipliers.
+        """
+        back_grow, back_truncate, back_ends = self._recorded(cotangent.bra)
+        direct = [cotangent.corner, cotangent.edge]
+        projectors = back_ends(cotangent.right, cotangent.down)[1:]
+        through_projectors = back_truncate(*map(torch.zeros_like, direct), *projectors)
+        unknowns = self._solve(
+            lambda *parts: back_grow(*back_truncate(*parts)),
+            list(map(torch.add, direct, back_grow(*through_projectors))),
+            [1 / weight for weight in self._weights],
+            tolerance,
+            tally,
+        )
+        growth = Growth(*back_truncate(*unknowns, *projectors))
+        return cotangent.bra + back_ends(cotangent.right, cotangent.down, *growth)[0], growth
+
+    def _zeros(self, batch: Tensor) -> list[Tensor]:
+        """Unknowns for a batch [frame, batch, ...]."""
+        return [
+            like.new_zeros(self.wave.parts * len(like), batch.shape[1], *like.shape[1:])
+            for like in self._like
+        ]
+
+    def _recorded(self, bras: Tensor) -> tuple[Adjoint, Adjoint, Adjoint]:
+        """The adjoints of the step's two halves, and of what comes before and after the solve."""
+        if bras.shape[1] not in self._adjoints:
+            step, wave, unknowns = self.step, self.wave, self._zeros(bras)
+            back_grow = Adjoint(lambda *parts: step.grow(wave, *parts), unknowns)
+            back_truncate = Adjoint(
+                lambda *parts: step.truncate(wave, Growth(*parts)), back_grow.outputs
+            )
+            back_ends = Adjoint(
+                lambda bra, *rows: (*step.projectors(*rows), *step.source(bra, "bra")),
+                [bras, *back_truncate.outputs[2:]],
+            )
+            self._adjoints = {bras.shape[1]: (back_grow, back_truncate, back_ends)}
+        return self._adjoints[bras.shape[1]]
+
+    def _solve(
+        self,
+        iterate: Callable[..., Sequence[Tensor]],
+        source: Sequence[Tensor],
+        weights: Sequence[Tensor],
+        tolerance: float,
+        tally: Tally,
+    ) -> list[Tensor]:
+        """Solve x = iterate(x) + source for the unknowns x, in the norm with these weights."""
+        shapes = [part.transpose(0, 1).shape for part in source[: len(weights)]]
+        sizes = [shape[1:].numel() for shape in shapes]
+        inverses = [1 / weight for weight in weights]
+
+        def views(rows: Tensor) -> list[Tensor]:
+            parts = zip(rows.split(sizes, dim=1), shapes, strict=True)
+            return [part.view(shape).transpose(0, 1) for part, shape in parts]
+
+        def pack(parts: Sequence[Tensor]) -> Tensor:
+            rows = parts[0].new_empty(shapes[0][0], sum(sizes))
+            for part, weight, view in zip(parts, weights, views(rows), strict=False):
+                torch.mul(part, weight, out=view)
+            return rows
+
+        def unpack(rows: Tensor) -> list[Tensor]:
+            return [
+                torch.mul(view, inverse, out=view.new_empty(view.shape))
+                for view, inverse in zip(views(rows), inverses, strict=True)
+            ]
+
+        solution = gmres(
+            lambda rows: pack(iterate(*unpack(rows))),
+            pack(source),
+            tolerance,
+            defaults.GMRES_RESTART,
+            defaults.GMRES_STEPS,
+        )
+        tally.steps += solution.steps
+        tally.converged &= solution.converged
+        return unpack(solution.vectors)

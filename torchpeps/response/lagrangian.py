@@ -1,0 +1,131 @@
+"""The Lagrangian: the energy, plus multipliers times the equations of the fixed point.
+
+It is stationary in the environment. Its first derivative is therefore the energy's gradient,
+and its mixed second derivative needs only first-order responses.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchpeps.contraction.diagrams import Growth
+from torchpeps.contraction.fixed_point import Fields, from_frames
+from torchpeps.contraction.windows import WINDOWS, Patch, Slot, expectation, total
+from torchpeps.lattice import DOWN, HERE, LEFT, RIGHT, symmetrise
+from torchpeps.linalg.derivatives import Hessian
+from torchpeps.memory import cache_block
+from torchpeps.response.channel_sums import Response, Tally
+from torchpeps.response.linear_step import LinearStep
+from torchpeps.response.plane_wave import Wave
+
+
+def stationary_point(
+    step: LinearStep, terms: Tensor, tolerance: float, tally: Tally
+) -> tuple[Tensor, Growth]:
+    """The gradient [site, ...] of the cell's energy, and the multipliers of each frame."""
+    point = step.point
+    with torch.enable_grad():
+        leaves = Fields(*(tensor.detach().requires_grad_() for tensor in step.background))
+        energy = total(point, leaves, terms).real
+        slopes = torch.autograd.grad(energy, leaves, materialize_grads=True)
+    response = Response(step, Wave(point, None))
+    bra, growth = response.pull_back(Fields(*slopes).as_batch(), tolerance, tally)
+    # The energy is real, so the ket's share of the gradient equals the bra's.
+    gradient = 2 * bra[:, 0].conj()
+    share = 4 if point.symmetric else 1  # one stored frame stands for four
+    multipliers = Growth(*(part[:, 0].conj().resolve_conj() / share for part in growth))
+    return symmetrise(gradient) if point.symmetric else from_frames(gradient), multipliers
+
+
+class SecondDerivative:
+    """A patch's mixed second derivative: from the ket's response to a cotangent of the bra's.
+
+    It does not depend on the momentum, which only sets the phase in each slot. `constants` holds
+    the function's leading arguments for each copy of the patch.
+    """
+
+    def __init__(
+        self,
+        step: LinearStep,
+        patch: Patch,
+        constants: Sequence[Sequence[Tensor]],
+        results: Sequence[str] = ("corner", "edge", "right", "down", "bra"),
+    ) -> None:
+        self.point, self.patch = step.point, patch
+        rows = [n for n, slot in enumerate(patch.slots) if slot.field in results]
+        columns = [n for n, slot in enumerate(patch.slots) if slot.field != "bra"]
+        self._results, self._tangents = ([patch.slots[n] for n in ns] for ns in (rows, columns))
+        copies = zip(constants, patch.arguments(step.point, step.background), strict=False)
+        self._hessians = [
+            Hessian(partial(patch.function, *fixed), tensors, rows, columns)
+            for fixed, tensors in copies
+        ]
+
+    def add_to(self, cotangent: Fields, tangent: Fields, wave: Wave) -> None:
+        edge = self.point.edge[0]
+        block = cache_block(edge.numel() * edge.shape[1] * self.point.ket.shape[1], edge)
+        copies = self.patch.directions * wave.frames // 4
+
+        def phases(wave: Wave, slot: Slot) -> Tensor:
+            return wave.matrix(slot.turn, slot.shift, self.patch.centre)[:copies]
+
+        inputs = []
+        for slot in self._tangents:
+            field = getattr(tangent, slot.field)
+            moved = phases(wave, slot) @ field.flatten(1)
+            inputs.append(moved.view(len(self._hessians), -1, *field.shape[2:]))
+        outputs = [
+            hessian([moved[n] for moved in inputs], block)
+            for n, hessian in enumerate(self._hessians)
+        ]
+        bra_wave = wave.for_bra()
+        for slot, parts in zip(self._results, zip(*outputs, strict=True), strict=True):
+            field = getattr(cotangent, slot.field)
+            field.view(len(field), -1).addmm_(
+                phases(bra_wave, slot).mH, torch.cat(parts).reshape(copies, -1)
+            )
+
+
+def second_derivatives(
+    step: LinearStep, terms: Tensor, multipliers: Growth
+) -> list[SecondDerivative]:
+    """Those of the Lagrangian's two parts: the energy and the constraints."""
+    window = WINDOWS[terms.ndim // 2]
+    energy = window._replace(function=partial(expectation, window))
+    constraints = Patch(partial(_constraints, step.equations), _STEP_SLOTS, 4, HERE)
+    constants = [*multipliers, step.corner_gauge, step.edge_gauge, *step.constraint_constants()]
+    return [
+        SecondDerivative(step, energy, [[term] for term in terms]),
+        SecondDerivative(step, constraints, list(zip(*constants, strict=True))),
+    ]
+
+
+def _constraints(equations: Callable[..., Growth], *tensors: Tensor) -> Tensor:
+    """Multipliers times the step's normalised results, and times what leaks out of its bases.
+
+    A projector is right if the enlarged corner takes it into the span of the one before:
+
+            ┌─ Q ─ R ──         R' ── (Lᵀ·Q·R) ──
+            │              -    │                     =  0,   and the same for Qᵀ and L.
+
+    R' is the partner of the frame's L, across the cut on the lower legs.
+    """
+    multipliers, (corner_gauge, edge_gauge) = Growth(*tensors[:4]), tensors[4:6]
+    new = equations(*tensors[6:])
+    return (
+        (multipliers.corner * new.corner).sum() / (corner_gauge * new.corner).sum()
+        + (multipliers.edge * new.edge).sum() / (edge_gauge * new.edge).sum()
+        + (multipliers.right * new.right).sum()
+        + (multipliers.down * new.down).sum()
+    )
+
+
+# The enlarged corner, its two projectors and the upper edge's left one, and their three partners.
+# A partner lies across the cut, and belongs to the next corner round the vertex.
+_STEP_SLOTS = [
+    *(Slot("edge", -1), Slot("corner"), Slot("edge"), Slot("ket"), Slot("bra")),
+    *(Slot("down"), Slot("right"), Slot("down", 1)),
+    *(Slot("right", -1, DOWN), Slot("down", 1, RIGHT), Slot("right", 0, LEFT)),
+]

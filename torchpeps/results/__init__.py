@@ -1,0 +1,1 @@
+"""What users get back: data, files and plots. It needs no solver."""

@@ -1,0 +1,69 @@
+"""Figures of results along a path."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+
+
+class PathAxis(NamedTuple):
+    title: str
+    distance: np.ndarray
+    labels: dict[int, str]  # of the path's corners, by point
+    converged: np.ndarray
+
+
+def plot_bands(
+    path: PathAxis, energies: np.ndarray, errors: np.ndarray, ax: Axes | None, **style: Any
+) -> Axes:
+    """Energies and errors are [band, point]."""
+    ax, x, good = _along(path, _axes(path, ax)), path.distance, path.converged
+    style = {"marker": "o", "markersize": 3, "linewidth": 1, "capsize": 2, **style}
+    for band, error in zip(energies, errors, strict=True):
+        line = ax.errorbar(x, band, np.nan_to_num(error), **style).lines[0]
+        style |= {"color": line.get_color(), "label": None}
+    if not good.all():
+        ax.plot(x[~good], np.nan_to_num(energies[0, ~good]), "rx", label="not converged")
+        ax.legend()
+    ax.update_datalim([(x[0], 0)])
+    ax.autoscale_view()
+    return ax
+
+
+def plot_intensity(
+    path: PathAxis, omega: np.ndarray, intensity: np.ndarray, ax: Axes | None, **style: Any
+) -> Axes:
+    """The intensity is [point, ω]."""
+    ax, x = _axes(path, ax), path.distance
+    if len(x) == 1:
+        ax.plot(intensity[0], omega, **style)
+        ax.set(xlabel=f"S(q, ω) at {path.labels[0]}")
+        return ax
+    _along(path, ax)
+    if "norm" not in style:  # a Goldstone mode would otherwise outshine everything else
+        style = {"vmin": 0, "vmax": 2 * np.median(intensity.max(1)) or None} | style
+    mesh = ax.pcolormesh(x, omega, intensity.T, **({"cmap": "magma", "shading": "nearest"} | style))
+    ax.figure.colorbar(mesh, ax=ax, label="S(q, ω)", extend="max")
+    bad = ~path.converged
+    if bad.any():
+        ax.plot(x[bad], np.full(bad.sum(), omega[0]), "cx", label="not converged", clip_on=False)
+        ax.legend()
+    return ax
+
+
+def _axes(path: PathAxis, ax: Axes | None) -> Axes:
+    if ax is None:
+        ax = pyplot.subplots(figsize=(6, 3.8), layout="constrained")[1]
+    ax.set(ylabel="ω", title=path.title)
+    return ax
+
+
+def _along(path: PathAxis, ax: Axes) -> Axes:
+    if len(path.labels) >= min(2, len(path.distance)):
+        ax.set_xticks(path.distance[list(path.labels)], list(path.labels.values()))
+        ax.grid(axis="x", color="0.8", linewidth=0.6)
+    else:
+        ax.set_xlabel("distance along the path")
+    ax.margins(x=0.01)
+    return ax
