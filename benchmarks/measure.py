@@ -20,7 +20,8 @@ def published(D: int) -> Path:
 
 def heisenberg_state(D: int) -> PEPS:
     """The published state, or else the shipped one."""
-    return PEPS.load(published(D) if published(D).exists() else f"heisenberg-D{D}")
+    shipped = "heisenberg-optimal-D3" if D == 3 else f"heisenberg-D{D}"
+    return PEPS.load(published(D) if published(D).exists() else shipped)
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:

@@ -25,9 +25,11 @@ def imports():
 
 
 def module(parts):
-    while not PACKAGE.joinpath(*parts).with_suffix(".py").exists():
-        parts = [*parts[:-1], "__init__"] if PACKAGE.joinpath(*parts[:-1]).is_dir() else parts[:-1]
-    return tuple(parts)
+    """The file that a dotted name lies in."""
+    if PACKAGE.joinpath(*parts).is_dir():
+        return (*parts, "__init__")
+    found = PACKAGE.joinpath(*parts).with_suffix(".py").exists()
+    return tuple(parts) if found else module(parts[:-1])
 
 
 def test_no_layer_imports_a_later_one():

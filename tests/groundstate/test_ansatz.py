@@ -94,3 +94,9 @@ def test_so_does_a_real_state_whose_model_orders_along_y():
 def test_an_exact_state_gets_none():
     ferromagnet = Model(-SZ, -EXCHANGE)
     close(Excitation(ground_state(ferromagnet, 2).peps, ferromagnet).lowest("G").energies, 1, 1e-9)
+
+
+def test_a_mirror_that_an_anisotropic_model_does_not_allow_is_left_too():
+    model = Model(bond=(exchange(-1, -1, 0), exchange(-0.9, -0.9, 0)))
+    plan = make_plan(model, 2, PEPS.load("heisenberg-D2"), None, "cpu")
+    assert (plan.ansatz.kind, plan.outgrown) == ("no mirror", True)

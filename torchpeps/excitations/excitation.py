@@ -96,7 +96,11 @@ class Excitation:
             "tolerance": self._tolerance,
         }
         check_environment(point, settings.chi, self._warn)
-        self._resolutions.check_class()
+        searched = (
+            "ansatz" in peps.metadata and peps.metadata.get("model") == self.parameters["model"]
+        )
+        if not searched:  # a search that was free to drop a mirror may still end with one
+            self._resolutions.check_class()
 
     @property
     def chi(self) -> int:

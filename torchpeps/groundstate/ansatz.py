@@ -92,15 +92,21 @@ def _too_small(tensors: Tensor, model: Model, cell: Cell, energy: float) -> str 
     if not product.real:
         return "its tensors are real, and the model's order needs complex ones"
     for k, term in enumerate(terms[:: len(cell)] if tensors.shape[-1] > 1 else []):
-        turned = rotate(tensors, k)
-        mirrored = (turned - mirror(turned[:1])).norm() < defaults.MIRROR_TOLERANCE
         pairs = _pairs(term, torch.from_numpy(product.spins[0]))
-        if mirrored and any(torch.linalg.eigvalsh(x)[-1] > defaults.WRONG_SIGN for x in pairs):
+        if has_mirror(tensors, k) and any(
+            torch.linalg.eigvalsh(x)[-1] > defaults.WRONG_SIGN for x in pairs
+        ):
             return (
                 "its tensor is real and has a mirror, so it gains nothing from a part of the "
                 "model's terms, at any D"
             )
     return None
+
+
+def has_mirror(tensors: Tensor, k: int) -> bool:
+    """Whether tensors [site, ...] are all one, which frame k's left and right do not tell apart."""
+    turned = rotate(tensors, k)
+    return bool((turned - mirror(turned[:1])).norm() < defaults.MIRROR_TOLERANCE)
 
 
 def is_exact(terms: Tensor, cell: Cell, energy: float) -> bool:

@@ -55,7 +55,7 @@ class Order(NamedTuple):
 
 def find_order(field: MeanField, cell: Cell) -> Order:
     """Compare the best product state on a cell with those on its multiples."""
-    angles = 2 * math.pi * np.fft.fftfreq(defaults.MOMENTUM_GRID)
+    angles = 2 * math.pi * np.fft.fftfreq(_grid(cell))
     half = np.abs(angles[: len(angles) // 2 + 1])  # -q is as stable as q
     momenta = np.stack(np.meshgrid(half, angles), axis=-1).reshape(-1, 2)
     best = given = field.best(cell)
@@ -69,6 +69,11 @@ def find_order(field: MeanField, cell: Cell) -> Order:
         if state.energy < best.energy - defaults.ORDER_GAIN:
             best = state
     return Order(given, best, _missed(field, best, momenta, curvatures))
+
+
+def _grid(cell: Cell) -> int:
+    """A large cell folds the zone, and needs fewer momenta along each axis."""
+    return max(defaults.MOMENTUM_GRID // math.ceil(math.sqrt(len(cell) / defaults.LARGEST_CELL)), 2)
 
 
 def _missed(

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.checks import Device, available
 from torchpeps.environments.environment import check_model
-from torchpeps.groundstate.ansatz import Ansatz, choose_ansatz, is_exact
+from torchpeps.groundstate.ansatz import Ansatz, choose_ansatz, has_mirror, is_exact
 from torchpeps.groundstate.descent import Descent, Landscape
 from torchpeps.groundstate.mean_field import MeanField, ProductState
 from torchpeps.groundstate.order import find_order
@@ -64,18 +64,18 @@ def make_plan(
     order = find_order(field, cell)
     if isinstance(pattern, str):
         order = order._replace(given=order.best)
-    product, hopeless = order.given, order.gain > defaults.STRONG_ORDER
     point_group = pattern is None or isinstance(pattern, str)
     chosen = initial is not None or not point_group  # who picks a cell may know better
-    complaint = order.complaint(model.scale) if hopeless or order.spiral or not chosen else None
+    product, strong = order.given, order.gain > defaults.STRONG_ORDER
+    complaint = order.complaint(model.scale) if strong or order.spiral or not chosen else None
+    hopeless = strong and not chosen
 
     start = None if initial is None else initial.site_tensors(product.cell).detach().to(place)
     ansatz = choose_ansatz(model, product, point_group, start)
     plan = _plan_for(ansatz, model, field, product, start, place)
-    if ansatz.kind == "no mirror" and point_group and len(product.cell) == 1 and model.symmetric:
-        given = initial is not None and initial.symmetric
-        if D > 1 and not hopeless and (initial is None or given):
-            plan = _exact_with_c4v(plan) or plan._replace(outgrown=given)
+    uniform = point_group and len(product.cell) == 1 and (initial is None or initial.symmetric)
+    if ansatz.kind == "no mirror" and uniform and model.symmetric and D > 1 and not hopeless:
+        plan = _exact_with_c4v(plan) or plan
     return plan._replace(complaint=complaint, hopeless=hopeless)
 
 
@@ -92,8 +92,11 @@ def _plan_for(
     if ansatz.kind == "C4v":  # its basis may leave a phase, or a choice between equal states
         turned = MeanField(ansatz.model(model)).best(ansatz.cell).spins.real
     bases = torch.tensor(product._replace(spins=turned).bases(), device=device).to(landscape.terms)
-    outgrown = start is not None and ansatz.kind == "complex" and not start.is_complex()
-    start = None if start is None else landscape.allowed(ansatz.from_user(start))
+    outgrown = False
+    if start is not None:
+        outgrown = ansatz.kind == "complex" and not start.is_complex()
+        start = landscape.allowed(ansatz.from_user(start))
+        outgrown |= ansatz.kind != "C4v" and (has_mirror(start, 0) or has_mirror(start, 1))
     variance = field.variance(product)
     return Plan(ansatz, landscape, product, bases, variance, start, outgrown, None, False)
 
@@ -109,4 +112,4 @@ def _exact_with_c4v(plan: Plan) -> Plan | None:
     if not is_exact(landscape.terms, landscape.cell, run.energy):
         return None
     ansatz = plan.ansatz._replace(kind="C4v")
-    return plan._replace(ansatz=ansatz, landscape=landscape, initial=run.tensors)
+    return plan._replace(ansatz=ansatz, landscape=landscape, initial=run.tensors, outgrown=False)

@@ -34,7 +34,7 @@ class Stages:
         """The runs at the final D, each of which starts where the one before ended."""
         plan, small = self.plan, self._trial_chi(D, chi)
         if plan.hopeless:
-            start = perturbed_starts(self._given(), D, self.seed, everywhere=False)[0]
+            start = perturbed_starts(plan.product_tensors, D, self.seed, everywhere=False)[0]
             runs = [self._trial("final", f"D = {D}", start, small, math.inf)]
         else:
             tensors, runs = self._grown(D, chi)
@@ -49,17 +49,14 @@ class Stages:
     def _trial_chi(self, D: int, chi: int) -> int:
         return min(chi, defaults.trial_chi(D, self.plan.landscape.symmetric))
 
-    def _given(self) -> Tensor:
-        plan = self.plan
-        return plan.product_tensors if plan.initial is None else plan.initial
-
     def _grown(self, D: int, chi: int) -> tuple[Tensor, list[Descent]]:
         """Tensors of the final D, and the trial that found them, if one did."""
-        plan, tensors = self.plan, self._given()
+        plan = self.plan
+        tensors = plan.product_tensors if plan.initial is None else plan.initial
         won: list[Descent] = []
         if plan.initial is None:
             energy, sizes = plan.product.energy, range(2, D + 1)
-        elif plan.outgrown or not uses_all_bond_states(padded(tensors, D)):
+        elif (plan.outgrown and D > 1) or not uses_all_bond_states(padded(tensors, D)):
             small = self._trial_chi(tensors.shape[-1], chi)
             energy = plan.landscape.energy(plan.landscape.environment(tensors, small, 1e-10))
             sizes = range(D, D + 1)

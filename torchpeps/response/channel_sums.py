@@ -10,7 +10,7 @@ from torchpeps import defaults
 from torchpeps.contraction.diagrams import Growth
 from torchpeps.contraction.fixed_point import Fields
 from torchpeps.linalg.derivatives import Adjoint
-from torchpeps.linalg.krylov import gmres
+from torchpeps.linalg.krylov import LinearMap, gmres
 from torchpeps.response.linear_step import LinearStep
 from torchpeps.response.plane_wave import Wave
 
@@ -21,6 +21,13 @@ class Tally:
 
     steps: int = 0
     converged: bool = True
+
+    def solve(self, step: LinearMap, source: Tensor, tolerance: float) -> Tensor:
+        """The rows x = step(x) + source, by GMRES."""
+        solution = gmres(step, source, tolerance, defaults.GMRES_RESTART, defaults.GMRES_STEPS)
+        self.steps += solution.steps
+        self.converged &= solution.converged
+        return solution.vectors
 
 
 class Response:
@@ -121,13 +128,4 @@ class Response:
                 for view, inverse in zip(views(rows), inverses, strict=True)
             ]
 
-        solution = gmres(
-            lambda rows: pack(iterate(*unpack(rows))),
-            pack(source),
-            tolerance,
-            defaults.GMRES_RESTART,
-            defaults.GMRES_STEPS,
-        )
-        tally.steps += solution.steps
-        tally.converged &= solution.converged
-        return unpack(solution.vectors)
+        return unpack(tally.solve(lambda x: pack(iterate(*unpack(x))), pack(source), tolerance))

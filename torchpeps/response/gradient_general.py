@@ -8,13 +8,11 @@ allows conjugates, so V joins the unknowns and makes the whole `RoundTrip`.
 import torch
 from torch import Tensor
 
-from torchpeps import defaults
 from torchpeps.contraction.bond_gauge import without_gauge_modes
 from torchpeps.contraction.diagrams import as_matrix, double_layer
 from torchpeps.contraction.fixed_point import FixedPoint, in_frames
 from torchpeps.contraction.projectors import ROUND_TRIP, RoundTrip
 from torchpeps.contraction.windows import total
-from torchpeps.linalg.krylov import gmres
 from torchpeps.response.channel_sums import Tally
 from torchpeps.response.linear_step import metric
 
@@ -50,16 +48,8 @@ def general_gradient(point: FixedPoint, terms: Tensor, tolerance: float, tally: 
         cotangents = [x.view(u.shape) * w for x, u, w in zip(parts, unknowns, weights, strict=True)]
         return list(torch.autograd.grad(results, inputs, cotangents, retain_graph=True))
 
-    solution = gmres(
-        lambda row: pack(pull_back(row, unknowns)),
-        pack(source),
-        tolerance,
-        defaults.GMRES_RESTART,
-        defaults.GMRES_STEPS,
-    )
-    tally.steps += solution.steps
-    tally.converged &= solution.converged
-    gradient = direct + pull_back(solution.vectors, [tensors])[0]
+    solution = tally.solve(lambda row: pack(pull_back(row, unknowns)), pack(source), tolerance)
+    gradient = direct + pull_back(solution, [tensors])[0]
     return without_gauge_modes(gradient, balanced, point.cell)
 
 
