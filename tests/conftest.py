@@ -3,12 +3,15 @@ import os
 import matplotlib
 import pytest
 import torch
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 from torchpeps import PEPS, Excitation, models
 
 matplotlib.use("agg")
-settings.register_profile("quick", max_examples=8, deadline=None, derandomize=True, database=None)
+# Shrinking a failure would repeat a slow computation for minutes.
+settings.register_profile(
+    "quick", max_examples=8, deadline=None, derandomize=True, database=None, phases=[Phase.generate]
+)
 settings.load_profile("quick")
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     torch.set_num_threads(1)

@@ -1,6 +1,7 @@
 """Excitation spectra of two-dimensional quantum lattice models with infinite PEPS."""
 
 from torchpeps import models
+from torchpeps.analysis.ladder import ladder
 from torchpeps.diagnostics import ConvergenceWarning, StateWarning
 from torchpeps.environments.environment import Environment
 from torchpeps.excitations.excitation import Excitation
@@ -9,6 +10,7 @@ from torchpeps.io.states import shipped_states
 from torchpeps.models import Model
 from torchpeps.peps import PEPS
 from torchpeps.results.curves import Dispersion, StructureFactor
+from torchpeps.results.ladder import Ladder
 from torchpeps.results.levels import Levels
 from torchpeps.version import __version__
 
@@ -19,12 +21,14 @@ __all__ = [
     "Environment",
     "Excitation",
     "GroundState",
+    "Ladder",
     "Levels",
     "Model",
     "StateWarning",
     "StructureFactor",
     "__version__",
     "ground_state",
+    "ladder",
     "models",
     "shipped_states",
 ]

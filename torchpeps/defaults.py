@@ -129,6 +129,26 @@ STATIONARY = 0.02  # a larger gradient gets a warning
 UNSTABLE = 1e-6  # and so does a level that lies further below zero than this and its error
 NO_WEIGHT = 1e-12  # a smaller S(q) is rounding error
 
+# Pairing
+POLISH_STEPS = 300
+POLISH_WARNING = 1e-4  # `ground_state` calls no larger gradient converged
+UNPOLISHED = 1e-3  # a larger gradient would move a zero mode by over 0.03
+# A mode's brightness is its share in the span of the one-site operators.
+DARK_NORM = 0.7  # of u†·N·u - v†·N·v; dark modes of the Heisenberg model at D = 3 have 0 to 0.63
+SHOWN_BRIGHTNESS = 0.01  # `spectrum` keeps a brighter mode below that norm, for its weight
+FOLLOWED_BRIGHTNESS = 0.2  # and `lowest` follows it: a level may split among several
+ZERO_MODE_NORM = 1e-5  # with less, rounding cannot tell a stable mode from an unstable one
+SOFTEST_H = 0.1  # for the error of a mode whose variational energy vanishes too
+FAINT_NORM = 1e-3  # dark modes live below this eigenvalue of N
+MIXING_MARGIN = 1.5  # on the shift that those directions give a level
+GOLDSTONE_GAP = 0.01  # a level that lies further from zero than this and its error is gapped
+VELOCITY_STEP = 0.08  # small for the lattice's curvature, and large for the zero mode's error
+SUSCEPTIBILITY_DRIFT = 0.01  # a larger relative change at the second χ gets a warning
+
+# The error from D
+LADDER_MARGIN = 2.5  # on the changes between rungs; ω(π,0) of the Heisenberg model needs 2.1
+GENERIC_MOMENTUM = 0.4, 1.3  # no symmetry makes anything vanish there
+
 # Results
 PATH_POINTS = 40
 OMEGA_POINTS = 400

@@ -31,7 +31,8 @@ def test_paramagnet(q):
 def test_neel_state_also_when_padded_with_zeros():
     close(Excitation(UP, models.heisenberg()).lowest((0.3, 1)).energies, 2, 1e-9)
     padded = PEPS(torch.nn.functional.pad(UP.tensor.detach(), (0, 1) * 4))
-    close(Excitation(padded, models.heisenberg(), 30).spectrum((0.3, 1)).energies, 2, 1e-9)
+    with pytest.warns(StateWarning, match="does not use its D = 2"):
+        close(Excitation(padded, models.heisenberg(), 30).spectrum((0.3, 1)).energies, 2, 1e-9)
 
 
 def test_a_real_instability_is_returned_with_one_warning():

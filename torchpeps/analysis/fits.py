@@ -4,17 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import curve_fit
 
 from torchpeps.checks import Array, as_tensor
-
-
-class Estimate(NamedTuple):
-    value: float
-    error: float
-
-    def __repr__(self) -> str:
-        return f"{self.value:.5g} ± {self.error:.2g}"
+from torchpeps.results.estimate import Estimate
 
 
 class GapFit(NamedTuple):
@@ -38,6 +30,8 @@ def fit_gap(fields: Array, gaps: Array, errors: Array = None) -> GapFit:
     The uncertainty joins the scatter about the fit with the effect of `errors`. It does not cover
     corrections to scaling; vary the range of fields to see those.
     """
+    from scipy.optimize import curve_fit  # slow to import
+
     x, y, sigma = _columns(fields, gaps, errors, least=4)
     if (y <= 0).any() or abs(np.sign(np.diff(y[np.argsort(x)])).sum()) != len(y) - 1:
         raise ValueError("the gaps must be positive and fall steadily toward the critical point")

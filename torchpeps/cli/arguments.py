@@ -20,6 +20,7 @@ _COMMANDS = {
     "dispersion": (
         "the lowest levels along a path: OUT/dispersion.csv, .png and .npz",
         "--model heisenberg --D 2 --chi 16 --path G,X,M,G --points 40 --out runs/demo",
+        "--model heisenberg --D 2 3 4 --points 20 --pairing --out runs/ladder",
         "--model ising --field 2.5 --state ising-2.5-D3 --device cuda --out runs/ising",
         "--model terms.npz --D 2 --q pi,0 π/2,π/2 --levels 3 --out runs/mine",
     ),
@@ -99,7 +100,13 @@ def _add_state(command: ArgumentParser, excited: bool) -> None:
             metavar="FILE",
             help="a file or shipped state to use, instead of optimising one",
         )
-    add("--D", type=int, required=not excited, help="the bond dimension of the state to optimise")
+    add(
+        "--D",
+        type=int,
+        nargs="+",
+        required=not excited,
+        help="the bond dimension to optimise; several make a ladder, in OUT/D2 and so on",
+    )
     add(
         "--chi",
         type=int,
@@ -142,6 +149,7 @@ def _add_excitations(command: ArgumentParser) -> None:
     )
     where("--q", nargs="+", action="extend", help="single momenta, such as G pi,0 0.5pi,π/2")
     add("--points", type=int, help=f"along the path; default: {defaults.PATH_POINTS}")
+    add("--pairing", action="store_true", help="keep Goldstone modes gapless; not variational")
     add("--method", choices=["ctmrg", "vumps"], default="ctmrg")
     add("--projectors", choices=["responding", "frozen"], default="responding")
     add("--exact-chi", action="store_true", help="do not lower chi to a gap")

@@ -9,10 +9,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from torchpeps import defaults, momenta
+from torchpeps.analysis.ladder import combined
 from torchpeps.checks import positive_integer
 from torchpeps.cli.arguments import show_progress
 from torchpeps.cli.folders import replacing, unless_overwriting
-from torchpeps.cli.ground_state import initial_state, state_of_run
+from torchpeps.cli.ground_state import initial_state, rungs, state_of_run
 from torchpeps.cli.hamiltonians import model_from
 from torchpeps.cli.inspection import save_figure
 from torchpeps.cli.ranks import Ranks, ranks
@@ -24,6 +25,7 @@ from torchpeps.io import archive
 from torchpeps.io.runs import AnotherRun, require_same
 from torchpeps.memory import Footprint, budget
 from torchpeps.models import Model
+from torchpeps.peps import PEPS
 from torchpeps.results.curves import Dispersion, StructureFactor
 
 Curve = TypeVar("Curve", Dispersion, StructureFactor)
@@ -37,6 +39,8 @@ def dispersion(options: Namespace) -> bool:
 
 
 def spectrum(options: Namespace) -> bool:
+    if len(options.D or ()) > 1:
+        raise ValueError("spectrum takes one --D; a ladder of several is for dispersion")
     model, op = model_from(options), options.op
     if op is not None and op.endswith(".npy"):
         op = archive.read_arrays(op)["tensor"]
@@ -53,40 +57,65 @@ def spectrum(options: Namespace) -> bool:
 def _along_path(
     options: Namespace, model: Model, request: dict[str, Any], compute: Callable[..., Curve]
 ) -> bool:
-    stem, path = options.out / options.command, options.q or options.path
-    route = momenta.path(path, options.points, defaults.PATH_POINTS)
+    route = momenta.path(options.q or options.path, options.points, defaults.PATH_POINTS)
     request = request | {"path": list(route.labels.values()), "momenta": route.momenta}
-    outputs = [stem.with_suffix(suffix) for suffix in (".npz", ".csv", ".png")]
-    saved = options.out / f"{options.command}-momenta"
+    each = rungs(options)
     with ranks(options.device) as team:
         if options.state is None and options.D is not None:
-            _check_ahead(options, model, team)
-        team.once(partial(_check_outputs, options, outputs, request))
-        peps = team.once(lambda: state_of_run(options, model, team))
-        excitation = Excitation(
-            peps.to(team.device),
-            model,
-            options.chi,
-            method=options.method,
-            adjust_chi=not options.exact_chi,
-            projectors=options.projectors,
-            norm_cut=options.norm_cut,
-            second_chi=options.second_chi,
-            memory=options.memory,
-        )
-        team.once(partial(_check_outputs, options, outputs, excitation.parameters))
-        settings = {"path": path, "points": options.points, "progress": show_progress(options)}
-        work = partial(compute, excitation, **settings, checkpoint=saved, group=team.group)
-        curve = replacing(options, saved, work, team)
-    if team.first:
-        curve.parameters.update(request)
-        curve.save(outputs[0], overwrite=True)
-        curve.to_csv(outputs[1], overwrite=True)
-        save_figure(curve, outputs[2])
-        if not options.quiet:
-            print(f"{curve}\nwrote {stem}.csv, .png and .npz, and {options.out / 'state.npz'}")
-    optimised_here = options.state is None
-    return curve.converged and (not optimised_here or bool(peps.metadata["converged"]))
+            _check_ahead(Namespace(**vars(options) | {"D": each[-1].D}), model, team)
+        if len(each) > 1:
+            team.once(partial(_check_outputs, options, request | {"D": sorted(options.D)}))
+        found = [_at_one_D(rung, model, request, compute, team) for rung in each]
+        if len(each) > 1:
+            team.once(lambda: _write(options, combined(model, found)))  # type: ignore[arg-type]
+    optimised = options.state is not None or all(peps.metadata["converged"] for peps, _ in found)
+    return optimised and all(curve.converged for _, curve in found)
+
+
+def _at_one_D(
+    options: Namespace,
+    model: Model,
+    request: dict[str, Any],
+    compute: Callable[..., Curve],
+    team: Ranks,
+) -> tuple[PEPS, Curve]:
+    team.once(partial(_check_outputs, options, request))
+    peps = team.once(lambda: state_of_run(options, model, team))
+    excitation = Excitation(
+        peps.to(team.device),
+        model,
+        options.chi,
+        method=options.method,
+        adjust_chi=not options.exact_chi,
+        projectors=options.projectors,
+        norm_cut=options.norm_cut,
+        second_chi=options.second_chi,
+        memory=options.memory,
+        pairing=options.pairing,
+    )
+    team.once(partial(_check_outputs, options, excitation.parameters))
+    saved = options.out / f"{options.command}-momenta"
+    along = {"path": options.q or options.path, "points": options.points}
+    running = {"progress": show_progress(options), "checkpoint": saved, "group": team.group}
+    curve = replacing(options, saved, partial(compute, excitation, **along, **running), team)
+    curve.parameters.update(request)
+    # The others wait, for a rank that ends with an error status has torchrun kill all.
+    team.once(partial(_write, options, curve))
+    return peps, curve
+
+
+def _outputs(options: Namespace) -> list[Path]:
+    return [options.out / f"{options.command}{suffix}" for suffix in (".npz", ".csv", ".png")]
+
+
+def _write(options: Namespace, curve: Dispersion | StructureFactor) -> None:
+    data, table, image = _outputs(options)
+    curve.save(data, overwrite=True)
+    curve.to_csv(table, overwrite=True)
+    save_figure(curve, image)
+    if not options.quiet:
+        state = options.out / "state.npz"
+        print(f"{curve}\nwrote {table}, .png and .npz" + f", and {state}" * state.exists())
 
 
 def _check_ahead(options: Namespace, model: Model, team: Ranks) -> None:
@@ -94,7 +123,9 @@ def _check_ahead(options: Namespace, model: Model, team: Ranks) -> None:
     D = positive_integer(options.D, "--D")
     chi = None if options.chi is None else positive_integer(options.chi, "--chi")
     choices = options.method, not options.exact_chi, options.projectors
-    chi = Settings.checked(D, chi, *choices, options.norm_cut, options.second_chi).chi
+    chi = Settings.checked(
+        D, chi, *choices, options.norm_cut, options.second_chi, None, options.pairing
+    ).chi
     plan = make_plan(model, D, initial_state(options), options.pattern, "cpu")
     terms, cell = model.window_terms(plan.ansatz.cell), plan.ansatz.cell
     real = plan.ansatz.kind != "complex" and not plan.ansatz.basis.is_complex()
@@ -108,8 +139,9 @@ def _check_ahead(options: Namespace, model: Model, team: Ranks) -> None:
     footprint.require(need, chi, budget(options.memory, team.device))
 
 
-def _check_outputs(options: Namespace, outputs: list[Path], wanted: dict[str, Any]) -> None:
+def _check_outputs(options: Namespace, wanted: dict[str, Any]) -> None:
     """The npz is written first, so other outputs without it are someone else's."""
+    outputs = _outputs(options)
     with unless_overwriting(options):
         if outputs[0].exists():
             stored = archive.read(outputs[0]).metadata.get("parameters", {})

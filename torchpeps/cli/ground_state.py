@@ -4,6 +4,7 @@ from argparse import Namespace
 from functools import partial
 from pathlib import Path
 
+from torchpeps.analysis.ladder import checked_rungs
 from torchpeps.cli.arguments import show_progress
 from torchpeps.cli.folders import replacing, unless_overwriting
 from torchpeps.cli.hamiltonians import model_from
@@ -20,7 +21,25 @@ from torchpeps.peps import PEPS
 def find_ground_state(options: Namespace) -> bool:
     model = model_from(options)
     with ranks(options.device) as team:
-        peps = team.once(lambda: state_of_run(options, model, team))
+        converged = [_found_and_told(rung, model, team) for rung in rungs(options)]
+    return all(converged)
+
+
+def rungs(options: Namespace) -> list[Namespace]:
+    """The options for each D. Several D have a folder each, and start from the one below."""
+    if options.D is None or len(options.D) == 1:
+        return [Namespace(**vars(options) | {"D": options.D and options.D[0]})]
+    if getattr(options, "state", None) is not None:
+        raise ValueError("--state has one D; to grow it through several, use --initial")
+    found, start = [], {}
+    for D, _ in checked_rungs(options.D, None):
+        found.append(Namespace(**vars(options) | {"D": D, "out": options.out / f"D{D}"} | start))
+        start = {"initial": found[-1].out / "state.npz", "legs": None}
+    return found
+
+
+def _found_and_told(options: Namespace, model: Model, team: Ranks) -> bool:
+    peps = team.once(lambda: state_of_run(options, model, team))
     record = peps.metadata
     if team.first and "ansatz" not in record:  # an earlier release left it, and chose no class
         network, energy = Network.of(peps), record["energy"] / model.scale

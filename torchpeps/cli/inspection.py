@@ -7,10 +7,11 @@ from typing import Any
 from torchpeps.io import archive, states
 from torchpeps.peps import PEPS
 from torchpeps.results.curves import Dispersion, StructureFactor
+from torchpeps.results.ladder import Ladder
 from torchpeps.results.levels import Levels
 
 _CURVES: dict[str, type[Dispersion | StructureFactor]] = {
-    curve.kind: curve for curve in (Dispersion, StructureFactor)
+    curve.kind: curve for curve in (Dispersion, Ladder, StructureFactor)
 }
 
 

@@ -70,6 +70,12 @@ def converge(
     return general_fixed_point(tensors, cell, truncation, tolerance, limit, start)
 
 
+def reconverge(point: FixedPoint, truncation: Truncation, *args: Any, **options: Any) -> FixedPoint:
+    """`converge` for the tensors of a fixed point."""
+    tensors = point.ket[: len(point.cell)]
+    return converge(tensors, point.cell, point.symmetric, truncation, *args, **options)
+
+
 def follow(tensors: Tensor, start: FixedPoint, tolerance: float) -> FixedPoint:
     """The environment of nearby tensors with the same cut, so that the energy changes smoothly."""
     if start.symmetric:

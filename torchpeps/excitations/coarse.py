@@ -10,7 +10,8 @@ from torchpeps import defaults
 from torchpeps.excitations.confirmation import rayleigh
 from torchpeps.excitations.norm_cuts import NormCuts
 from torchpeps.excitations.operators import EffectiveOperators
-from torchpeps.excitations.pencil import Eigenproblem, times
+from torchpeps.excitations.pencil import Eigenproblem, Pencil, times
+from torchpeps.excitations.tangent import TangentSpace
 from torchpeps.linalg.lobpcg import Blocks, lobpcg
 from torchpeps.linalg.subspaces import seeded_normal
 
@@ -41,34 +42,46 @@ class RunawayCheck:
         return rejects
 
 
-def norm_cuts(problem: Eigenproblem, coarse: EffectiveOperators) -> NormCuts:
-    """From N at the small χ, unless the user's own cut needs the true one."""
+def coarse_norm(problem: Eigenproblem, coarse: EffectiveOperators) -> Blocks:
+    """N at the small χ, unless the user's own cut needs the true one."""
     main, precision = problem.main, problem.precision
     if coarse is main.operators or problem.norm_cut is not None:
-        norm = main.norm(precision.for_errors if precision.single else precision.for_energies)
-    else:
-        rough = main._replace(operators=coarse).norm(defaults.COARSE_ACCURACY)
-        norm = list(map(_made_positive, rough))
-    return NormCuts(main.space, norm, precision.tolerance, problem.norm_cut)
+        return main.norm(precision.for_errors if precision.single else precision.for_energies)
+    return list(map(_made_positive, main._replace(operators=coarse).norm(defaults.COARSE_ACCURACY)))
 
 
 def coarse_start(
     problem: Eigenproblem, coarse: EffectiveOperators, cuts: NormCuts, count: int, seed: int
 ) -> tuple[Blocks, RunawayCheck]:
-    """Random one-site operators on the state, improved by a rough search at the small χ.
+    """Random one-site operators on the state, improved by a rough search at a cheaper χ."""
+    cheap = coarse is not problem.main.operators
+    guesses, expected = one_site_guesses(problem.main.space, count + cheap, seed), -math.inf
+    if cheap:
+        pencil = problem.main._replace(operators=coarse)
+        guesses, expected = rough_search(pencil, cuts, guesses, count, seed)
+    return guesses, RunawayCheck(expected)
 
-    That looks for one level more than is wanted, lest it mistake the order of two close ones.
+
+def one_site_guesses(space: TangentSpace, count: int, seed: int) -> Blocks:
+    shape = count, *space.tensors.shape[:2], space.tensors.shape[1]
+    rows = seeded_normal(shape, space.tensors, seed) @ space.tensors.flatten(2)
+    return space.coordinates(rows.flatten(1))
+
+
+def rough_search(
+    pencil: Pencil, cuts: NormCuts, guesses: Blocks, count: int, seed: int
+) -> tuple[Blocks, float]:
+    """Better guesses, and their lowest energy.
+
+    It looks for one level more than is wanted, lest it mistake the order of two close ones.
     """
-    space, cheap = problem.main.space, coarse is not problem.main.operators
-    shape = count + cheap, *space.tensors.shape[:2], space.tensors.shape[1]
-    rows = (seeded_normal(shape, space.tensors, seed) @ space.tensors.flatten(2)).flatten(1)
-    guesses, frames = space.coordinates(rows), cuts.frames(defaults.COARSE_NORM_CUT)
+    frames = cuts.frames(defaults.COARSE_NORM_CUT)
     start = start_vectors(cuts.coordinates(frames, guesses), count, seed)
-    if not cheap or not any(block.numel() for block in start):
-        return guesses, RunawayCheck(-math.inf)
-    pencil = problem.main._replace(operators=coarse).within(frames)
-    search = lobpcg(pencil, start, count + 1, defaults.COARSE_TOLERANCE, defaults.COARSE_STEPS)
-    return times(frames, search.candidates), RunawayCheck(search.lowest_value)
+    if not any(block.numel() for block in start):
+        return guesses, -math.inf
+    rough = defaults.COARSE_TOLERANCE, defaults.COARSE_STEPS
+    search = lobpcg(pencil.within(frames), start, count + 1, *rough)
+    return times(frames, search.candidates), search.lowest_value
 
 
 def start_vectors(guesses: Blocks, count: int, seed: int) -> Blocks:

@@ -11,6 +11,14 @@ from torchpeps.excitations.pencil import Products
 from torchpeps.linalg.lobpcg import Blocks
 
 
+class Partners(NamedTuple):
+    """What pairing adds to each eigenvector u: its v, with N·v."""
+
+    vectors: Blocks
+    covectors: Blocks
+    mixing: Tensor  # the error from dark modes, which refutes no level
+
+
 class Candidates(NamedTuple):
     """Eigenvectors x, sector after sector, with N·x and what is known of their quality."""
 
@@ -20,7 +28,9 @@ class Candidates(NamedTuple):
     errors: Tensor
     norm_cut: float
     converged: bool
-    steps: int = 0  # of LOBPCG
+    steps: int = 0  # of the eigensolver
+    partners: Partners | None = None
+    dark: int = 0
 
     @property
     def real(self) -> Tensor:

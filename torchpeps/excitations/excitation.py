@@ -1,5 +1,7 @@
 """Excitations as users see them."""
 
+import math
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +15,10 @@ from torchpeps.diagnostics import ConvergenceWarning, Warner
 from torchpeps.environments.environment import Environment, check_environment
 from torchpeps.excitations.confirmation import Candidates
 from torchpeps.excitations.lowest import lowest
+from torchpeps.excitations.pairing.lowest import lowest as paired_lowest
+from torchpeps.excitations.pairing.spectrum import spectrum as paired_spectrum
+from torchpeps.excitations.pairing.susceptibility import check_susceptibility, susceptibility
+from torchpeps.excitations.pairing.velocity import slope
 from torchpeps.excitations.pencil import Eigenproblem, Pencil
 from torchpeps.excitations.precision import Precision
 from torchpeps.excitations.probes import poles_of, probes
@@ -29,6 +35,7 @@ from torchpeps.peps import PEPS
 from torchpeps.response.channel_sums import Tally
 from torchpeps.response.plane_wave import Wave
 from torchpeps.results.curves import Broadening, Dispersion, StructureFactor
+from torchpeps.results.estimate import Estimate
 from torchpeps.results.levels import Levels
 
 if TYPE_CHECKING:
@@ -52,6 +59,9 @@ class Excitation:
         tolerance: on an eigenvector's residual, in units of `model.scale`. From 1e-4 up the
             search runs in single precision. By default 3e-3, and 2e-5 for cheap problems.
         memory: the budget in bytes or as "6GB"; by default most of what the device has free.
+        pairing: add the terms that create two excitations at once, which keep every Goldstone mode
+            gapless. Levels are then no longer variational. They belong to a copy of the state that
+            is polished until it is stationary at this χ.
     """
 
     @torch.inference_mode(False)
@@ -68,6 +78,7 @@ class Excitation:
         second_chi: int | None = None,
         tolerance: float | None = None,
         memory: float | str | None = None,
+        pairing: bool = False,
     ) -> None:
         known = None
         if isinstance(peps, Environment):
@@ -78,15 +89,12 @@ class Excitation:
         if not isinstance(peps, PEPS):
             raise TypeError(f"peps must be a PEPS, as in PEPS(tensor); got {type(peps).__name__}")
         settings = Settings.checked(
-            peps.D, chi, method, adjust_chi, projectors, norm_cut, second_chi, tolerance
+            peps.D, chi, method, adjust_chi, projectors, norm_cut, second_chi, tolerance, pairing
         )
         self._resolutions = Resolutions(peps, model, settings, memory, known)
         self.peps, self.model, self._scale, self._warn = peps, model, model.scale, Warner()
-        point = self._resolutions.main.point
-        self._tolerance = tolerance or defaults.residual_tolerance(
-            peps.D, point.chi, len(point.ket)
-        )
-        self._norm_cut = norm_cut
+        point, self._tolerance = self._resolutions.given, self._resolutions.tolerance
+        self._norm_cut, self.pairing = norm_cut, bool(pairing)
         self._like = point.weights  # real, and on the state's device
         self.parameters = {
             "model": model.describe(),
@@ -101,19 +109,30 @@ class Excitation:
         )
         if not searched:  # a search that was free to drop a mirror may still end with one
             self._resolutions.check_class()
+        self._product = self._resolutions.padded_product
 
     @property
     def chi(self) -> int:
         """The environment's bond dimension in use."""
         return self._resolutions.point.chi
 
+    @property
+    @torch.inference_mode(False)
+    def stationary_peps(self) -> PEPS:
+        """The state to which the levels belong: with pairing, the polished copy."""
+        point, gauge = self._resolutions.point, torch.linalg.inv(self._resolutions.gauge)
+        if point is self._resolutions.given:
+            return self.peps
+        return PEPS(list(transformed(point.ket[: len(point.cell)], gauge)), point.cell.site_pattern)
+
     @torch.inference_mode(False)
     def lowest(self, q: MomentumLike, n: int = 1, *, seed: int = 0) -> Levels:
-        """The `n` lowest levels of all symmetry sectors, by LOBPCG and without building H_q."""
+        """The `n` lowest levels of all symmetry sectors, without building H_q."""
         problem, n = self._problem(q, positive_integer(n, "n")), int(n)
-        found = lowest(problem, self._resolutions.coarse, n, seed)
+        solve = paired_lowest if self.pairing else lowest
+        found = solve(problem, self._resolutions.coarse, n, seed)
         uncut = self._norm_cut is not None or found.norm_cut < defaults.METRIC_FLOOR
-        if found.converged and uncut:  # otherwise it is χ that limits the rank
+        if found.converged and uncut and not found.dark:  # otherwise it is χ that limits the rank
             _check_rank(n, len(found.energies))
         return self._levels(problem, found, n)
 
@@ -121,7 +140,7 @@ class Excitation:
     def spectrum(self, q: MomentumLike) -> Levels:
         """Every level, from the full matrices."""
         problem = self._problem(q, 1)
-        return self._levels(problem, spectrum(problem), None)
+        return self._levels(problem, (paired_spectrum if self.pairing else spectrum)(problem), None)
 
     @torch.inference_mode(False)
     def matrices(self, q: MomentumLike) -> tuple[Tensor, Tensor]:
@@ -211,14 +230,59 @@ class Excitation:
             raise ValueError(f"the operator creates no excitation at this q: S(q) = {zeroth:.1e}")
         return first / zeroth
 
+    def velocity(self, q0: MomentumLike, direction: MomentumLike = (1, 0)) -> Estimate:
+        """The slope of the lowest band at a Goldstone point, from there along a direction."""
+        self._require_pairing("velocity")
+        (qx, qy), (dx, dy) = momenta.momentum(q0), momenta.momentum(direction)
+        if not (dx or dy):
+            raise ValueError("the direction is zero")
+        zero = self.lowest(q0)
+        gap, limit = float(zero.energies[0]), defaults.GOLDSTONE_GAP * self._scale
+        if abs(gap) > limit + float(zero.errors.nan_to_num()[0]):
+            raise ValueError(
+                f"q = {momenta.label(zero.q)} is no Goldstone point: ω is {gap:.4g} there"
+            )
+        step = defaults.VELOCITY_STEP / math.hypot(dx, dy)
+        levels = [self.lowest((qx + n * step * dx, qy + n * step * dy)) for n in (1, 2, 3)]
+        energies, errors = (
+            [float(x[0]) for x in xs]
+            for xs in zip(*((x.energies, x.errors) for x in levels), strict=True)
+        )
+        return slope(defaults.VELOCITY_STEP, energies, errors)
+
+    @torch.inference_mode(False)
+    def susceptibility(self, op: Array, q: MomentumLike) -> Tensor:
+        """The static response of op(q) to its own field, per site and in the laboratory's frame.
+
+        It is infinite for a field that turns the order.
+        """
+        self._require_pairing("susceptibility")
+        q, parts = momenta.momentum(q), []
+        for probe in probes(op, self.model, self._resolutions.cell):
+            problem = self._problem(probe.momentum(q), 1)
+            parts.append(susceptibility(problem, self._resolutions.coarse, probe.operators))
+            check_susceptibility(problem, parts[-1], self._warn)
+        value = sum(part.value for part in parts) / len(self._resolutions.cell) / self._scale
+        return self._like.new_tensor(value)
+
     def __repr__(self) -> str:
-        return f"Excitation({self.peps}, {self.model.name}, chi={self.chi})"
+        pairing = ", pairing=True" * self.pairing
+        return f"Excitation({self.peps}, {self.model.name}, chi={self.chi}{pairing})"
+
+    def _require_pairing(self, name: str) -> None:
+        if not self.pairing:
+            raise ValueError(
+                f"{name} needs Excitation(..., pairing=True): without it, a finite D gaps every "
+                "Goldstone mode"
+            )
 
     def _problem(self, q: MomentumLike, n: int) -> Eigenproblem:
         main, second = self._resolutions.main, self._resolutions.second
         space = TangentSpace(main.point, momenta.momentum(q))
         _check_rank(n, space.dimension)
-        pencil = Pencil(space, main, Precision.of(space, self._tolerance), Tally())
+        twofold = self.pairing and main.point.ket.is_complex()
+        opposite = TangentSpace(main.point, (-space.q[0], -space.q[1])) if twofold else None
+        pencil = Pencil(space, main, Precision.of(space, self._tolerance), Tally(), opposite)
         confirming = pencil._replace(operators=second) if second else None
         return Eigenproblem(pencil, confirming, self._norm_cut)
 
@@ -227,6 +291,9 @@ class Excitation:
         levels = confirmed_levels(
             problem, found, count, self._scale, self._resolutions.gauge, self.parameters, gradient
         )
+        if self._product:
+            from_D = self._product.errors(levels.q, levels.amplitudes) * self._scale
+            levels = replace(levels, errors=levels.errors + from_D)
         warn_about(levels, self._scale, self._warn)
         return levels
 
@@ -265,7 +332,7 @@ class Excitation:
         if not tally.converged:
             message = f"the environment's response at q = {momenta.label(q)} did not converge"
             self._warn("response", message, ConvergenceWarning)
-        return products
+        return products[0], products[1]
 
     @torch.inference_mode(False)
     def _moments(self, op: Array, q: MomentumLike, norm_only: bool) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 
 from torchpeps import defaults
-from torchpeps.excitations.coarse import RunawayCheck, coarse_start, norm_cuts, start_vectors
+from torchpeps.excitations.coarse import RunawayCheck, coarse_norm, coarse_start, start_vectors
 from torchpeps.excitations.confirmation import Candidates, assess, rayleigh, unmeasured
 from torchpeps.excitations.norm_cuts import NormCuts
 from torchpeps.excitations.operators import EffectiveOperators
@@ -22,7 +22,8 @@ class _Attempt(NamedTuple):
 
 def lowest(problem: Eigenproblem, coarse: EffectiveOperators, count: int, seed: int) -> Candidates:
     """The operators at a small χ, `coarse`, give the preconditioner and the start."""
-    cuts = norm_cuts(problem, coarse)
+    norm, tolerance = coarse_norm(problem, coarse), problem.precision.tolerance
+    cuts = NormCuts(problem.main.space.scales, norm, tolerance, problem.norm_cut)
     guesses, runaway = coarse_start(problem, coarse, cuts, count, seed)
     attempt, steps = _Attempt(problem, cuts.first, guesses), 0
     while True:

@@ -1,7 +1,8 @@
 """H_q and N_q as full matrices, from one linear solve for each column.
 
 H_q pairs the ket's response to one column with the bra's to another, and the bra's response is
-the ket's with the two layers swapped.
+the ket's with the two layers swapped. K_q needs the ket's response at -q, which for real tensors
+is the conjugate of that at q.
 """
 
 import torch
@@ -19,8 +20,13 @@ from torchpeps.response.reflection import mirrored
 
 def by_layer_swap(
     operators: EffectiveOperators, space: TangentSpace, accuracy: float, tally: Tally, single: bool
-) -> tuple[Blocks, Blocks] | None:
-    """Those of each sector, or None if the swap is no symmetry or the responses do not all fit."""
+) -> list[Blocks] | None:
+    """H_q, N_q and perhaps K_q of each sector.
+
+    None if the responses do not all fit, or do not give the others.
+    """
+    if operators.pairing and operators.point.ket.is_complex():
+        return None
     identity, kernel = space.identity(), operators.kernel(single, False, tally)
     rows, point = space.pack(identity), operators.point
     inputs = lowered(rows, kernel.step.point.ket.dtype)
@@ -29,20 +35,25 @@ def by_layer_swap(
     if spare < 0 or not operators.swap.holds:
         return None
     responses = inputs.new_empty(len(rows), entries)
-    h, norms = rows.new_zeros(len(identity), len(rows), len(rows)), []
+    shape = 1 + operators.pairing, len(identity), len(rows), len(rows)
+    matrices, norms = rows.new_zeros(shape), []
     wave, stop = Wave(point, space.q), 0
     for block in operators.blocks(inputs, spare):
         start, stop = stop, stop + len(block)
         tangent, n = kernel.respond(space.q, block, accuracy, tally, norm_only=False)
         responses[start:stop] = _flattened(tangent, wave)
-        cotangent = operators.swap(kernel.cotangent(kernel.lagrangian, space.q, tangent))
-        for matrix, parities in zip(h, space.parities, strict=True):
-            part = _flattened(_in_sector(cotangent, parities), wave)
-            matrix[start:stop, :stop] = part.conj() @ responses[:stop].mT
-            matrix[:start, start:stop] = matrix[start:stop, :start].mH
+        cotangent = kernel.cotangent(kernel.lagrangian, space.q, tangent)
+        for sectors, seen in zip(matrices, (operators.swap(cotangent), cotangent), strict=False):
+            for matrix, parities in zip(sectors, space.parities, strict=True):
+                part = _flattened(_in_sector(seen, parities), wave)
+                matrix[start:stop, :stop] = part.conj() @ responses[:stop].mT
+                matrix[:start, start:stop] = matrix[start:stop, :start].mH
         norms.append(n)
-    blocks = [matrix[: len(x), : len(x)] for matrix, x in zip(h, identity, strict=True)]
-    return blocks, space.unpack(torch.cat(norms).to(rows), identity)
+    h, *k = (
+        [matrix[: len(x), : len(x)] for matrix, x in zip(sectors, identity, strict=True)]
+        for sectors in matrices
+    )
+    return [h, space.unpack(torch.cat(norms).to(rows), identity), *k]
 
 
 def _flattened(changes: Fields, wave: Wave) -> Tensor:

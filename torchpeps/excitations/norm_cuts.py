@@ -1,11 +1,13 @@
 """Leaving out the directions in which N_q is no larger than its noise."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.excitations.tangent import TangentSpace
-from torchpeps.linalg.lobpcg import Blocks
+from torchpeps.linalg.lobpcg import Blocks, whitening
+from torchpeps.linalg.subspaces import beyond, product
 
 
 class NormCuts:
@@ -14,13 +16,22 @@ class NormCuts:
     The truncation's error is about the same for all tensors of one size, and low levels lie mostly
     where N is large. So this spectrum, and not that in the scaled basis, is the one to cut. The
     cut starts at N's noise and may rise, unless the user has `fixed` it.
+
+    No cut removes the `protected` vectors. Pairing needs the one-site operators whole, for they
+    generate the symmetries that make its zero modes.
     """
 
     def __init__(
-        self, space: TangentSpace, norms: Blocks, tolerance: float, fixed: float | None
+        self,
+        scales: Blocks,
+        norms: Blocks,
+        tolerance: float,
+        fixed: float | None,
+        protected: Blocks | None = None,
     ) -> None:
-        self._scales, self._fixed, self.tolerance = space.scales, fixed, tolerance
-        self._resolution = max(tolerance / defaults.RESIDUAL_MARGIN, defaults.NORM_RESOLUTION)
+        self._scales, self._fixed, self._protected = scales, fixed, protected
+        self.tolerance, self._frames = tolerance, dict[float, Blocks]()
+        self.resolution = max(tolerance / defaults.RESIDUAL_MARGIN, defaults.NORM_RESOLUTION)
         self._norms = [(norm + norm.mH) / 2 for norm in norms]
         self._spectra = [
             torch.linalg.eigh(scale[:, None] * norm * scale)
@@ -39,28 +50,30 @@ class NormCuts:
     def may_rise(self, cut: float) -> bool:
         return self._fixed is None and cut < defaults.LARGEST_NORM_CUT
 
+    @property
+    def protected(self) -> Blocks:
+        """The frames of the protected vectors alone."""
+        return self.frames(math.inf)
+
     def frames(self, cut: float) -> Blocks:
         """Coordinates for what a cut keeps, in which N is 1."""
-        frames = []
-        for (values, axes), norm, scale in zip(
-            self._spectra, self._norms, self._scales, strict=True
-        ):
-            kept = torch.linalg.qr(scale[:, None] * axes[:, values > cut * self._largest]).Q
-            sizes, mixing = torch.linalg.eigh(kept.mH @ norm @ kept)
-            resolved = sizes > self._resolution
-            frames.append(kept @ mixing[:, resolved] / sizes[resolved].sqrt())
-        return frames
+        if cut not in self._frames:
+            self._frames[cut] = [self._frame(sector, cut) for sector in range(len(self._norms))]
+        return self._frames[cut]
 
     def coordinates(self, frames: Blocks, vectors: Blocks) -> Blocks:
         """Those of the vectors' parts that these frames keep."""
-        return [f.mH @ n @ x for f, n, x in zip(frames, self._norms, vectors, strict=True)]
+        triples = zip(frames, self._norms, vectors, strict=True)
+        return [product(f.mH, product(n, x)) for f, n, x in triples]
 
     def lengths(self, residuals: Blocks) -> Tensor:
         """The squared norms of residuals with N's inverse, where N is not trusted to be below 1."""
         squares = []
         for norm, block in zip(self._norms, residuals, strict=True):
             weights, axes = torch.linalg.eigh(norm)
-            squares.append(weights.clamp_min(1).reciprocal() @ (axes.mH @ block).abs().square())
+            squares.append(
+                weights.clamp_min(1).reciprocal() @ product(axes.mH, block).abs().square()
+            )
         return torch.cat(squares)
 
     def above(self, cut: float, vectors: Blocks, spurious: Tensor) -> float:
@@ -69,7 +82,7 @@ class NormCuts:
         A cut costs accuracy, and a high one costs much, so it rises in small steps from there.
         """
         weights = [
-            (x.conj() * (norm @ x)).sum(0).real / (x / scale[:, None]).abs().square().sum(0)
+            (x.conj() * product(norm, x)).sum(0).real / (x / scale[:, None]).abs().square().sum(0)
             for x, norm, scale in zip(vectors, self._norms, self._scales, strict=True)
         ]
         culprit = min((torch.cat(weights)[spurious] / self._largest).tolist(), default=0)
@@ -77,3 +90,11 @@ class NormCuts:
         step = large if cut < defaults.HIGH_NORM_CUT else small
         wanted = max(step * cut, small * culprit, large * abs(self._least), defaults.METRIC_FLOOR)
         return min(wanted, defaults.LARGEST_NORM_CUT)
+
+    def _frame(self, sector: int, cut: float) -> Tensor:
+        values, axes = self._spectra[sector]
+        kept = self._scales[sector][:, None] * axes[:, values > cut * self._largest]
+        kept = torch.linalg.qr(kept).Q
+        if self._protected is not None:
+            kept = torch.cat([kept, beyond(kept, self._protected[sector])], dim=1)
+        return kept @ whitening(kept.mH @ self._norms[sector] @ kept, self.resolution)

@@ -1,4 +1,4 @@
-"""The effective operators H_q and N_q, applied to blocks of tensors B."""
+"""The effective operators H_q, N_q and K_q, applied to blocks of tensors B."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -16,7 +16,7 @@ from torchpeps.response.channel_sums import Response, Tally
 from torchpeps.response.derivatives import linearise
 from torchpeps.response.lagrangian import SecondDerivative, second_derivatives, stationary_point
 from torchpeps.response.layer_swap import LayerSwap
-from torchpeps.response.linear_step import LinearStep, lowered
+from torchpeps.response.linear_step import Layer, LinearStep, lowered
 from torchpeps.response.plane_wave import Wave
 
 
@@ -25,10 +25,19 @@ class EffectiveOperators:
 
     Tensors B are rows [site, s, u, r, d, l], flattened; on a symmetric environment they are in
     the real form of `Wave`. `memory` is the budget in bytes for responses and their solves.
+
+    With `pairing` every product also gives K_q·B. With B in the ket at q and B' in the ket at -q,
+    the energy's second derivative is B'ᵀ·K_q·B.
     """
 
     def __init__(
-        self, point: FixedPoint, terms: Tensor, frozen: bool, clip: float, memory: float
+        self,
+        point: FixedPoint,
+        terms: Tensor,
+        frozen: bool,
+        clip: float,
+        memory: float,
+        pairing: bool = False,
     ) -> None:
         self.point = point.to(torch.promote_types(point.ket.dtype, terms.dtype))
         self._terms, self._frozen, self._clip = terms.to(self.point.ket), frozen, clip
@@ -36,7 +45,7 @@ class EffectiveOperators:
         footprint = Footprint.of(shape, point.symmetric, real)
         self.memory, self._vector_bytes = memory, footprint.vector(point.chi)
         self._kernels: dict[bool, Kernel] = {}
-        self.setup = Tally()
+        self.setup, self.pairing = Tally(), pairing
 
     @cached_property
     def step(self) -> LinearStep:
@@ -47,6 +56,11 @@ class EffectiveOperators:
         """The energy's gradient and the Lagrange multipliers."""
         return stationary_point(self.step, self._terms, defaults.MULTIPLIER_TOLERANCE, self.setup)
 
+    @property
+    def gradient_norm(self) -> float:
+        """Per site."""
+        return float(self.stationary_point[0].norm()) / len(self.point.cell) ** 0.5
+
     def apply(
         self,
         q: Momentum,
@@ -55,15 +69,14 @@ class EffectiveOperators:
         tally: Tally,
         single: bool = False,
         norm_only: bool = False,
-    ) -> tuple[Tensor, Tensor]:
-        """H_q and N_q times each row. With `norm_only`, H_q is skipped and counts as zero."""
+    ) -> list[Tensor]:
+        """H_q, N_q and perhaps K_q times each row. With `norm_only`, H_q counts as zero."""
         kernel, products = self.kernel(single, norm_only, tally), []
         for block in self.blocks(lowered(rows, kernel.step.point.ket.dtype), self.memory):
             tangent, n = kernel.respond(q, block, accuracy, tally, norm_only)
-            h = torch.zeros_like(n) if norm_only else kernel.pull_back(q, tangent, accuracy, tally)
-            products.append((h, n))
-        h, n = (torch.cat(parts).to(rows) for parts in zip(*products, strict=True))
-        return h, n
+            h, *k = [0 * n] if norm_only else kernel.pull_back(q, tangent, accuracy, tally)
+            products.append((h, n, *k))
+        return [torch.cat(parts).to(rows) for parts in zip(*products, strict=True)]
 
     @cached_property
     def swap(self) -> LayerSwap:
@@ -72,7 +85,7 @@ class EffectiveOperators:
     def kernel(self, single: bool, norm_only: bool, tally: Tally) -> "Kernel":
         """The derivatives that a product needs, recorded when they are first used."""
         if single not in self._kernels:
-            self._kernels[single] = Kernel(self.step, single)
+            self._kernels[single] = Kernel(self.step, single, self.pairing)
         kernel = self._kernels[single]
         if not norm_only and not kernel.lagrangian:
             kernel.record(self._terms, self.stationary_point[1])
@@ -89,18 +102,19 @@ class EffectiveOperators:
 class Kernel:
     """The recorded derivatives in one precision."""
 
-    def __init__(self, step: LinearStep, single: bool) -> None:
+    def __init__(self, step: LinearStep, single: bool, pairing: bool) -> None:
+        self._layers: list[Layer] = ["bra", "ket"] if pairing else ["bra"]
         lower = torch.complex64 if step.point.ket.is_complex() else torch.float32
         self.step = step.to(lower) if single else step
         copies = [()] * len(step.point.cell)
         self.norm = [SecondDerivative(self.step, LOG_NORM, copies, results=["bra"])]
-        self._responses: dict[Momentum, list[Response]] = {}  # of the latest momentum
+        self._responses: dict[Momentum, list[Response]] = {}  # of the latest q, and of -q
         self.lagrangian: list[SecondDerivative] = []
 
     def record(self, terms: Tensor, multipliers: Growth) -> None:
         like = self.step.point.ket
         multipliers = Growth(*(multiplier.to(like) for multiplier in multipliers))
-        self.lagrangian = second_derivatives(self.step, terms.to(like), multipliers)
+        self.lagrangian = second_derivatives(self.step, terms.to(like), multipliers, self._layers)
 
     def respond(
         self, q: Momentum, rows: Tensor, accuracy: float, tally: Tally, norm_only: bool
@@ -112,10 +126,12 @@ class Kernel:
         tangent = ket.to_ket(kets, accuracy, tally, with_projectors=not norm_only)
         return tangent, _as_rows(self.cotangent(self.norm, q, tangent).bra, ket.wave)
 
-    def pull_back(self, q: Momentum, tangent: Fields, accuracy: float, tally: Tally) -> Tensor:
-        """H_q times the rows with this response."""
+    def pull_back(
+        self, q: Momentum, tangent: Fields, accuracy: float, tally: Tally
+    ) -> list[Tensor]:
+        """H_q and perhaps K_q times the rows with this response."""
         bra, cotangent = self._at(q)[1], self.cotangent(self.lagrangian, q, tangent)
-        return _as_rows(bra.pull_back(cotangent, accuracy, tally)[0], bra.wave)
+        return [_as_rows(x, bra.wave) for x in bra.pull_back(cotangent, accuracy, tally)[0]]
 
     def cotangent(self, parts: list[SecondDerivative], q: Momentum, tangent: Fields) -> Fields:
         total = Fields(*(field.new_zeros(field.shape) for field in tangent))
@@ -127,7 +143,10 @@ class Kernel:
         """The responses to the ket and to the bra."""
         if q not in self._responses:
             wave = Wave(self.step.point, q)
-            self._responses = {q: [Response(self.step, w) for w in (wave, wave.for_bra())]}
+            self._responses = {p: x for p, x in self._responses.items() if p == (-q[0], -q[1])}
+            self._responses[q] = [
+                Response(self.step, w, self._layers) for w in (wave, wave.for_bra())
+            ]
         return self._responses[q]
 
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.excitations.matrices import by_layer_swap
@@ -19,14 +20,10 @@ class Products(NamedTuple):
 
     h: Blocks
     n: Blocks
+    k: Blocks | None = None  # with pairing; it leads to the conjugate of the space at -q
 
     def times(self, vectors: Blocks) -> "Products":
-        return Products(*(times(matrix, vectors) for matrix in self))
-
-    def seen_from(self, frames: Blocks) -> "Products":
-        """In the coordinates whose basis vectors are the columns of the frames."""
-        adjoints = [frame.mH for frame in frames]
-        return Products(*(times(adjoints, part) for part in self))
+        return Products(*(times(matrix, vectors) for matrix in self if matrix is not None))
 
 
 class Pencil(NamedTuple):
@@ -36,20 +33,35 @@ class Pencil(NamedTuple):
     operators: EffectiveOperators
     precision: Precision
     tally: Tally
+    opposite: TangentSpace | None = None  # at -q, if pairing needs it: for complex tensors
 
     def times(self, vectors: Blocks, accuracy: float, norm_only: bool = False) -> Products:
         """With `norm_only`, every matrix but N counts as zero."""
-        rows, (space, operators, precision, tally) = self.space.pack(vectors), self
+        rows, (space, operators, precision, tally, opposite) = self.space.pack(vectors), self
         if not len(rows):
-            return Products(*[vectors] * len(Products._fields))
+            return Products(vectors, vectors, [x[:, :0] for x in (opposite or space).identity()])
         residual = precision.residual(accuracy)
-        results = operators.apply(space.q, rows, residual, tally, precision.single, norm_only)
-        return Products(*(space.unpack(result, vectors) for result in results))
+        h, n, *k = operators.apply(space.q, rows, residual, tally, precision.single, norm_only)
+        products = Products(space.unpack(h, vectors), space.unpack(n, vectors))
+        if k and opposite:
+            return products._replace(k=conjugated(opposite.unpack(k[0].conj(), vectors)))
+        return products._replace(k=space.unpack(k[0], vectors)) if k else products
 
     def within(self, frames: Blocks) -> PencilMap:
         """`times` in the coordinates of these frames, as LOBPCG takes it."""
-        factor = tightening(frames)
-        return lambda x, accuracy: self.times(times(frames, x), accuracy * factor).seen_from(frames)
+        factor, adjoints = tightening(frames), [frame.mH for frame in frames]
+
+        def products(vectors: Blocks, accuracy: float) -> tuple[Blocks, Blocks]:
+            h, n, _ = self.times(times(frames, vectors), accuracy * factor)
+            return times(adjoints, h), times(adjoints, n)
+
+        return products
+
+    def at_minus_q(self, lower: Blocks, dual: bool = False) -> Tensor:
+        """The tensors at -q whose conjugates have these coordinates, as `to_tensors` gives them."""
+        if self.opposite is None:
+            return self.space.to_tensors(lower, dual).conj().resolve_conj()
+        return self.opposite.to_tensors(conjugated(lower), dual)
 
     def norm(self, accuracy: float) -> Blocks:
         return self.times(self.space.identity(), accuracy, norm_only=True).n
@@ -60,7 +72,7 @@ class Pencil(NamedTuple):
         Where the step has the eigenvalue 1, as for a superposition of ordered states, only the
         second solve notices. So the matrices can be `checked` with one random product.
         """
-        space, operators, precision, tally = self
+        space, operators, precision, tally, _ = self
         residual = precision.residual(accuracy)
         found = by_layer_swap(operators, space, residual, tally, precision.single)
         if found is not None and (not checked or self._agrees(found[0], accuracy)):
@@ -101,3 +113,7 @@ class Eigenproblem(NamedTuple):
 
 def times(matrices: Blocks, vectors: Blocks) -> Blocks:
     return [matrix @ block for matrix, block in zip(matrices, vectors, strict=True)]
+
+
+def conjugated(blocks: Blocks) -> Blocks:
+    return [block.conj() for block in blocks]

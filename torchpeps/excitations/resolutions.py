@@ -4,16 +4,17 @@ import math
 from dataclasses import replace
 from functools import cached_property, partial
 
-import torch
-
 from torchpeps import defaults
 from torchpeps.contraction.fixed_point import FixedPoint
-from torchpeps.contraction.network import Network
+from torchpeps.contraction.network import Network, reconverge
 from torchpeps.contraction.truncation import Truncation
 from torchpeps.contraction.windows import total
 from torchpeps.environments.environment import check_model, point_for
+from torchpeps.environments.expectation import seen_by
 from torchpeps.excitations.operators import EffectiveOperators
+from torchpeps.excitations.pairing.polish import polished
 from torchpeps.excitations.settings import Settings
+from torchpeps.excitations.unused_bonds import PaddedProduct, check_use_of_bonds
 from torchpeps.groundstate.ansatz import check_class
 from torchpeps.memory import Footprint, budget
 from torchpeps.models import Model
@@ -25,6 +26,8 @@ class Resolutions:
 
     A job that cannot fit is refused before anything is contracted. `known` is the environment at
     the χ asked for, if the caller has it. Energies are in units of the model's scale.
+
+    With pairing, the first two χ each have their own copy of the state, which is stationary there.
     """
 
     def __init__(
@@ -37,7 +40,7 @@ class Resolutions:
     ) -> None:
         check_model(model, peps.d)
         self._model, self._settings, self._known = model, settings, known
-        self._state = Network.of(peps)
+        self._state, self._cuts = Network.of(peps), Truncation(settings.chi, settings.adjust_chi)
         self.cell = peps.cell.joined(model.cell)
         # From the state's own tensors, with their norms, to those that are contracted.
         self.gauge = self._state.gauge_on(self.cell)
@@ -52,10 +55,21 @@ class Resolutions:
         self._spare = (available - need(settings.chi)) / 2
 
     @cached_property
-    def point(self) -> FixedPoint:
+    def given(self) -> FixedPoint:
         """The state's own environment at the χ asked for."""
-        chi, method, adjust_chi = self._settings[:3]
-        return self._known or self._state.converge(Truncation(chi, adjust_chi), method=method)
+        return self._known or self._state.converge(self._cuts, method=self._settings.method)
+
+    @cached_property
+    def tolerance(self) -> float:
+        """On an eigenvector's residual."""
+        point = point_for(self.given, self._model)
+        size = point.ket.shape[-1], point.chi, len(point.ket)
+        return self._settings.tolerance or defaults.residual_tolerance(*size)
+
+    @cached_property
+    def point(self) -> FixedPoint:
+        """The environment on which levels are computed."""
+        return self._stationary(self.given, self._cuts, first=True)
 
     @cached_property
     def main(self) -> EffectiveOperators:
@@ -64,7 +78,7 @@ class Resolutions:
     @cached_property
     def exact(self) -> EffectiveOperators:
         """Without the cap on the projectors' response, which would leave gauge modes a norm."""
-        return self._operators(self.point, clip=1.0)
+        return self.main if self._settings.pairing else self._operators(self.point, clip=1.0)
 
     @cached_property
     def second(self) -> EffectiveOperators | None:
@@ -75,7 +89,8 @@ class Resolutions:
             return self.main
         most = self._settings.second_chi or defaults.second_chi(self.point.chi)
         truncation = Truncation(most, least=math.ceil(defaults.SECOND_CHI_FACTOR * self.point.chi))
-        point = self._state.converge(truncation, defaults.SECOND_TOLERANCE, self.point)
+        point = reconverge(self.point, truncation, defaults.SECOND_TOLERANCE, self.point)
+        point = self._stationary(point, truncation, first=False)
         if point.chi <= self.point.chi and self.point.truncation > defaults.NEGLIGIBLE_TRUNCATION:
             point = replace(point, converged=False)  # it fell back to χ, so it confirms nothing
         return self._operators(point)
@@ -87,23 +102,35 @@ class Resolutions:
         if self.point.chi <= defaults.COARSE_GAIN * chi:
             return self.main
         return self._operators(
-            self._state.converge(Truncation(chi), defaults.COARSE_ENVIRONMENT_TOLERANCE)
+            reconverge(self.point, Truncation(chi), defaults.COARSE_ENVIRONMENT_TOLERANCE)
         )
 
+    @cached_property
+    def padded_product(self) -> PaddedProduct | None:
+        """The first call warns about any state that does not use its D."""
+        return check_use_of_bonds(self._state, self.cell, self._model)
+
     def check_class(self) -> None:
-        point = self.main.point
-        energy = float(total(point, point.background, self._terms.to(point.ket)).real)
+        point = point_for(self.given, self._model)
+        energy = float(total(point, point.background, seen_by(point.ket, self._terms)).real)
         check_class(self._state.balanced, self._model, self.cell, energy / len(self.cell))
 
     @property
     def gradient_norm(self) -> float:
         """Per site, at the largest χ."""
-        gradient = (self.second or self.main).stationary_point[0]
-        return float(torch.linalg.vector_norm(gradient)) / len(self.cell) ** 0.5
+        return (self.second or self.main).gradient_norm
+
+    def _stationary(self, point: FixedPoint, cuts: Truncation, first: bool) -> FixedPoint:
+        if not self._settings.pairing or not point.converged:
+            return point
+        tolerance = max(self.tolerance**2, defaults.GRADIENT_TOLERANCE)
+        point, scale = point_for(point, self._model), self._model.scale
+        return polished(point, self._terms, tolerance, cuts, scale, warns=first)
 
     def _operators(
         self, point: FixedPoint, clip: float = defaults.RATIO_CLIP
     ) -> EffectiveOperators:
-        point = point_for(point, self._model)
+        point, pairing = point_for(point, self._model), bool(self._settings.pairing)
         frozen = self._settings.projectors == "frozen"
-        return EffectiveOperators(point, self._terms, frozen, clip, self._spare)
+        clip = 1.0 if pairing else clip  # K and H must be derivatives of one energy
+        return EffectiveOperators(point, self._terms, frozen, clip, self._spare, pairing)

@@ -16,6 +16,7 @@ class Settings(NamedTuple):
     norm_cut: float | None
     second_chi: int | None
     tolerance: float | None
+    pairing: bool | None  # None without, as in the folders from before there was a choice
 
     @staticmethod
     def checked(
@@ -26,7 +27,8 @@ class Settings(NamedTuple):
         projectors: str,
         norm_cut: float | None,
         second_chi: int | None,
-        tolerance: float | None = None,
+        tolerance: float | None,
+        pairing: bool,
     ) -> "Settings":
         chi = defaults.chi(D) if chi is None else positive_integer(chi, "chi")
         if second_chi not in (None, 0) and positive_integer(second_chi, "second_chi") <= chi:
@@ -37,4 +39,9 @@ class Settings(NamedTuple):
             raise ValueError(f"tolerance must lie between 1e-10 and 1e-2; got {tolerance}")
         one_of(projectors, "projectors", "responding", "frozen")
         one_of(method, "method", "ctmrg", "vumps")
-        return Settings(chi, method, adjust_chi, projectors, norm_cut, second_chi, tolerance)
+        if pairing and projectors == "frozen":
+            raise ValueError(
+                'pairing needs the derivative of the energy itself: projectors="responding"'
+            )
+        choices = method, adjust_chi, projectors, norm_cut, second_chi, tolerance
+        return Settings(chi, *choices, bool(pairing) or None)

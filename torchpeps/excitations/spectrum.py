@@ -6,7 +6,7 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.excitations.confirmation import Candidates, assess, rayleigh
 from torchpeps.excitations.norm_cuts import NormCuts
-from torchpeps.excitations.pencil import Eigenproblem, times
+from torchpeps.excitations.pencil import Eigenproblem
 from torchpeps.linalg.lobpcg import eigenpairs
 
 
@@ -29,12 +29,12 @@ def _diagonalised(problem: Eigenproblem) -> Candidates:
     others = matrices if second else None
     if second and problem.truncated:  # unchecked, for a fault there shows in the errors
         others = second.matrices(precision.for_verdicts, checked=False)
-    cuts = NormCuts(main.space, matrices.n, precision.tolerance, problem.norm_cut)
+    cuts = NormCuts(main.space.scales, matrices.n, precision.tolerance, problem.norm_cut)
     cut = cuts.first
     while True:
         frames = cuts.frames(cut)
-        reduced = zip(*matrices.seen_from(frames).times(frames), strict=True)
-        vectors = times(frames, [eigenpairs(h, n, 0.0)[1] for h, n in reduced])
+        triples = zip(frames, matrices.h, matrices.n, strict=True)
+        vectors = [f @ eigenpairs(f.mH @ h @ f, f.mH @ n @ f, 0.0)[1] for f, h, n in triples]
         checks = others.times(vectors) if others else None
         found = assess(vectors, matrices.times(vectors), checks, cuts, cut, converged=True)
         lowest = found.energies.argsort().argsort() == 0

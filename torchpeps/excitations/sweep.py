@@ -60,7 +60,8 @@ class Sweep:
             for q in momenta:
                 levels = self._solve(q)
                 # Without its tensors a result is tiny, so memory does not grow along a path.
-                levels = self._known[_name(q)] = replace(levels, tensors=levels.tensors[:0].clone())
+                levels = replace(levels, tensors=levels.tensors[:0].clone(), partners=None)
+                self._known[_name(q)] = levels
                 if self._folder is not None:
                     levels.save(self._folder / f"{_name(q)}.npz", overwrite=True)
                 lowest = f"{float(levels.energies[0]):.5f}" if len(levels) else "none"

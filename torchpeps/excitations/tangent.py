@@ -75,6 +75,13 @@ class TangentSpace:
         """Those of tensors B, up to null modes."""
         return [dual.mH @ rows.mT for dual in self.duals]
 
+    def one_site_operators(self) -> Blocks:
+        """Coordinates that span the state's tensor times every operator, on each site."""
+        (sites, d), tensors = self.tensors.shape[:2], self.tensors.flatten(2)
+        places = torch.ones_like(tensors[:, :, 0]).flatten().diag().view(-1, sites, d)
+        rows = torch.einsum("knS,nsv->ksnSv", places, tensors).reshape(sites * d * d, -1)
+        return self.coordinates(rows)
+
     def to_tensors(self, blocks: Blocks, dual: bool = False) -> Tensor:
         """Complex tensors [vector, site, ...] from coordinates or, if `dual`, from products."""
         pairs = zip(self.duals if dual else self.bases, blocks, strict=True)

@@ -36,6 +36,12 @@ def confirmed_levels(
     refuted = ~found.real[kept] | found.energies[kept].isnan()
     duals = space.to_tensors(found.covectors, dual=True).flatten(3).conj()
     amplitudes = duals @ space.tensors.flatten(2).mT.to(duals)
+    errors, partners, back = found.errors, None, torch.linalg.inv(gauge)
+    if found.partners:
+        duals = problem.main.at_minus_q(found.partners.covectors, dual=True).flatten(3)
+        amplitudes = amplitudes + (duals @ space.tensors.flatten(2).mH.to(duals)).mT
+        errors = errors + found.partners.mixing
+        partners = transformed(problem.main.at_minus_q(found.partners.vectors), back)
     weights = amplitudes.abs().square().sum((1, 2, 3))
 
     def chosen(values: Tensor) -> Tensor:
@@ -48,8 +54,8 @@ def confirmed_levels(
     return Levels(
         space.q,
         energies,
-        chosen(found.errors) * scale,
-        chosen(transformed(space.to_tensors(found.vectors), torch.linalg.inv(gauge))).squeeze(1),
+        chosen(errors) * scale,
+        chosen(transformed(space.to_tensors(found.vectors), back)).squeeze(1),
         chosen(amplitudes),
         chi=problem.main.operators.point.chi,
         second_chi=second.operators.point.chi if second else None,
@@ -62,27 +68,40 @@ def confirmed_levels(
         lost_weight=float(weights[~found.real].sum() / weights.sum().clamp_min(1e-300)),
         gradient_norm=gradient_norm,
         cause=cause,
+        partners=None if partners is None else chosen(partners).squeeze(1),
+        dark=found.dark,
     )
 
 
-def _cause(problem: Eigenproblem, found: Candidates, refuted: bool) -> str | None:
-    """Why the levels did not converge: the first stage that failed, since the later ones follow."""
-    point, second = (
-        problem.main.operators.point,
-        problem.second.operators if problem.second else None,
-    )
-    if not point.converged:
-        return unsettled(point)
+def failed_stage(problem: Eigenproblem) -> str | None:
+    """What went wrong before any solver: the first stage that failed, since later ones follow."""
+    main = problem.main.operators
+    if not main.point.converged:
+        return unsettled(main.point)
     if not problem.main.tally.converged:
         return (
             "the environment's response to this momentum does not converge. The state may be "
             "critical or a superposition of ordered ones"
         )
+    if main.pairing and main.gradient_norm > defaults.UNPOLISHED:
+        return (
+            f"pairing needs a stationary state, and at chi = {main.point.chi} the polished one "
+            f"has a gradient of {main.gradient_norm:.0e} times the model's scale. Optimise it, or "
+            "raise chi"
+        )
+    return None
+
+
+def _cause(problem: Eigenproblem, found: Candidates, refuted: bool) -> str | None:
+    """Why the levels did not converge."""
+    point, second = problem.main.operators.point, problem.second and problem.second.operators
+    if cause := failed_stage(problem):
+        return cause
     if refuted:
         return f"chi = {point.chi} is too small: a low level is not confirmed, and is given as NaN"
     if not found.converged:
         tolerance = problem.precision.tolerance
-        return f"LOBPCG did not reach the tolerance {tolerance:g} in {found.steps} steps"
+        return f"the eigensolver did not reach the tolerance {tolerance:g} in {found.steps} steps"
     if second is not None and second.point.chi <= point.chi and not second.point.converged:
         return f"no gap above chi = {point.chi} confirms them; pass a larger second_chi"
     if second is not None and not second.point.converged:
@@ -113,4 +132,6 @@ def warn_about(levels: Levels, scale: float, warn: Warner) -> None:
     ]
     if len(negative):
         message = f"the state is unstable: it has the negative level {negative[0]:.4g} {place}"
+        if levels.parameters.get("pairing"):
+            message += ". With pairing, -x may also stand for the imaginary frequency ix"
         warn("unstable", message, StateWarning)

@@ -28,6 +28,7 @@ class Landscape(NamedTuple):
     cell: Cell
     symmetric: bool
     free: Tensor | None = None  # 1 for the entries that may change, if not all may
+    cuts: Truncation = Truncation(1)  # how they are chosen, at whatever χ
 
     @property
     def places(self) -> list[list[Shift]]:
@@ -40,7 +41,7 @@ class Landscape(NamedTuple):
     def environment(
         self, tensors: Tensor, chi: int, precision: float, start: FixedPoint | None = None
     ) -> FixedPoint:
-        truncation = Truncation(chi, energy_only=True)
+        truncation = self.cuts._replace(chi=chi, energy_only=True)
         limit = None if self.symmetric else defaults.CTMRG_ROUND_STEPS
         state = tensors, self.cell, self.symmetric
         return converge(*state, truncation, precision, start, max_steps=limit)

@@ -7,7 +7,7 @@ units of the model's scale.
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import reduce
-from itertools import combinations, product
+from itertools import chain, combinations, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from torchpeps import defaults
 from torchpeps.lattice import Cell, Shift
 from torchpeps.models import Model
 from torchpeps.models.model import window_places
+from torchpeps.momenta import Momentum
 
 
 class ProductState(NamedTuple):
@@ -43,6 +44,25 @@ class _Window(NamedTuple):
         """Rows of the window's product states in which these legs, and no others, have flipped."""
         factors = [bases[s, 1:] if n in legs else bases[s, :1] for n, s in enumerate(self.sites)]
         return reduce(np.kron, factors)
+
+    def on_flips(self, bases: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """Vectors with a leg for each site, which counts the states of its basis."""
+        vectors = vectors.reshape(*[bases.shape[1]] * len(self.sites), *vectors.shape[1:])
+        for leg, site in enumerate(self.sites):
+            vectors = np.moveaxis(np.tensordot(bases[site].conj(), vectors, (1, leg)), 0, leg)
+        return vectors
+
+    def clusters(
+        self, vectors: np.ndarray, least: int
+    ) -> Iterator[tuple[tuple[Any, ...], Shift, np.ndarray]]:
+        """For each set of flipped legs: its shape up to translations, its place, and its rows."""
+        size = len(self.sites)
+        for legs in chain(*(combinations(range(size), n) for n in range(least, size + 1))):
+            order = np.lexsort(np.array([self.places[leg] for leg in legs]).T)
+            first, places = legs[order[0]], np.array(self.places)[np.array(legs)[order]]
+            part = vectors[tuple(slice(1, None) if leg in legs else 0 for leg in range(size))]
+            rows = part.transpose(*order, -1).reshape(-1, vectors.shape[-1])
+            yield (*(places - places[0]).flat, self.sites[first]), self.places[first], rows
 
 
 class MeanField:
@@ -91,17 +111,26 @@ class MeanField:
         """Of the energy, per site. It vanishes for an eigenstate."""
         bases, amplitudes = state.bases(), defaultdict[tuple[Any, ...], Any](float)
         for window in self._windows(state.cell):
-            image = window.term @ window.flipped(bases)[0]
-            for count in range(1, self._size + 1):
-                for legs in combinations(range(self._size), count):
-                    places = np.array([window.places[leg] for leg in legs])
-                    order = np.lexsort(places.T)
-                    shape = *(places[order] - places[order[0]]).flat, window.sites[legs[order[0]]]
-                    amplitude = window.flipped(bases, *legs).conj() @ image
-                    amplitudes[shape] += amplitude.reshape([self._model.d - 1] * count).transpose(
-                        order
-                    )
+            image = window.on_flips(bases, window.term @ window.flipped(bases)[0])
+            for shape, _, amplitude in window.clusters(image[..., None], least=1):
+                amplitudes[shape] += amplitude
         return float(sum(np.linalg.norm(x) ** 2 for x in amplitudes.values())) / len(state.cell)
+
+    def leak(self, state: ProductState, q: Momentum) -> np.ndarray:
+        """H as a matrix from single flips [site, flip] of momentum q to several flips."""
+        bases, flips = state.bases(), self._model.d - 1
+        amplitudes = defaultdict[tuple[Any, ...], Any](float)
+        for window in self._windows(state.cell):
+            vacuum = window.on_flips(bases, window.term @ window.flipped(bases)[0])
+            for leg, (site, place) in enumerate(zip(window.sites, window.places, strict=True)):
+                image = window.on_flips(bases, window.term @ window.flipped(bases, leg).T)
+                for flip in range(flips):  # the ground state's own fluctuations do not count
+                    np.moveaxis(image, leg, 0)[1 + flip, ..., flip] -= vacuum.take(0, leg)
+                columns = np.eye(len(bases) * flips)[site * flips : (site + 1) * flips]
+                for shape, origin, amplitude in window.clusters(image, least=2):
+                    phase = np.exp(1j * np.dot(q, np.subtract(place, origin)))
+                    amplitudes[shape] += phase * amplitude @ columns
+        return np.concatenate([np.zeros((0, len(bases) * flips)), *amplitudes.values()])
 
     def _windows(self, cell: Cell) -> Iterator[_Window]:
         own = self._model.cell

@@ -53,6 +53,12 @@ def uses_all_bond_states(tensors: Tensor) -> bool:
     return all(weights.min() > defaults.UNUSED_WEIGHT for _, weights in _bond_states(tensors))
 
 
+def used_bond_dimension(tensors: Tensor) -> int:
+    """The most states that any bond of balanced tensors uses."""
+    counts = [(weights > defaults.UNUSED_WEIGHT).sum(1) for _, weights in _bond_states(tensors)]
+    return int(torch.cat(counts).max())
+
+
 def padded(tensors: Tensor, D: int) -> Tensor:
     return torch.nn.functional.pad(tensors, (0, D - tensors.shape[-1]) * 4)
 

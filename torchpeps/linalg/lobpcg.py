@@ -12,15 +12,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpeps.linalg.subspaces import beyond
+
 Blocks = list[Tensor]  # for each sector, a matrix with one vector in each column
 PencilMap = Callable[[Blocks, float], tuple[Blocks, Blocks]]  # (x, accuracy) -> (H x, N x)
 
 
-_FINER = 10  # products and new directions serve a residual this much below the tolerance
-_CLEARANCE = 10  # in residuals: a value this far above the wanted ones will not pass them
+FINER = 10  # products and new directions serve a residual this much below the tolerance
+CLEARANCE = 10  # in residuals: a value this far above the wanted ones will not pass them
 _NORM_FLOOR = 1 / 30  # of the tolerance: N's smaller eigenvalues are the products' noise
 _ROUGHEST = 1e-2  # accuracy of a product
-_DEPENDENT = 1e-7  # a direction with less that is new is rounding error in single precision
 
 
 class Search(NamedTuple):
@@ -32,10 +33,15 @@ class Search(NamedTuple):
     rejected: bool
 
 
+def whitening(n: Tensor, floor: float) -> Tensor:
+    """A basis in which N is 1, for the span of its eigenvalues above `floor`."""
+    weights, basis = torch.linalg.eigh((n + n.mH) / 2)
+    return basis[:, weights > floor] / weights[weights > floor].sqrt()
+
+
 def eigenpairs(h: Tensor, n: Tensor, floor: float) -> tuple[Tensor, Tensor]:
     """Those of two dense matrices, within the span of N's eigenvalues above `floor`."""
-    weights, basis = torch.linalg.eigh((n + n.mH) / 2)
-    basis = basis[:, weights > floor] / weights[weights > floor].sqrt()
+    basis = whitening(n, floor)
     values, vectors = torch.linalg.eigh(basis.mH @ ((h + h.mH) / 2) @ basis)
     return values, basis @ vectors
 
@@ -55,7 +61,7 @@ def lobpcg(
     `rejects` refuses the lowest vector and its value.
     """
     sectors = [_Sector(block) for block in start]
-    directions, accuracy, steps = start, tolerance / _FINER, 0
+    directions, accuracy, steps = start, tolerance / FINER, 0
     converged = rejected = False
     while steps < limit and not converged:
         directions = [s.orthonormal(block) for s, block in zip(sectors, directions, strict=True)]
@@ -68,7 +74,7 @@ def lobpcg(
         values = torch.cat([sector.values for sector in sectors]).sort().values
         highest = values[:count][-1] if len(values) else values.new_zeros(())
         wanted = [
-            (s.errors > tolerance) & (s.values - _CLEARANCE * s.errors <= highest) for s in sectors
+            (s.errors > tolerance) & (s.values - CLEARANCE * s.errors <= highest) for s in sectors
         ]
         open_errors = torch.cat([s.errors * mask for s, mask in zip(sectors, wanted, strict=True)])
         noise = torch.cat([sector.least_weight for sector in sectors]).min()
@@ -80,8 +86,8 @@ def lobpcg(
             break
         converged = worst == 0
         # A direction enters the result with a weight like the residual that it corrects.
-        accuracy = min(tolerance / _FINER / min(max(worst, 1e-30), 1), _ROUGHEST)
-        directions = [s.residuals[:, s.errors > tolerance / _FINER] for s in sectors]
+        accuracy = min(tolerance / FINER / min(max(worst, 1e-30), 1), _ROUGHEST)
+        directions = [s.residuals[:, s.errors > tolerance / FINER] for s in sectors]
     lowest = min(torch.cat([sector.values for sector in sectors]).tolist(), default=-math.inf)
     candidates = [sector.vectors for sector in sectors]
     return Search(_lowest(sectors, count), candidates, lowest, steps, converged, rejected)
@@ -102,11 +108,7 @@ class _Sector:
 
     def orthonormal(self, block: Tensor) -> Tensor:
         """What is new in a block."""
-        block = block / torch.linalg.vector_norm(block, dim=0)
-        for _ in range(2):
-            block = block - self.basis @ (self.basis.mH @ block)
-        left, sizes, _ = torch.linalg.svd(block, full_matrices=False)
-        return left[:, sizes > _DEPENDENT]
+        return beyond(self.basis, block / torch.linalg.vector_norm(block, dim=0))
 
     def extend(self, block: Tensor, h: Tensor, n: Tensor, count: int, floor: float) -> None:
         self.basis = torch.cat([self.basis, block], dim=1)

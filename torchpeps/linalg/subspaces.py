@@ -6,6 +6,12 @@ import torch
 from torch import Tensor
 
 
+def product(first: Tensor, second: Tensor) -> Tensor:
+    """Of two matrices, either of which may be complex."""
+    dtype = torch.promote_types(first.dtype, second.dtype)
+    return first.to(dtype) @ second.to(dtype)
+
+
 def polar(matrix: Tensor) -> Tensor:
     """The isometry closest to a matrix."""
     left, _, right = torch.linalg.svd(matrix, full_matrices=False)
@@ -49,6 +55,17 @@ def complement(columns: Tensor, tolerance: float = 1e-10) -> Tensor:
     """Orthonormal columns that span everything orthogonal to the given, maybe dependent, ones."""
     left, values, _ = torch.linalg.svd(columns)
     return left[:, int((values > tolerance * values[0]).sum()) :]
+
+
+def beyond(basis: Tensor, columns: Tensor, tolerance: float = 1e-7) -> Tensor:
+    """Orthonormal columns for what these, of order 1, add to an orthonormal basis.
+
+    With less that is new, a direction is rounding error in single precision.
+    """
+    for _ in range(2):
+        columns = columns - basis @ (basis.mH @ columns)
+    left, sizes, _ = torch.linalg.svd(columns, full_matrices=False)
+    return left[:, sizes > tolerance]
 
 
 def cut_at_gap(values: Sequence[float], most: int, good_ratio: float, least: int = 1) -> int:

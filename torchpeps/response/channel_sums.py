@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from torchpeps.contraction.diagrams import Growth
 from torchpeps.contraction.fixed_point import Fields
 from torchpeps.linalg.derivatives import Adjoint
 from torchpeps.linalg.krylov import LinearMap, gmres
-from torchpeps.response.linear_step import LinearStep
+from torchpeps.response.linear_step import Layer, LinearStep
 from torchpeps.response.plane_wave import Wave
 
 
@@ -31,10 +32,13 @@ class Tally:
 
 
 class Response:
-    """Sums the linearised step over all distances, by GMRES: the paper's channel sums."""
+    """Sums the linearised step over all distances, by GMRES: the paper's channel sums.
 
-    def __init__(self, step: LinearStep, wave: Wave) -> None:
-        self.step, self.wave = step, wave
+    `layers` are those that `pull_back` reaches. They share its solve.
+    """
+
+    def __init__(self, step: LinearStep, wave: Wave, layers: Sequence[Layer] = ("bra",)) -> None:
+        self.step, self.wave, self._layers = step, wave, layers
         self._like, weights = zip(*step.unknowns(), strict=True)
         self._weights = [weight.repeat_interleave(wave.parts, 0)[:, None] for weight in weights]
         self._adjoints: dict[int, tuple[Adjoint, Adjoint, Adjoint]] = {}
@@ -58,14 +62,16 @@ class Response:
             right, down = step.projectors(*step.truncate(wave, growth)[2:])
         return Fields(unknowns[0], unknowns[1], right, down, kets, torch.zeros_like(kets))
 
-    def pull_back(self, cotangent: Fields, tolerance: float, tally: Tally) -> tuple[Tensor, Growth]:
-        """The adjoint of the response to the bra.
+    def pull_back(
+        self, cotangent: Fields, tolerance: float, tally: Tally
+    ) -> tuple[list[Tensor], Growth]:
+        """The adjoint of the response to each layer.
 
-        Returns the bra's total cotangent, and that of the grown tensors: the Lagrange multipliers.
+        Returns their total cotangents, and that of the grown tensors: the Lagrange multipliers.
         """
         back_grow, back_truncate, back_ends = self._recorded(cotangent.bra)
         direct = [cotangent.corner, cotangent.edge]
-        projectors = back_ends(cotangent.right, cotangent.down)[1:]
+        projectors = back_ends(cotangent.right, cotangent.down)[len(self._layers) :]
         through_projectors = back_truncate(*map(torch.zeros_like, direct), *projectors)
         unknowns = self._solve(
             lambda *parts: back_grow(*back_truncate(*parts)),
@@ -75,7 +81,10 @@ class Response:
             tally,
         )
         growth = Growth(*back_truncate(*unknowns, *projectors))
-        return cotangent.bra + back_ends(cotangent.right, cotangent.down, *growth)[0], growth
+        pulled = zip(
+            self._layers, back_ends(cotangent.right, cotangent.down, *growth), strict=False
+        )
+        return [getattr(cotangent, layer) + part for layer, part in pulled], growth
 
     def _zeros(self, batch: Tensor) -> list[Tensor]:
         """Unknowns for a batch [frame, batch, ...]."""
@@ -93,11 +102,16 @@ class Response:
                 lambda *parts: step.truncate(wave, Growth(*parts)), back_grow.outputs
             )
             back_ends = Adjoint(
-                lambda bra, *rows: (*step.projectors(*rows), *step.source(bra, "bra")),
-                [bras, *back_truncate.outputs[2:]],
+                self._ends, [bras] * len(self._layers) + [*back_truncate.outputs[2:]]
             )
             self._adjoints = {bras.shape[1]: (back_grow, back_truncate, back_ends)}
         return self._adjoints[bras.shape[1]]
+
+    def _ends(self, *tensors: Tensor) -> list[Tensor]:
+        """The projectors' changes and the source, from changes of the layers and the rows."""
+        sources = map(self.step.source, tensors, self._layers)
+        source = [reduce(torch.add, parts) for parts in zip(*sources, strict=True)]
+        return [*self.step.projectors(*tensors[len(self._layers) :]), *source]
 
     def _solve(
         self,

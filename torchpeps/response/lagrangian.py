@@ -17,7 +17,7 @@ from torchpeps.lattice import DOWN, HERE, LEFT, RIGHT, symmetrise
 from torchpeps.linalg.derivatives import Hessian
 from torchpeps.memory import cache_block
 from torchpeps.response.channel_sums import Response, Tally
-from torchpeps.response.linear_step import LinearStep
+from torchpeps.response.linear_step import Layer, LinearStep
 from torchpeps.response.plane_wave import Wave
 
 
@@ -31,7 +31,7 @@ def stationary_point(
         energy = total(point, leaves, terms).real
         slopes = torch.autograd.grad(energy, leaves, materialize_grads=True)
     response = Response(step, Wave(point, None))
-    bra, growth = response.pull_back(Fields(*slopes).as_batch(), tolerance, tally)
+    (bra,), growth = response.pull_back(Fields(*slopes).as_batch(), tolerance, tally)
     # The energy is real, so the ket's share of the gradient equals the bra's.
     gradient = 2 * bra[:, 0].conj()
     share = 4 if point.symmetric else 1  # one stored frame stands for four
@@ -51,7 +51,7 @@ class SecondDerivative:
         step: LinearStep,
         patch: Patch,
         constants: Sequence[Sequence[Tensor]],
-        results: Sequence[str] = ("corner", "edge", "right", "down", "bra"),
+        results: Sequence[str],
     ) -> None:
         self.point, self.patch = step.point, patch
         rows = [n for n, slot in enumerate(patch.slots) if slot.field in results]
@@ -89,16 +89,21 @@ class SecondDerivative:
 
 
 def second_derivatives(
-    step: LinearStep, terms: Tensor, multipliers: Growth
+    step: LinearStep, terms: Tensor, multipliers: Growth, layers: Sequence[Layer]
 ) -> list[SecondDerivative]:
-    """Those of the Lagrangian's two parts: the energy and the constraints."""
+    """Those of the Lagrangian's two parts: the energy and the constraints.
+
+    The second derivative is taken along the environment and these layers: the bra for H_q, and the
+    ket for K_q.
+    """
+    results = ("corner", "edge", "right", "down", *layers)
     window = WINDOWS[terms.ndim // 2]
     energy = window._replace(function=partial(expectation, window))
     constraints = Patch(partial(_constraints, step.equations), _STEP_SLOTS, 4, HERE)
     constants = [*multipliers, step.corner_gauge, step.edge_gauge, *step.constraint_constants()]
     return [
-        SecondDerivative(step, energy, [[term] for term in terms]),
-        SecondDerivative(step, constraints, list(zip(*constants, strict=True))),
+        SecondDerivative(step, energy, [[term] for term in terms], results),
+        SecondDerivative(step, constraints, list(zip(*constants, strict=True)), results),
     ]
 
 

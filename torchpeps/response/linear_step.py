@@ -29,6 +29,8 @@ from torchpeps.lattice import DOWN, DOWN_RIGHT, HERE, LEFT, UP, UP_LEFT
 from torchpeps.memory import cache_block
 from torchpeps.response.plane_wave import Wave
 
+Layer = Literal["ket", "bra"]
+
 
 class LinearStep(ABC):
     """The step in two halves: `grow` at fixed projectors, then `truncate` as they respond.
@@ -96,7 +98,7 @@ class LinearStep(ABC):
         corner = self.point.corner
         return [(corner, 1 / _norms(corner)), (self.point.edge, self.edge_metric)]
 
-    def source(self, change: Tensor, layer: Literal["ket", "bra"]) -> Growth:
+    def source(self, change: Tensor, layer: Layer) -> Growth:
         """The change of the grown tensors that comes from the ket's or from the bra's."""
         point = self.point
         batches = point.by_background(change)

@@ -64,16 +64,18 @@ class _Curve:
 
     @classmethod
     def load(cls, file: archive.File) -> Self:
-        content = archive.read(file, cls.kind)
+        classes = {each.kind: each for each in (cls, *cls.__subclasses__())}
+        content = archive.read(file, *classes)
         with archive.complete(file):
             values: dict[str, Any] = {k: torch.from_numpy(v) for k, v in content.arrays.items()}
             labels = {int(point): name for point, name in content.metadata["labels"].items()}
-            return cls(**values, **(content.metadata | {"labels": labels}))
+            return classes[content.kind](**values, **(content.metadata | {"labels": labels}))
 
     def _axis(self) -> "PathAxis":
         from torchpeps.results.plots import PathAxis
 
-        title = f"{self.parameters['model']['name']}, D = {self.parameters['D']}, χ = {self.chi}"
+        D = str(self.parameters["D"]).strip("[]")
+        title = f"{self.parameters['model']['name']}, D = {D}, χ = {self.chi}"
         distance, converged = (x.numpy(force=True) for x in (self.distance, self.converged_at))
         return PathAxis(title, distance, self.labels, converged)
 
@@ -127,7 +129,7 @@ class Dispersion(_Curve):
         )
 
     def __repr__(self) -> str:
-        return f"Dispersion({self._summary()})\n{self.table()}"
+        return f"{type(self).__name__}({self._summary()})\n{self.table()}"
 
 
 @dataclass(frozen=True, repr=False, eq=False)

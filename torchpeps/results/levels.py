@@ -10,8 +10,6 @@ from torchpeps.checks import Array, as_operator
 from torchpeps.io import archive
 from torchpeps.momenta import Momentum, label
 
-_TENSORS = ("energies", "errors", "tensors", "amplitudes")
-
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Levels:
@@ -21,11 +19,13 @@ class Levels:
         errors: each level's error from finite χ. It leaves out the error from finite D.
         tensors: each level's B, shaped as the state's tensor and normalised with N_q. A larger cell
             has an axis for its sites after that for the levels.
+        partners: with pairing, each level's B' at -q. Then B†·N_q·B - B'†·N_{-q}·B' is 1.
         amplitudes: ⟨level| |S⟩⟨s| on one site |ground state⟩, as [level, site, S, s].
         chi: the χ used, and `second_chi` the one that confirmed the levels.
         norm_cut: eigenvalues of N_q below this share of the largest were left out.
         discarded: how many levels the second χ refuted.
-        steps: of LOBPCG, and `solver_steps` of all linear solves.
+        dark: how many dark modes pairing left out; for `lowest`, of those that its search met.
+        steps: of the eigensolver, and `solver_steps` of all linear solves.
         lost_weight: the discarded levels' share of the weight of all one-site operators.
         gradient_norm: of the ground state's energy, which is zero at an optimum.
         cause: why they did not converge, if they did not.
@@ -48,6 +48,8 @@ class Levels:
     lost_weight: float = 0.0
     gradient_norm: float = 0.0
     cause: str | None = None
+    partners: Tensor | None = None
+    dark: int = 0
 
     def weights(self, op: Array) -> Tensor:
         """Each level's spectral weight per site, for a one-site operator in the model's frame."""
@@ -63,10 +65,11 @@ class Levels:
         shown += [f"and {len(self) - 4} more"] * (len(self) > 4)
         record = f"q={label(self.q)}, chi={self.chi}, converged={self.converged}"
         record += f", discarded={self.discarded}" * bool(self.discarded)
+        record += f", dark={self.dark}" * bool(self.dark)
         return f"Levels({record}: {', '.join(shown)})"
 
     def save(self, file: archive.File, overwrite: bool = False) -> None:
-        arrays = {name: getattr(self, name).numpy(force=True) for name in _TENSORS}
+        arrays = {k: v.numpy(force=True) for k, v in vars(self).items() if isinstance(v, Tensor)}
         record = {name: value for name, value in vars(self).items() if name not in (*arrays, "q")}
         archive.write(file, "levels", {"q": self.q, **arrays}, record, overwrite)
 
@@ -74,8 +77,8 @@ class Levels:
     def load(file: archive.File, device: torch.device | str = "cpu") -> "Levels":
         content = archive.read(file, "levels")
         with archive.complete(file):
-            qx, qy = content.arrays["q"].tolist()
-            tensors = {name: torch.tensor(content.arrays[name], device=device) for name in _TENSORS}
+            qx, qy = content.arrays.pop("q").tolist()
+            tensors = {name: torch.tensor(x, device=device) for name, x in content.arrays.items()}
             return Levels((qx, qy), **tensors, **content.metadata)  # type: ignore[arg-type]
 
 

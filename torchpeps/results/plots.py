@@ -21,7 +21,9 @@ def plot_bands(
     ax, x, good = _along(path, _axes(path, ax)), path.distance, path.converged
     style = {"marker": "o", "markersize": 3, "linewidth": 1, "capsize": 2, **style}
     for band, error in zip(energies, errors, strict=True):
-        line = ax.errorbar(x, band, np.nan_to_num(error), **style).lines[0]
+        line = ax.errorbar(
+            x, band, np.nan_to_num(error, posinf=np.abs(np.nan_to_num(energies)).max()), **style
+        ).lines[0]
         style |= {"color": line.get_color(), "label": None}
     if not good.all():
         ax.plot(x[~good], np.nan_to_num(energies[0, ~good]), "rx", label="not converged")

@@ -1,0 +1,160 @@
+"""The same levels at several D, for an error bar that includes D."""
+
+import copy
+import math
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+from numbers import Integral
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpeps import defaults, momenta
+from torchpeps.checks import Device, positive_integer
+from torchpeps.contraction.network import Network
+from torchpeps.diagnostics import StateWarning, warn
+from torchpeps.environments.environment import Environment, check_model
+from torchpeps.excitations.excitation import Excitation
+from torchpeps.groundstate.plan import CellChoice
+from torchpeps.groundstate.search import ground_state
+from torchpeps.groundstate.starts import used_bond_dimension
+from torchpeps.io.archive import File
+from torchpeps.models import Model
+from torchpeps.momenta import PathLike
+from torchpeps.peps import PEPS
+from torchpeps.results.curves import Dispersion
+from torchpeps.results.ladder import Ladder
+
+
+class _Rung(NamedTuple):
+    D: int  # that the state uses
+    energy: float
+    levels: Tensor
+
+
+def ladder(
+    model: Model,
+    D: Sequence[int | PEPS | File] = (2, 3, 4),
+    path: PathLike = "G,X,M,G",
+    points: int | None = None,
+    n: int | None = None,
+    *,
+    states: Sequence[PEPS | File] | None = None,
+    chi: int | Sequence[int] | None = None,
+    pairing: bool = False,
+    pattern: CellChoice = None,
+    seed: int = 0,
+    device: Device | None = None,
+    checkpoint: File | None = None,
+    progress: bool | None = None,
+) -> Ladder:
+    """The dispersion at each D, and from their changes an error for the largest.
+
+    Args:
+        D: at least two. A number is optimised, starting from the state below it. A state, a file or
+            the name of a shipped state is used as it is.
+        states: another name for `D`.
+        chi: one for all, or one for each D.
+        checkpoint: a folder, from which the same call goes on. Each D has its own in it.
+        Others: as for `ground_state`, `Excitation` and its `dispersion`.
+    """
+    check_model(model)
+    momenta.path(path, points, defaults.PATH_POINTS)  # a mistake should show before any search
+    found: list[tuple[PEPS, Dispersion]] = []
+    for given, own_chi in checked_rungs(D if states is None else states, chi):
+        size = given if isinstance(given, int) else given.D
+        folder = None if checkpoint is None else Path(checkpoint) / f"D{size}"
+        if isinstance(given, int):
+            search = {"seed": seed, "pattern": pattern, "device": device, "progress": progress}
+            search["checkpoint"] = folder and folder / "optimiser.npz"
+            initial = found[-1][0] if found else None
+            peps = ground_state(model, given, own_chi, initial=initial, **search).peps  # type: ignore[arg-type]
+            if folder:
+                peps.save(folder / "state.npz", overwrite=True)
+        else:
+            peps = given if device is None else copy.deepcopy(given).to(device)
+        excitation = Excitation(peps, model, own_chi, pairing=pairing)
+        saved = folder and folder / "dispersion-momenta"
+        found.append(
+            (peps, excitation.dispersion(path, points, n, checkpoint=saved, progress=progress))
+        )
+    return combined(model, found)
+
+
+def checked_rungs(entries: Any, chi: Any) -> list[tuple[int | PEPS, int | None]]:
+    """Bond dimensions or states with their χ, by ascending D."""
+    if (
+        isinstance(entries, str)
+        or not isinstance(entries, Iterable)
+        or len(entries := list(entries)) < 2
+    ):
+        raise ValueError(
+            f"a ladder needs at least two D or states, as in D=(2, 3); got {entries!r}"
+        )
+    chis = [chi] * len(entries) if chi is None or isinstance(chi, Integral) else list(chi)
+    if len(chis) != len(entries):
+        raise ValueError(f"chi must be one number, or one for each of the {len(entries)} D")
+    by_D: dict[int, tuple[int | PEPS, int | None]] = {}
+    for entry, own in zip(entries, chis, strict=True):
+        entry = PEPS.load(entry) if isinstance(entry, str | os.PathLike) else entry
+        entry = entry if isinstance(entry, PEPS) else positive_integer(entry, "D")
+        by_D[entry if isinstance(entry, int) else entry.D] = (
+            entry,
+            own and positive_integer(own, "chi"),
+        )
+    if len(by_D) < len(entries):
+        raise ValueError("the D of a ladder must differ")
+    return [by_D[size] for size in sorted(by_D)]
+
+
+def combined(model: Model, found: list[tuple[PEPS, Dispersion]]) -> Ladder:
+    """From states and their dispersions, by ascending D."""
+    top, rungs = found[-1][1], [_product_rung(model, *found[-1])]
+    for peps, curve in found:
+        with warnings.catch_warnings(action="ignore"):  # its excitations have given them
+            energy = float(Environment(peps, curve.chi).energy(model).detach())
+        rung = _Rung(used_bond_dimension(Network.of(peps).balanced), energy, curve.energies)
+        if rung.D > rungs[-1].D and rung.energy < rungs[-1].energy:
+            rungs.append(rung)
+        elif rung.D == peps.D > 1:
+            warn(
+                f"the state of D = {peps.D} is no lower than the one before; try another seed",
+                StateWarning,
+            )
+    if rung.D == 1:  # its own errors hold its variance
+        return Ladder.of([curve for _, curve in found], top.errors)
+    errors = _from_D(rungs, top.energies) + top.errors.nan_to_num()
+    return Ladder.of([curve for _, curve in found], errors.where(~top.energies.isnan(), math.nan))
+
+
+def _from_D(rungs: list[_Rung], levels: Tensor) -> Tensor:
+    """Two neighbouring D can agree by accident, so every change counts.
+
+    Levels err about as the root of the ground state's energy does. So each change is scaled by the
+    root of the last gain in energy over its own.
+    """
+    changes = [torch.full_like(levels, -math.inf)]
+    for lower, upper in pairwise(rungs):
+        share = (rungs[-2].energy - rungs[-1].energy) / (lower.energy - upper.energy)
+        change = (upper.levels - lower.levels).abs().to(levels) * min(share, 1) ** 0.5
+        changes.append(change.nan_to_num(-math.inf))
+    return (
+        defaults.LADDER_MARGIN * torch.stack(changes).amax(0).abs()
+        + (levels - rungs[-1].levels).abs().nan_to_num()
+    )
+
+
+def _product_rung(model: Model, peps: PEPS, like: Dispersion) -> _Rung:
+    """D = 1 costs nothing, and is one more witness. It has few levels; the others are NaN."""
+    with warnings.catch_warnings(action="ignore"):  # it need not be stable
+        product = ground_state(model, 1, pattern=peps.pattern, progress=False)
+        excitation = Excitation(product.peps, model, pairing=bool(like.parameters["pairing"]))
+        levels = torch.full_like(like.energies, math.nan).view(len(like.momenta), -1)
+        for row, q in zip(levels, like.momenta.tolist(), strict=True):
+            energies = excitation.spectrum(q).energies[: len(row)]
+            row[: len(energies)] = energies
+    return _Rung(1, product.energy, levels.view_as(like.energies))

@@ -1,0 +1,96 @@
+"""The errors of paired modes: from χ, from the state's gradient, and from mixing with dark ones."""
+
+import torch
+from torch import Tensor
+
+from torchpeps import defaults
+from torchpeps.excitations.confirmation import Candidates, Partners, overlaps
+from torchpeps.excitations.norm_cuts import NormCuts
+from torchpeps.excitations.pairing.modes import Modes
+from torchpeps.excitations.pairing.spans import Span
+from torchpeps.excitations.pencil import Eigenproblem
+from torchpeps.linalg.lobpcg import Blocks
+from torchpeps.linalg.subspaces import product
+
+
+def strong_parts(found: list[Modes], cuts: NormCuts) -> Blocks:
+    """The modes without the faint directions in which dark ones live."""
+    frames = cuts.frames(defaults.FAINT_NORM)
+    return [product(f, product(f.mH, x.span.n)) for f, x in zip(frames, found, strict=True)]
+
+
+def noise(problem: Eigenproblem) -> float:
+    """What the solver and the state's gradient leave in x†·M·x, whatever the χ."""
+    gradient = problem.main.operators.gradient_norm
+    return defaults.ERROR_MARGIN * (problem.precision.tolerance**2 + gradient)
+
+
+def assess(
+    problem: Eigenproblem,
+    found: list[Modes],
+    checks: list[Span] | None,
+    strong: list[Span],
+    cuts: NormCuts,
+    cut: float,
+) -> Candidates:
+    """`checks` holds the modes' images at the second χ, and `strong` those of `strong_parts`."""
+    norms, energies, unstable = (
+        torch.cat([getattr(modes, name) for modes in found])
+        for name in ("norms", "energies", "unstable")
+    )
+    change = torch.full_like(norms, noise(problem))
+    if checks is not None:
+        residuals = list(map(Modes.residuals, found, checks))
+        relaxation = cuts.lengths(residuals) / energies.abs().clamp_min(defaults.RELAXATION_GAP)
+        change += defaults.ERROR_MARGIN * (_defects(found, checks) + relaxation)
+    errors = _shifts(found, change)
+    zero = (energies.abs() < errors) & (norms < defaults.DARK_NORM)
+    mixing = _shifts(found, change + defaults.MIXING_MARGIN * _defects(found, strong)) - errors
+    if checks is None:
+        errors = errors * torch.nan
+    else:
+        sizes = torch.cat([overlaps(span.x, span.n) for span in checks])
+        errors = errors.where((sizes - 1).abs() < defaults.NORM_CHANGE, torch.inf)
+    # A zero mode's weight is part of the Bragg peak, and an unstable mode has none.
+    silent = zero | unstable
+    sizes = norms.where(~silent, 1).rsqrt()
+    u, v = _halves(problem, found, "x", sizes)
+    nu, nv = _halves(problem, found, "n", sizes * ~silent)
+    energies = energies.where(~(zero & (energies < 0)), 0)
+    return Candidates(u, nu, energies, errors, cut, True, partners=Partners(v, nv, mixing))
+
+
+def _defects(found: list[Modes], spans: list[Span]) -> Tensor:
+    """|x†·(M - ω·Σ)·x| for pairs of norm 1 that stand in for the modes."""
+    defects = [
+        (span.x.conj() * modes.residuals(span)).sum(0).abs()
+        / overlaps(span.x, span.n).abs().clamp_min(defaults.FAINT_NORM)
+        for modes, span in zip(found, spans, strict=True)
+    ]
+    return torch.cat(defects)
+
+
+def _shifts(found: list[Modes], change: Tensor) -> Tensor:
+    """How far a change of x†·M·x moves ω: over the norm, but by its root at a zero mode.
+
+    One oscillator has ω² = H² - K² and the norm ω/H.
+    """
+    h = torch.cat([overlaps(x.span.x, x.span.h) for x in found]).clamp_min(defaults.SOFTEST_H)
+    growth = torch.cat([modes.frequencies.imag.abs() for modes in found])
+    norms = torch.cat([modes.norms.abs() for modes in found]).maximum(growth / h)
+    return 2 * change / (norms + (norms**2 + 2 * change / h).sqrt())
+
+
+def _halves(
+    problem: Eigenproblem, found: list[Modes], name: str, factors: Tensor
+) -> tuple[Blocks, Blocks]:
+    """The u and the v of one of the spans' parts, as real as the tangent space is."""
+    upper, lower = [], []
+    for modes, factor in zip(
+        found, factors.split([len(x.frequencies) for x in found]), strict=True
+    ):
+        pairs = getattr(modes.span, name) * factor
+        pairs = pairs if problem.main.space.tensors.is_complex() else pairs.real
+        upper.append(pairs[: modes.span.half])
+        lower.append(pairs[modes.span.half :])
+    return upper, lower

@@ -1,0 +1,59 @@
+"""A dispersion at several D, with an error that covers D."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchpeps.results.curves import Dispersion
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Ladder(Dispersion):
+    """`energies` are those of the largest D, and `errors` come from D and χ together.
+
+    An error is infinite where no two D tell anything. `by_D` has each D's own dispersion.
+    """
+
+    kind = "ladder"
+
+    rungs: Tensor  # [D, 3, ...]: each one's energies, errors, and whether they converged
+    rung_parameters: list[dict[str, Any]]
+
+    @staticmethod
+    def of(curves: list[Dispersion], errors: Tensor) -> "Ladder":
+        """From dispersions by ascending D."""
+        top, shape = curves[-1], (-1, *[1] * (errors.ndim - 1))
+        rungs = [
+            torch.stack([x.energies, x.errors, x.converged_at.view(shape).expand_as(errors)])
+            for x in curves
+        ]
+        parameters = top.parameters | {"D": [curve.parameters["D"] for curve in curves]}
+        shared = top.momenta, top.labels, top.energies, errors, top.converged_at, parameters
+        return Ladder(*shared, torch.stack(rungs), [curve.parameters for curve in curves])
+
+    @property
+    def by_D(self) -> dict[int, Dispersion]:
+        curves = {}
+        for (energies, errors, good), record in zip(self.rungs, self.rung_parameters, strict=True):
+            converged = good.reshape(len(good), -1)[:, 0] > 0
+            curves[record["D"]] = Dispersion(
+                self.momenta, self.labels, energies, errors, converged, record
+            )
+        return curves
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw the estimate with its errors, and each smaller D as a thin line."""
+        *smaller, (D, _) = self.by_D.items()
+        ax = super().plot(ax, **{"label": f"D = {D}, errors from D and χ", "zorder": 3, **style})
+        for (D, curve), dashes in zip(
+            reversed(smaller), ["--", ":", "-."] * len(smaller), strict=False
+        ):
+            x, y = (values.numpy(force=True) for values in (curve.distance, curve.energies))
+            ax.plot(x, y, dashes, color="0.4", linewidth=1)[0].set_label(f"D = {D}")
+        ax.legend()
+        return ax
