@@ -5,6 +5,7 @@ from measure import best_time, header, heisenberg_state, isolated, row
 
 from torchpeps import models
 from torchpeps.contraction.network import converge
+from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
 from torchpeps.excitations.operators import EffectiveOperators
 from torchpeps.memory import Footprint
@@ -17,7 +18,7 @@ def product(D: int, chi: int) -> tuple[float, int, float]:
     tensors = peps.site_tensors().detach()
     point = converge(tensors, peps.cell, True, Truncation(chi, adjust=False), 1e-6)
     operators = EffectiveOperators(
-        point, models.heisenberg().window_terms(peps.cell), False, 0.7, 0
+        point, Terms.of(models.heisenberg().local, peps.cell), False, 0.7, 0
     )
     rows = torch.ones_like(tensors).flatten(1).cumsum(1).sin()
     seconds = best_time(lambda: operators.apply((0.4, 1.3), rows, 1e-4, tally), 2)

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from torchpeps import PEPS, models
-from torchpeps.lattice import symmetrise
-from torchpeps.models.spins import exchange
+from torchpeps.grid import symmetrise
+from torchpeps.spins import exchange
 
 ROOT = Path(__file__).resolve().parent.parent
 SX, SY, SZ = models.spin_operators()

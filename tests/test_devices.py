@@ -1,8 +1,12 @@
 """Everything stays on the state's device, and torch's global state is left alone."""
 
+import copy
+import pickle
+
 import pytest
 import torch
 from helpers import SZ, close, random_cell
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchpeps import PEPS, Environment, Excitation, ground_state, models
 
@@ -66,3 +70,28 @@ def test_cuda_agrees_with_the_cpu(tmp_path):
     assert all(result.is_cuda for result in on_gpu)
     close(on_gpu[0].cpu(), on_cpu[0], 1e-4)
     close(on_gpu[-1].cpu(), on_cpu[-1], 1e-3)
+
+
+def test_products_take_full_float32_and_leave_the_users_setting(neel):
+    seen = set()
+
+    class Watching(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, arguments=(), options=None):
+            if "mm" in function.__name__ and arguments[0].dtype == torch.float32:
+                seen.add(torch.get_float32_matmul_precision())
+            return function(*arguments, **options or {})
+
+    excitation = Excitation(neel, models.heisenberg(), 4, second_chi=0, tolerance=1e-2)
+    torch.set_float32_matmul_precision("high")
+    try:
+        with Watching():
+            excitation.lowest("X")
+        assert (seen, torch.get_float32_matmul_precision()) == ({"highest"}, "high")
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_a_used_excitation_can_be_pickled_and_copied(magnons):
+    expected = magnons.lowest("X").energies
+    for other in pickle.loads(pickle.dumps(magnons)), copy.deepcopy(magnons):
+        close(other.lowest("X").energies, expected, 1e-12)

@@ -53,3 +53,27 @@ def test_a_list_stands_as_it_is():
     assert path([(1, 2), "X"], None, 40).momenta == [(1, 2), (pi, 0)]
     with pytest.raises(ValueError, match="4 corners"):
         path("G,X,M,G", 3, 40)
+
+
+@pytest.mark.parametrize(
+    ("value", "expected"),
+    [
+        ("pi/2 pi/2", (pi / 2, pi / 2)),
+        ("0 pi", (0, pi)),
+        ("2/3*pi,0", (2 * pi / 3, 0)),
+        ("pi*2/3, -pi", (2 * pi / 3, -pi)),
+        (("pi/2", 0), (pi / 2, 0)),
+    ],
+)
+def test_more_ways_to_write_one(value, expected):
+    assert momentum(value) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("text", ["G-X-M-G", "Γ – X – M – Γ", "g->x->(pi,pi)->gamma", None])
+def test_paths_with_dashes(text):
+    assert path(text, 9, 40) == path("G,X,M,G", 9, 40)
+
+
+def test_fractions_stay_radians_with_a_warning():
+    with pytest.warns(UserWarning, match="reciprocal lattice units"):
+        assert momentum("(1/2,1/2)") == (0.5, 0.5)

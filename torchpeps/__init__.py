@@ -1,7 +1,8 @@
 """Excitation spectra of two-dimensional quantum lattice models with infinite PEPS."""
 
-from torchpeps import models
+from torchpeps import lattices, models, terms
 from torchpeps.analysis.ladder import ladder
+from torchpeps.crystal.lattice import Lattice
 from torchpeps.diagnostics import ConvergenceWarning, StateWarning
 from torchpeps.environments.environment import Environment
 from torchpeps.excitations.excitation import Excitation
@@ -22,6 +23,7 @@ __all__ = [
     "Excitation",
     "GroundState",
     "Ladder",
+    "Lattice",
     "Levels",
     "Model",
     "StateWarning",
@@ -29,6 +31,8 @@ __all__ = [
     "__version__",
     "ground_state",
     "ladder",
+    "lattices",
     "models",
     "shipped_states",
+    "terms",
 ]

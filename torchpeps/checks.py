@@ -1,11 +1,15 @@
 """Turning what users pass into tensors, numbers and devices, with errors that name the cause."""
 
+import math
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
+
+from torchpeps import defaults
 
 Array = Any  # a tensor, a NumPy array or nested lists
 Device = torch.device | str
@@ -16,6 +20,13 @@ def as_tensor(value: Array, name: str) -> Tensor:
 
     Lower precision is promoted: the norm matrix has eigenvalues far below its rounding error.
     """
+    shape = getattr(value, "shape", ())
+    if math.prod(shape) > defaults.LARGEST_ARRAY:
+        raise ValueError(
+            f"{name} has the shape {tuple(shape)}, beyond the limit of {defaults.LARGEST_ARRAY:.0e} entries"
+        )
+    if sparse.issparse(value):
+        value = value.toarray()
     if not isinstance(value, Tensor):
         try:
             array = np.array(value)
@@ -23,12 +34,18 @@ def as_tensor(value: Array, name: str) -> Tensor:
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be a tensor or an array of numbers: {error}") from None
         value = torch.from_numpy(array)
-    tensor: Tensor = value.detach().resolve_conj()
+    tensor: Tensor = value.detach().to_dense().resolve_conj()
     if not bool(tensor.isfinite().all()):
         raise ValueError(f"{name} contains NaN or infinity")
     if tensor.is_complex() and bool(tensor.imag.any()):
         return tensor.to(torch.complex128, copy=True).contiguous()
     return tensor.real.to(torch.float64, copy=True).contiguous()
+
+
+def real_array(value: Array, name: str) -> np.ndarray:
+    if (tensor := as_tensor(value, name)).is_complex():
+        raise ValueError(f"{name} must be real; got {value!r}")
+    return tensor.numpy(force=True)
 
 
 def as_operator(value: Array, name: str, sites: int, d: int | None = None) -> Tensor:
@@ -44,9 +61,43 @@ def as_operator(value: Array, name: str, sites: int, d: int | None = None) -> Te
     return tensor.reshape(legs)
 
 
-def positive_integer(value: object, name: str) -> int:
+def as_sparse_operator(value: Array, name: str, sites: int) -> Any:
+    """The same as a sparse matrix of SciPy. One that is sparse already is never made dense."""
+    if isinstance(value, Tensor) and value.layout != torch.strided and value.ndim == 2:
+        entries = value.detach().to_sparse_coo().coalesce().cpu()
+        parts = entries.values().numpy(force=True), tuple(entries.indices().numpy())
+        value = sparse.coo_array(parts, value.shape)
+    if (
+        sparse.issparse(value)
+        and value.shape == (round(value.shape[0] ** (1 / sites)) ** sites,) * 2
+    ):
+        matrix = sparse.coo_array(value)
+        entries = as_tensor(matrix.data, name).numpy()
+        return sparse.csr_array((entries, (matrix.row, matrix.col)), matrix.shape)
+    term = as_operator(value, name, sites)
+    return sparse.csr_array(term.reshape(len(term) ** sites, -1).numpy(force=True))
+
+
+def legs_of(value: Array) -> int:
+    """The number of axes of a tensor, an array or nested lists."""
+    if isinstance(value, list | tuple):
+        return 1 + (legs_of(value[0]) if value else 0)
+    return getattr(value, "ndim", 0)
+
+
+def positive_integer(value: object, name: str, limit: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a positive integer; got {value!r}")
+    if int(value) > limit:
+        raise ValueError(f"{name} = {value} is above the limit of {limit}")
+    return int(value)
+
+
+def as_seed(value: object) -> int:
+    if not isinstance(value, Integral) or not -(2**62) < int(value) < 2**62:
+        raise ValueError(
+            f"seed must be an integer, such as 0, so that a run can be repeated; got {value!r}"
+        )
     return int(value)
 
 

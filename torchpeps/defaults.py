@@ -37,6 +37,23 @@ SWAP_TOLERANCE = 1e-9
 RATIO_CLIP = 0.7  # for levels, dropped over kept eigenvalues are capped here: 1/(1 - t) is noise
 FUSED_LAYER_MAX_D = 4  # up to here the inner loop is faster with ket and bra as one matrix
 
+# Terms
+ROUNDING = 1e-14  # a smaller share of a term is dropped
+SHARED_WINDOW_MAX_d = 4  # up to here bonds join the plaquette's window, if there is one
+LARGEST_WINDOW = 9**4  # states; the matrix of a larger one is never formed, even sparsely
+DENSE_EIGENVALUES = 300  # beyond this size Lanczos is faster
+
+# Limits, well above real use, which refuse a mistake before it takes the machine
+LARGEST_ARRAY = 2**26  # entries of an input
+LARGEST_d = 64
+MOST_SITES = 144  # in a pattern
+LARGEST_COUPLING = 4096  # states of the atoms that one term couples
+MOST_ATOMS = 36  # in a lattice's cell
+MOST_SHELLS = 20
+MOST_POINTS = 10**6
+LARGEST_CHI = 10**5
+LARGEST_D = 64
+
 # The class of tensors, and the cell
 SIGN_TOLERANCE = 1e-10  # a smaller share of a term is rounding error
 MIRROR_TOLERANCE = 1e-4  # a tensor this close to its mirror image sits at the mirror's saddle
@@ -50,6 +67,13 @@ ORDER_CURVATURE = 2e-3  # and an instability must be this strong
 STRONG_ORDER = 0.1  # quantum fluctuations will not make up for a cell that loses more
 MOMENTUM_GRID = 48
 LARGEST_CELL = 6  # that `pattern="auto"` tries, unless the model's own is over half as large
+
+# Lattices, and their rotating frames
+SAME_LENGTH = 1e-3  # relative; positions are typed with three or four digits
+PITCH_GRID = 12  # it holds the periods 2, 3, 4 and 6
+PITCH_DIGITS = 6  # so that every machine finds the same frame
+SPIRAL_GAIN = 1e-8  # a spiral must be lower by this much
+SPIRAL_TIE = 1e-6  # two orders that are closer are degenerate
 
 # The ground state
 IMAGINARY_TIME = (
@@ -151,6 +175,7 @@ GENERIC_MOMENTUM = 0.4, 1.3  # no symmetry makes anything vanish there
 
 # Results
 PATH_POINTS = 40
+DRAWN_CELLS = 4  # along each of a lattice's vectors
 OMEGA_POINTS = 400
 BROADENING_SHARE = 0.01  # of the range of energies
 
@@ -172,7 +197,11 @@ def coarse_chi(D: int) -> int:
 
 # The machine
 CACHE_BYTES = 4_000_000
+GPU_BLOCK_BYTES = 2**30
 MEMORY_SHARE = 0.8  # of what is free
 ASSUMED_MEMORY = 8e9  # where the system does not tell
 LOG_SECONDS = 10
-CHECKPOINT_SECONDS = 2
+CHECKPOINT_SECONDS = 2  # between two saves, at least
+CHECKPOINT_SHARE = 0.01  # of the time, at most
+POLL_SECONDS = 0.1  # while other ranks finish the last momenta
+MEETING_MINUTES = 10  # for all of Slurm's tasks to start

@@ -2,27 +2,56 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from heapq import heapify, heapreplace
 from itertools import pairwise
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchpeps import defaults
 from torchpeps.checks import positive_integer
+from torchpeps.diagnostics import warn
 
-Momentum = tuple[float, float]
+Momentum = tuple[float, float]  # the phases q·a₁ and q·a₂
 MomentumLike = Any  # a label, a text such as "pi/2,0", or two numbers
-PathLike = str | Sequence[MomentumLike]
+PathLike = str | Sequence[MomentumLike] | None
 
-_POINTS: dict[str, Momentum] = {
-    "Γ": (0.0, 0.0),
-    "X": (math.pi, 0.0),
-    "Y": (0.0, math.pi),
-    "M": (math.pi, math.pi),
-    "S": (math.pi / 2, math.pi / 2),
-}
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
-_COMPONENT = re.compile(rf"([-+]?)({_NUMBER})?\*?(pi|π)?(?:/({_NUMBER}))?")
+_COMPONENT = re.compile(
+    rf"([-+]?)(?:({_NUMBER})(?:/({_NUMBER}))?\*?)?(pi|π)?(?:\*({_NUMBER}))?(?:/({_NUMBER}))?"
+)
+
+
+class Zone(NamedTuple):
+    """A lattice's labels, its usual path, and its vectors, which give momenta their lengths."""
+
+    points: dict[str, Sequence[float]]
+    path: str
+    vectors: list[list[float]]
+
+    @staticmethod
+    def of(parameters: Mapping[str, Any]) -> "Zone":
+        """That of a result."""
+        return Zone(**parameters["zone"]) if parameters.get("zone") else SQUARE
+
+    def cartesian(self, phases: Any) -> np.ndarray:
+        """Wave vectors [..., 2], in the inverse of the lattice's unit of length."""
+        return np.asarray(phases) @ np.linalg.inv(self.vectors).T
+
+
+SQUARE = Zone(
+    {
+        "Γ": (0.0, 0.0),
+        "X": (math.pi, 0.0),
+        "Y": (0.0, math.pi),
+        "M": (math.pi, math.pi),
+        "S": (math.pi / 2, math.pi / 2),
+    },
+    "G,X,M,G",
+    [[1.0, 0.0], [0.0, 1.0]],
+)
 
 
 class Path(NamedTuple):
@@ -32,15 +61,20 @@ class Path(NamedTuple):
     labels: dict[int, str]
 
 
-def momentum(value: MomentumLike) -> Momentum:
-    """One momentum, from a label, from a text such as "π/2,0.5pi", or from two numbers."""
+def momentum(value: MomentumLike, zone: Zone = SQUARE) -> Momentum:
+    """One momentum, from a label, from a text such as "π/2,0.5pi", or from two components."""
     if isinstance(value, str):
-        found = _parse(value)
+        found = parse(value, zone)
         if len(found) != 1:
             raise ValueError(f"{value!r} names {len(found)} momenta, where one is needed")
         return found[0]
+    if isinstance(value, Real):
+        raise ValueError(
+            f"a momentum is two numbers in one argument, as in lowest(({value:.4g}, 0)); got the "
+            f"single number {value:.4g}"
+        )
     try:
-        qx, qy = (float(part) for part in value)
+        qx, qy = (_component(_joined(x), zone) if isinstance(x, str) else float(x) for x in value)
     except (TypeError, ValueError):
         raise ValueError(f"a momentum is two numbers (qx, qy) or a label; got {value!r}") from None
     if not (math.isfinite(qx) and math.isfinite(qy)):
@@ -48,70 +82,100 @@ def momentum(value: MomentumLike) -> Momentum:
     return qx, qy
 
 
-def path(corners: PathLike, points: int | None, default_points: int) -> Path:
+def path(corners: PathLike, points: int | None, default_points: int, zone: Zone = SQUARE) -> Path:
     """`points` momenta along straight lines that pass through every corner.
 
-    A list without `points`, and a single momentum, stand as they are.
+    A list without `points`, and a single momentum, stand as they are. None is the usual path.
     """
-    if isinstance(corners, str):
-        stops, points = _parse(corners), default_points if points is None else points
+    if corners is None or isinstance(corners, str):
+        stops = parse(zone.path if corners is None else corners, zone)
+        points = default_points if points is None else points
     else:
-        stops = [momentum(corner) for corner in corners]
+        stops = [momentum(corner, zone) for corner in corners]
     if not stops:
         raise ValueError("the path has no momentum")
     if points is None or len(stops) == 1:
-        named = {n: label(q) for n, q in enumerate(stops)}
+        named = {n: label(q, zone) for n, q in enumerate(stops)}
         few = len(stops) <= 6
-        return Path(stops, {n: name for n, name in named.items() if few or name in _POINTS})
-    if positive_integer(points, "points") < len(stops):
+        return Path(stops, {n: name for n, name in named.items() if few or name in zone.points})
+    if positive_integer(points, "points", defaults.MOST_POINTS) < len(stops):
         raise ValueError(f"points = {points} cannot cover a path with {len(stops)} corners")
-    lengths = [math.dist(*segment) for segment in pairwise(stops)]
-    intervals = [1] * len(lengths)
-    for _ in range(points - len(stops)):
-        intervals[max(range(len(lengths)), key=lambda n: lengths[n] / intervals[n])] += 1
-    momenta, labels = [stops[0]], {0: label(stops[0])}
-    for (start, end), count in zip(pairwise(stops), intervals, strict=True):
+    lengths = [math.dist(*segment) for segment in pairwise(zone.cartesian(stops).tolist())]
+    momenta, labels = [stops[0]], {0: label(stops[0], zone)}
+    for (start, end), count in zip(pairwise(stops), _intervals(lengths, points - 1), strict=True):
         momenta += [(qx, qy) for qx, qy in np.linspace(start, end, count + 1)[1:].tolist()]
-        labels[len(momenta) - 1] = label(end)
+        labels[len(momenta) - 1] = label(end, zone)
     return Path(momenta, labels)
 
 
-def label(q: Momentum) -> str:
+def label(q: Momentum, zone: Zone = SQUARE) -> str:
     """The name of a point of high symmetry, or the components in units of π."""
-    for name, point in _POINTS.items():
+    for name, point in zone.points.items():
         if math.dist(q, point) < 1e-12:
             return name
     parts = [{0: "0", 1: "π", -1: "-π"}.get(x / math.pi, f"{x / math.pi:.3g}π") for x in q]  # type: ignore[call-overload]
     return f"({parts[0]}, {parts[1]})"
 
 
-def _parse(text: str) -> list[Momentum]:
-    """Labels stand alone, and numbers pair up."""
+def parse(text: str, zone: Zone, rlu: bool = False) -> list[Momentum]:
+    """Labels stand alone, and numbers pair up: as phases, or in reciprocal lattice units."""
     momenta: list[Momentum] = []
-    pending: list[float] = []
-    joined = re.sub(r"\s*([*/])\s*", r"\1", text.replace("\N{MINUS SIGN}", "-"))
+    pending: list[str] = []
+    # A dash between two labels or brackets joins them, and is no sign.
+    joined = re.sub(
+        r"(?i)(?<=[^\W\d]|[)\]'])\s*(?:->|[-–—→])+\s*(?=[(\[]|(?!pi|π)[^\W\d])", ",", _joined(text)
+    )
     for gap, word in re.findall(r"([\s,;()\[\]]*)([^\s,;()\[\]]+)", joined):
-        if pending and gap.isspace() and word.lower().startswith(("pi", "π")):
+        bare = pending and not _has_pi(pending[0]) and _component(pending[0], zone) != 0
+        if bare and gap.isspace() and word.lower().startswith(("pi", "π")):
             raise ValueError(f"in {text!r} the space before {word} is ambiguous: write 2pi or 2,pi")
         name = "Γ" if word.upper() in ("G", "GAMMA") else word.upper()
-        if name in _POINTS and not pending:
-            momenta.append(_POINTS[name])
-        elif name in _POINTS:
+        if name in zone.points and not pending:
+            momenta.append(momentum(zone.points[name]))
+        elif name in zone.points:
             break
         elif pending:
-            momenta.append(momentum((pending.pop(), _component(word))))
+            words, unit = (pending.pop(), word), math.tau if rlu else 1
+            if not rlu and "/" in "".join(words) and not _has_pi("".join(words)):
+                message = (
+                    f"({', '.join(words)}) is taken in radians. For reciprocal lattice units, "
+                )
+                warn(message + "multiply by 2pi, or use lattice.rlu or --rlu", UserWarning)
+            momenta.append(momentum([unit * _component(part, zone) for part in words]))
         else:
-            pending.append(_component(word))
+            _component(word, zone)
+            pending.append(word)
     if pending:
         raise ValueError(f"in {text!r} a momentum has one component; write both, as in 'pi,0'")
     return momenta
 
 
-def _component(word: str) -> float:
+def _intervals(lengths: list[float], total: int) -> list[int]:
+    """How many each leg gets, if the one whose intervals are longest always gets the next."""
+    legs = [(-length, n, 1) for n, length in enumerate(lengths)]
+    heapify(legs)
+    for _ in range(total - len(legs)):
+        _, n, count = legs[0]
+        heapreplace(legs, (-lengths[n] / (count + 1), n, count + 1))
+    return [count for _, _, count in sorted(legs, key=lambda leg: leg[1])]
+
+
+def _joined(text: str) -> str:
+    return re.sub(r"\s*([*/])\s*", r"\1", text.strip().replace("\N{MINUS SIGN}", "-"))
+
+
+def _has_pi(word: str) -> bool:
+    return "pi" in word.lower() or "π" in word
+
+
+def _component(word: str, zone: Zone) -> float:
     match = _COMPONENT.fullmatch(word.lower())
-    if not match or not (match[2] or match[3]) or float(match[4] or 1) == 0:
+    numbers = [float(match[n] or 1) for n in (2, 5, 3, 6)] if match else [0]
+    if not match or not (match[2] or match[4]) or 0 in numbers[2:]:
+        labels = ", ".join(name for name in zone.points if name != "Γ")
         raise ValueError(
-            f"unknown label or number {word!r}: use G (or Γ), X, Y, M, S, or components such as "
+            f"unknown label or number {word!r}: use G (or Γ), {labels}, or components such as "
             "pi,0 or 0.5pi,π/4"
         )
-    return float(match[1] + (match[2] or "1")) * (math.pi if match[3] else 1) / float(match[4] or 1)
+    size = numbers[0] * numbers[1] * (math.pi if match[4] else 1) / numbers[2] / numbers[3]
+    return -size if match[1] == "-" else size

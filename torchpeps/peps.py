@@ -5,14 +5,29 @@ from collections.abc import Sequence
 from os import PathLike
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchpeps import defaults
-from torchpeps.checks import Array, as_tensor, available
+from torchpeps.checks import Array, as_tensor, available, legs_of
+from torchpeps.grid import Cell, Pattern, symmetrise
 from torchpeps.io import states
-from torchpeps.lattice import Cell, Pattern, symmetrise
+
+_OF_A_SEARCH = (
+    "energy",
+    "energy_error",
+    "gradient_norm",
+    "converged",
+    "history",
+    "ansatz",
+    "model",
+    "D",
+    "chi",
+    "seed",
+    "pattern",
+    "initial",
+    "command",
+)
 
 
 class PEPS(nn.Module):
@@ -20,12 +35,15 @@ class PEPS(nn.Module):
 
     `pattern` holds the tensors' numbers, with its rows running downward: `[[0, 1], [1, 0]]` is a
     checkerboard and `[[0, 1]]` has vertical stripes. Tensors are copied, in double precision.
-    `metadata` is saved with the state and says where it came from.
+    `metadata` is saved with the state and says where it came from. Once the tensors have
+    changed, what a search recorded there is no longer saved.
     """
+
+    _recorded: tuple[str, dict[str, Any]] = "", {}  # the fingerprint, and what was true of it
 
     def __init__(self, tensor: Array | Sequence[Array], pattern: Pattern | None = None) -> None:
         super().__init__()
-        several = isinstance(tensor, list | tuple) and len(tensor) > 0 and _legs(tensor[0]) == 5
+        several = isinstance(tensor, list | tuple) and len(tensor) > 0 and legs_of(tensor[0]) == 5
         tensors = [_site_tensor(entry) for entry in (tensor if several else [tensor])]
         if pattern is None and len(tensors) > 1:
             raise ValueError(
@@ -86,8 +104,22 @@ class PEPS(nn.Module):
         """A short digest of the tensors and the pattern, as stored with results."""
         digest = hashlib.sha256(str(self.pattern).encode())
         for tensor in self.tensors:
-            digest.update(tensor.numpy(force=True).tobytes())
+            digest.update(
+                tensor.detach().resolve_conj().cpu().contiguous().view(-1).view(torch.uint8).numpy()
+            )
         return digest.hexdigest()[:16]
+
+    def _record(self, metadata: dict[str, Any]) -> None:
+        """Add to `metadata` what is true of the tensors as they are now."""
+        self.metadata.update(metadata)
+        found = {name: self.metadata[name] for name in _OF_A_SEARCH if name in self.metadata}
+        self._recorded = self.fingerprint(), found
+
+    def _current_metadata(self) -> dict[str, Any]:
+        """Without what was recorded of tensors that have changed since."""
+        fingerprint, recorded = self._recorded
+        stale = recorded if recorded and fingerprint != self.fingerprint() else {}
+        return {k: v for k, v in self.metadata.items() if k not in stale or v is not stale[k]}
 
     @property
     def symmetric(self) -> bool:
@@ -107,7 +139,7 @@ class PEPS(nn.Module):
     def save(self, file: str | PathLike[str], overwrite: bool = False) -> None:
         """Write an npz file or, if the name ends in `.json`, a peps-torch file."""
         arrays = [tensor.numpy(force=True) for tensor in self.tensors]
-        states.write(file, states.Stored(arrays, self.pattern, self.metadata), overwrite)
+        states.write(file, states.Stored(arrays, self.pattern, self._current_metadata()), overwrite)
 
     @classmethod
     def load(
@@ -115,15 +147,15 @@ class PEPS(nn.Module):
     ) -> "PEPS":
         """Read a file of this package or of peps-torch, a plain array, or a shipped state by name.
 
-        `pattern` says how a cell tiles the plane where its file does not. A plain `.npy` or
-        `.npz` needs `legs`, the order of its axes, such as "suldr".
+        `pattern` says how a cell tiles the plane where its file does not. A plain `.npy`,
+        `.npz` or `.pt` needs `legs`, the order of its axes, such as "suldr".
         """
         stored = states.read(file, pattern, legs)
         try:
             peps = cls(stored.tensors, stored.pattern)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{file}: {error}") from None
-        peps.metadata = stored.metadata
+        peps._record(stored.metadata)
         return peps
 
     def __repr__(self) -> str:
@@ -133,10 +165,6 @@ class PEPS(nn.Module):
 
     def _labels(self, cell: Cell) -> list[int]:
         return [self.cell.label(*position) for position in cell.positions]
-
-
-def _legs(value: Array) -> int:
-    return value.ndim if isinstance(value, Tensor) else np.ndim(value)
 
 
 def _site_tensor(value: Array) -> Tensor:

@@ -28,6 +28,8 @@ class Progress:
 
     def advance(self, status: str, done: int | None = None) -> None:
         done = self._done + 1 if done is None else done
+        if self._done == self._first and done > self._done + 1:  # a run that goes on
+            self._first = done - 1
         self._bar.set_postfix_str(status, refresh=False)
         self._bar.update(done - self._done)
         self._done, now = done, time.monotonic()

@@ -7,8 +7,9 @@ import pytest
 from helpers import EXCHANGE, SZ, close
 
 from torchpeps import PEPS, Dispersion, StructureFactor
+from torchpeps.cli import selftest
 from torchpeps.cli.main import main
-from torchpeps.models.spins import exchange
+from torchpeps.spins import exchange
 
 PARAMAGNET = "--model ising --field 5 --D 1 --path G,X --points 3 --out run"
 
@@ -172,3 +173,19 @@ def test_its_state_gets_a_warning_if_the_class_was_too_small(run):
     saddle.save("run/state.npz", overwrite=True)
     as_version_1("run/state.npz", "ansatz", energy=-0.5)
     assert "too small" in run("ground-state --model terms.npz --D 2 --chi 6 --out run")
+
+
+def test_a_lattice_from_a_file_in_reciprocal_lattice_units(run, tmp_path):
+    (tmp_path / "fm.toml").write_text(
+        'lattice = "triangular"\n[[exchange]]\nJ = -1\n[[field]]\nh = [0, 0, 1]'
+    )
+    run("dispersion --model fm.toml --D 1 --q K -1/2,0 --rlu --out run")
+    close(Dispersion.load("run/dispersion.npz").energies, [5.5, 5], 1e-9)
+    run("spectrum --model fm.toml --D 1 --q K --neutrons --ion Cu2+ --out run")
+    assert StructureFactor.load("run/spectrum.npz").weights.sum() > 0
+
+
+def test_a_selftest_tells_a_wrong_number(run, monkeypatch):
+    checks = [selftest._Check("two", lambda: 2, 2, 0), selftest._Check("three", lambda: 3, 4, 0.5)]
+    monkeypatch.setattr(selftest, "_checks", lambda device: checks)
+    assert "1 failed" in run("selftest", status=3)

@@ -12,10 +12,15 @@ import pytest
 from helpers import ROOT, close
 
 from torchpeps import Dispersion
+from torchpeps.cli.main import main
 
 JOB = [sys.executable, str(ROOT / "scripts/dispersion.py"), "--model", "heisenberg", "--D", "2"]
-JOB += ["--chi", "6", "--path", "G,X,M", "--points", "6", "--out"]
-ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)}
+JOB += ["--chi", "6", "--second-chi", "0", "--path", "G,X,M", "--points", "6", "--out"]
+ENVIRONMENT = os.environ | {
+    "OMP_NUM_THREADS": "1",
+    "PYTHONPATH": str(ROOT),
+    "GLOO_SOCKET_IFNAME": "lo",
+}
 
 
 def start(folder, environment=ENVIRONMENT, job=JOB, **options):
@@ -47,7 +52,7 @@ def energies(folder):
 @pytest.fixture(scope="module")
 def undisturbed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("undisturbed")
-    finish(start(folder))
+    assert main(["dispersion", *JOB[2:], str(folder)]) == 0
     return energies(folder)
 
 
@@ -70,7 +75,7 @@ def test_every_kind_of_stop_ends_with_the_same_numbers(tmp_path, undisturbed):
         finish(process, status)
     known = saved(tmp_path)
     assert "cannot write" in finish(start(tmp_path, preexec_fn=full_disk), 1)
-    finish(start(tmp_path))
+    assert main(["dispersion", *JOB[2:], str(tmp_path)]) == 0
     assert known.items() < saved(tmp_path).items()
     assert not list(tmp_path.rglob("*.part"))
     close(energies(tmp_path), undisturbed, 0)
@@ -82,23 +87,46 @@ def free_port():
         return str(listener.getsockname()[1])
 
 
-def test_torchrun_with_two_ranks_matches_one(tmp_path, undisturbed):
+def test_torchrun_keeps_the_picture_of_a_run_that_did_not_converge(tmp_path):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]
     launcher += ["--master-addr", "127.0.0.1", "--master-port", free_port()]
-    output = finish(start(tmp_path, ENVIRONMENT | {"GLOO_SOCKET_IFNAME": "lo"}, launcher + JOB[1:]))
-    assert output.count("momenta 3/3") == 2
+    job = [*launcher, *JOB[1:10], "--max-steps", "2", "--q", "X", "M", "--out"]
+    process = start(tmp_path, ENVIRONMENT, job)
+    assert "did not converge" in process.communicate(timeout=200)[0]
+    assert process.returncode != 0
+    assert (tmp_path / "dispersion.png").stat().st_size > 5000
+
+
+def slurm_tasks(folder):
+    step = {"SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "2", "SLURM_STEP_NUM_NODES": "1"}
+    step |= {"MASTER_PORT": free_port()}
+    return [start(folder, ENVIRONMENT | step | {"SLURM_PROCID": n}) for n in "01"]
+
+
+def test_slurm_tasks_share_the_momenta_and_keep_other_jobs_out(tmp_path, undisturbed, capsys):
+    tasks = slurm_tasks(tmp_path)
+    wait_for((tmp_path / "optimiser.npz").exists, tasks[0])
+    assert main(["dispersion", *JOB[2:], str(tmp_path)]) == 1
+    assert "in use by another job" in capsys.readouterr().err
+    outputs = [finish(task) for task in tasks]
+    assert ["D = 2" in output for output in outputs] == [True, False]
+    assert all("momenta" in output for output in outputs)
     close(energies(tmp_path), undisturbed, 1e-10)
 
 
-def test_a_dead_rank_loses_only_its_momentum_and_one_rank_goes_on(tmp_path, undisturbed):
-    team = ENVIRONMENT | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port(), "WORLD_SIZE": "2"}
-    first, second = (start(tmp_path, team | {"RANK": r, "GLOO_SOCKET_IFNAME": "lo"}) for r in "01")
+def test_a_rank_takes_over_from_one_that_dies(tmp_path, undisturbed):
+    first, second = slurm_tasks(tmp_path)
     wait_for(lambda: saved(tmp_path), second)
     second.kill()
     finish(second, -9)
     assert "another rank has stopped" in finish(first, 1)
-    known = saved(tmp_path)
-    assert 3 <= len(known) < 6
-    finish(start(tmp_path))
-    assert known.items() < saved(tmp_path).items()
+    assert len(saved(tmp_path)) == 6
     close(energies(tmp_path), undisturbed, 1e-10)
+
+
+def test_a_locale_without_greek(tmp_path):
+    job = [*JOB[:2], "--model", "ising", "--field", "5", "--D", "1", "--q", "G", "--out"]
+    output = finish(
+        start(tmp_path, ENVIRONMENT | {"PYTHONIOENCODING": "cp1252"}, job, errors="replace")
+    )
+    assert "qx/pi" in output

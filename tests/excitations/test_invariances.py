@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchpeps import PEPS, Environment, Excitation, Model, models
-from torchpeps.lattice import Cell
+from torchpeps.grid import Cell
 
 HEISENBERG, GENERIC = models.heisenberg(), (0.4, 1.3)
 

@@ -9,6 +9,7 @@ from helpers import CHECKERBOARD, close, noise, random_cell, random_tensor
 
 from torchpeps import PEPS, models
 from torchpeps.contraction.network import converge
+from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
 from torchpeps.excitations.matrices import by_layer_swap
 from torchpeps.excitations.operators import EffectiveOperators
@@ -28,7 +29,7 @@ def environment(kind):
 
 
 def operators(point, memory=1e9):
-    terms = models.heisenberg().window_terms(point.cell)
+    terms = Terms.of(models.heisenberg().local, point.cell)
     return EffectiveOperators(point, terms, frozen=False, clip=1.0, memory=memory)
 
 

@@ -5,7 +5,7 @@ import torch
 from helpers import CHECKERBOARD, EXCHANGE, SX, SY, SZ, close, product
 
 from torchpeps import PEPS, Environment, Excitation, Model, models
-from torchpeps.models.spins import turn_about_y
+from torchpeps.spins import turn_about_y
 
 Q = (0.9, 2.0)
 

@@ -9,7 +9,7 @@ from zoo_models import bose_hubbard, kron
 
 from torchpeps import PEPS, Environment, Excitation, Model, StateWarning, ground_state, models
 from torchpeps.groundstate.plan import make_plan
-from torchpeps.models.spins import exchange
+from torchpeps.spins import exchange
 
 XY = Model(bond=exchange(-1, -1, 0))
 

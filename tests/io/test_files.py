@@ -11,6 +11,7 @@ from torchpeps import (
     Dispersion,
     Environment,
     Levels,
+    StateWarning,
     StructureFactor,
     ground_state,
     models,
@@ -180,3 +181,78 @@ def test_published_variants():
     dimers = Environment(PEPS.load(published("VBS_1x2_AB_D2.in"), [[0], [1]]))
     sz = models.spin_operators()[2]
     close(dimers.correlation(sz, sz, 1, direction="y", origin=(0, -1)).abs(), 0.25, 1e-12)
+
+
+def test_a_basis_tensor_of_a2_counts_times_i_and_comes_last(tmp_path):
+    odd = SITE | {"entries": ["1 1 1 1 1 1.0"], "meta": {"pg": "A_2"}}
+    document = {"sym_tensors": [odd, SITE], "coeffs": [{"entries": ["0 2.0", "1 -3"]}]}
+    assert load_json(tmp_path, document).tensor.flatten()[[0, -1]].tolist() == [2, -3j]
+
+
+def test_a_pitch_is_kept_and_asks_for_a_frame(tmp_path):
+    pitch = {"dims": [2], "entries": ["0 0.6", "1 1.0"]}
+    load_json(tmp_path, {"sites": [SITE | {"auxDim": 2.0}], "q": pitch}).save(tmp_path / "b.json")
+    peps = PEPS.load(tmp_path / "b.json")
+    assert peps.metadata["pitch"] == [0.6, 1]
+    with pytest.warns(StateWarning, match="no rotating frame"):
+        Environment(peps, 2).energy(models.ising(1))
+
+
+@pytest.mark.parametrize(
+    ("document", "cause"),
+    [
+        ({"sites": [SITE | {"fermionic": [True]}]}, "fermionic"),
+        ({"sites": [SITE], "weights": [1]}, "weights on its bonds"),
+        ({"sites": [SITE | {"format": "sparse"}]}, "format 'sparse'"),
+        ({"site_data": {}}, "YASTN"),
+    ],
+)
+def test_other_kinds_of_state_are_named(tmp_path, document, cause):
+    with pytest.raises(ValueError, match=cause):
+        load_json(tmp_path, document)
+
+
+def test_an_unknown_entry_is_not_passed_over(tmp_path):
+    with pytest.warns(StateWarning, match="twist"):
+        load_json(tmp_path, {"sites": [SITE], "twist": 0.3})
+
+
+def test_peps_torch_gets_one_site_for_each_that_differs(tmp_path):
+    random_cell().save(tmp_path / "a.json")
+    document = json.loads((tmp_path / "a.json").read_text())
+    assert [place["siteId"] for place in document["map"]] == ["A0", "A1"]
+    spare = [site | {"siteId": site["siteId"] + "'"} for site in document["sites"]]
+    again = load_json(tmp_path, document | {"sites": spare + document["sites"]})
+    assert again.fingerprint() == random_cell().fingerprint()
+    PEPS(list(again.tensors), [[0, 0, 1]]).save(tmp_path / "b.json")
+    assert json.loads((tmp_path / "b.json").read_text())["pattern"] == [["A0", "A1", "A2"]]
+
+
+def test_torch_files_run_no_code(tmp_path):
+    torch.save(random_cell().state_dict(), tmp_path / "a.pt")
+    loaded = PEPS.load(tmp_path / "a.pt", CHECKERBOARD, "surdl")
+    assert loaded.fingerprint() == random_cell().fingerprint()
+    torch.save(loaded, tmp_path / "b.pt")
+    with pytest.raises(ValueError, match="running code"):
+        PEPS.load(tmp_path / "b.pt", legs="surdl")
+
+
+def test_metadata_takes_numpy_numbers_and_drops_a_stale_energy(tmp_path):
+    peps = PEPS.load("heisenberg-D2")
+    peps.metadata["mine"] = {"J": np.float32(0.5), "sizes": np.arange(2)}
+    peps.save(tmp_path / "a.npz")
+    assert "energy" in PEPS.load(tmp_path / "a.npz").metadata
+    peps.tensor.data += 0.1
+    peps.save(tmp_path / "b.npz")
+    assert PEPS.load(tmp_path / "b.npz").metadata == {"mine": {"J": 0.5, "sizes": [0, 1]}}
+
+
+def test_published_files_with_bases_and_blocks():
+    for name in ("blocks_D3.json", "su2_key_D3.json"):
+        environment = Environment(PEPS.load(published(f"peps-torch/{name}")), 24)
+        close(environment.energy(models.heisenberg()), -0.664601, 1e-6)
+    assert PEPS.load(published("peps-torch/a1_ia2_D3.json")).tensor.is_complex()
+    assert PEPS.load(published("peps-torch/sym_key_D5.json")).symmetric
+    assert PEPS.load(published("peps-torch/ipess_rvb_D3.in")).d == 8
+    with pytest.raises(ValueError, match=r"pattern=\[\[0, 1, 2\], \[2, 0, 1\], \[1, 2, 0\]\]"):
+        PEPS.load(published("peps-torch/triangular_3site_D3.json"))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import EXCHANGE, SX, SZ, close, hermitian, noise, product
+from scipy import sparse
 
 from torchpeps import PEPS, Environment, Model, models
 
@@ -84,3 +85,30 @@ def test_every_term_acts_on_the_sites_that_the_docs_name():
 )
 def test_classical_energies(model, energy):
     close(Environment(product(1.0, 0.0)).energy(model), energy, 1e-12)
+
+
+def test_sparse_terms_and_a_list_of_two():
+    forms = [sparse.csr_array(EXCHANGE.numpy()), EXCHANGE.to_sparse(), [EXCHANGE, EXCHANGE.numpy()]]
+    assert all(Model(bond=form).describe() == Model(bond=EXCHANGE).describe() for form in forms)
+
+
+def test_fingerprints_of_format_version_1_still_match():
+    """Run folders hold them."""
+    assert models.j1j2(0.3).describe()["fingerprint"] == "069fe43d86d067b1"
+    assert models.triangular().describe()["fingerprint"] == "75b7a1f222825e09"
+
+
+def test_other_spins():
+    up = product(1.0, 0.0, 0.0)
+    close(Environment(up).energy(models.j1j2(0.3, spin=1)), -1.4, 1e-12)
+    close(Environment(up).energy(models.triangular(spin=1)), -1.5, 1e-12)
+    close(Environment(up).expectation("Sz"), 1, 1e-12)
+
+
+def test_a_diagonal_of_large_sites_needs_no_whole_plaquette():
+    """As a dense window it would have 16⁸ entries."""
+    spin = torch.nn.functional.normalize(noise(16), dim=0)
+    term = hermitian(256, dtype=torch.float64)
+    model, pair = Model(bond=term, diagonal=term), torch.kron(spin, spin)
+    assert model.scale > 0
+    close(Environment(product(*spin.tolist())).energy(model), 4 * pair @ term @ pair, 1e-10)

@@ -13,3 +13,10 @@ def test_plots_take_and_return_axes(magnons):
         assert [tick.get_text() for tick in ax.get_xticklabels()] == ["Γ", "X", "M", "Γ"]
         assert "7 momenta along Γ–X–M–Γ" in repr(result)
     pyplot.close("all")
+
+
+def test_a_name_stays_text():
+    model = Model(bond=-EXCHANGE, name="$J_1_2$")
+    ax = Excitation(product(1.0, 0.0), model).dispersion("G,X", 2).plot()
+    ax.figure.canvas.draw()
+    assert "J_1_2" in ax.get_title()

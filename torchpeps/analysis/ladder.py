@@ -39,7 +39,7 @@ class _Rung(NamedTuple):
 def ladder(
     model: Model,
     D: Sequence[int | PEPS | File] = (2, 3, 4),
-    path: PathLike = "G,X,M,G",
+    path: PathLike = None,
     points: int | None = None,
     n: int | None = None,
     *,
@@ -63,7 +63,9 @@ def ladder(
         Others: as for `ground_state`, `Excitation` and its `dispersion`.
     """
     check_model(model)
-    momenta.path(path, points, defaults.PATH_POINTS)  # a mistake should show before any search
+    momenta.path(
+        path, points, defaults.PATH_POINTS, model.zone
+    )  # a mistake should show before any search
     found: list[tuple[PEPS, Dispersion]] = []
     for given, own_chi in checked_rungs(D if states is None else states, chi):
         size = given if isinstance(given, int) else given.D

@@ -27,8 +27,10 @@ _COMMANDS = {
     "spectrum": (
         "the dynamical structure factor along a path: OUT/spectrum.csv, .png and .npz",
         "--model heisenberg --state heisenberg-D2 --out runs/neutrons",
+        "--model cri3.toml --D 1 --neutrons --ion Cr3+ --path 0,0,1,1 --rlu --out runs/cri3",
         "--model xxz --delta 1.5 --D 2 --op Sx --broadening 0.1 --out runs/xxz",
     ),
+    "selftest": ("check this machine against known values, and time it", "--device cuda"),
     "plot": ("draw a saved dispersion or spectrum", "runs/demo/dispersion.npz --out demo.pdf"),
     "info": ("describe a state or a result", "runs/demo/state.npz", "heisenberg-D4"),
 }
@@ -67,6 +69,15 @@ def parser() -> ArgumentParser:
     add("--op", help="Sx, Sy, Sz or a .npy file with a matrix; default: the sum over the spin")
     add("--broadening", type=float, help="half width at half maximum")
     add("--lineshape", choices=["lorentzian", "gaussian"], default="lorentzian")
+    add(
+        "--neutrons", action="store_true", help="the unpolarised cross section, for a lattice model"
+    )
+    add("--ion", help="for its form factor, as in Cu2+")
+    add(
+        "--g", type=float, nargs="+", default=[2.0], help="its g-factor, or the three of a g-tensor"
+    )
+    add("--domains", default="1", help="how many, turned about z; or spin, for an isotropic order")
+    command["selftest"].add_argument("--device", default="cpu", help="cpu or cuda")
     add = command["plot"].add_argument
     add("file", type=Path, help="a result's npz file, or its folder")
     add("--out", type=Path, metavar="IMAGE", help="default: the file's name with .png")
@@ -74,6 +85,16 @@ def parser() -> ArgumentParser:
     command["info"].add_argument("file", help="a file, or the name of a shipped state")
     _add_reading(command["info"])
     return top
+
+
+def with_negative_momenta(arguments: list[str]) -> list[str]:
+    """argparse takes -pi/2,0 for an option, unless a space comes first."""
+    marked, option = [], ""
+    for word in arguments:
+        negative = option in ("--q", "--path") and re.match(r"-([\d.]|pi|π)", word, re.IGNORECASE)
+        option = word if word.startswith("-") and not negative else option
+        marked.append(f" {word}" if negative else word)
+    return marked
 
 
 def show_progress(options: Namespace) -> bool | None:
@@ -85,7 +106,7 @@ def _add_model(command: ArgumentParser) -> None:
     add(
         "--model",
         required=True,
-        help=f"{', '.join(BUILT_IN)}; an .npz of terms; or FILE.py:FUNCTION that returns a Model",
+        help=f"{', '.join(BUILT_IN)}; a .toml file; an .npz of terms; or FILE.py:FUNCTION that returns a Model",
     )
     for flag, (_, meaning) in PARAMETERS.items():
         add(f"--{flag}", type=float, help=meaning)
@@ -134,7 +155,11 @@ def _add_run(command: ArgumentParser) -> None:
         help="a folder; the same command goes on where it stopped",
     )
     add("--overwrite", action="store_true", help="replace what another run left in the folder")
-    add("--device", default="cpu", help="cpu or cuda; under torchrun each rank takes its own GPU")
+    add(
+        "--device",
+        default="cpu",
+        help="cpu or cuda; under torchrun or srun each rank takes its own GPU",
+    )
     add("--memory", help="the budget, such as 6GB; default: most of what is free")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
@@ -142,12 +167,9 @@ def _add_run(command: ArgumentParser) -> None:
 def _add_excitations(command: ArgumentParser) -> None:
     group = command.add_argument_group("excitations")
     where, add = group.add_mutually_exclusive_group().add_argument, group.add_argument
-    where(
-        "--path",
-        default="G,X,M,G",
-        help="corners: G or Γ, X, Y, M, S, or pi,0; default: %(default)s",
-    )
+    where("--path", help="corners: the lattice's labels, or pi,0; default: G,X,M,G or G,K,M,G")
     where("--q", nargs="+", action="extend", help="single momenta, such as G pi,0 0.5pi,π/2")
+    add("--rlu", action="store_true", help="numbers in these are reciprocal lattice units")
     add("--points", type=int, help=f"along the path; default: {defaults.PATH_POINTS}")
     add("--pairing", action="store_true", help="keep Goldstone modes gapless; not variational")
     add("--method", choices=["ctmrg", "vumps"], default="ctmrg")

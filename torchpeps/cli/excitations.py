@@ -18,7 +18,8 @@ from torchpeps.cli.hamiltonians import model_from
 from torchpeps.cli.inspection import save_figure
 from torchpeps.cli.ranks import Ranks, ranks
 from torchpeps.excitations.excitation import Excitation
-from torchpeps.excitations.probes import probes
+from torchpeps.excitations.neutrons import Neutrons
+from torchpeps.excitations.probes import atom_operators
 from torchpeps.excitations.settings import Settings
 from torchpeps.groundstate.plan import make_plan
 from torchpeps.io import archive
@@ -44,23 +45,56 @@ def spectrum(options: Namespace) -> bool:
     model, op = model_from(options), options.op
     if op is not None and op.endswith(".npy"):
         op = archive.read_arrays(op)["tensor"]
-    probes(op, model, model.cell)  # a mistake should show before the ground state is optimised
     if options.broadening is not None and not options.broadening > 0:
         raise ValueError(f"--broadening must be positive; got {options.broadening}")
+    if options.neutrons:
+        return _neutron_spectrum(options, model)
+    if (options.ion, options.g, options.domains) != (None, [2], "1"):
+        raise ValueError("--ion, --g and --domains belong to --neutrons")
+    atom_operators(op, model)  # a mistake should show before the ground state is optimised
     shape = {"broadening": options.broadening, "lineshape": options.lineshape}
     request = {"op": str(op.tolist()) if isinstance(op, np.ndarray) else op, **shape}
+    compute = partial(Excitation.structure_factor, op=op, **shape)
+    return _along_path(options, model, request | {"neutrons": None}, compute)
+
+
+def _neutron_spectrum(options: Namespace, model: Model) -> bool:
+    if options.op is not None:
+        raise ValueError("neutrons see the magnetic moment, so --neutrons takes no --op")
+    sample = {
+        "ion": options.ion,
+        "g": options.g[0] if len(options.g) == 1 else options.g,
+        "domains": int(options.domains) if options.domains.isdigit() else options.domains,
+    }
+    Neutrons(model, qz=0, **sample)
+    width = options.broadening and 2 * options.broadening
+    compute = partial(Excitation.neutron_intensity, resolution=width, **sample)
     return _along_path(
-        options, model, request, partial(Excitation.structure_factor, op=op, **shape)
+        options, model, {"neutrons": sample, "broadening": options.broadening}, compute
     )
+
+
+def _corners(options: Namespace, model: Model) -> dict[str, Any]:
+    """The arguments `path` and `points`."""
+    if options.q:
+        corners = [q for text in options.q for q in momenta.parse(text, model.zone, options.rlu)]
+        return {"path": corners, "points": options.points}
+    corners = momenta.parse(options.path or model.zone.path, model.zone, options.rlu)
+    return {
+        "path": corners,
+        "points": defaults.PATH_POINTS if options.points is None else options.points,
+    }
 
 
 def _along_path(
     options: Namespace, model: Model, request: dict[str, Any], compute: Callable[..., Curve]
 ) -> bool:
-    route = momenta.path(options.q or options.path, options.points, defaults.PATH_POINTS)
+    corners = _corners(options, model)
+    route = momenta.path(corners["path"], corners["points"], defaults.PATH_POINTS, model.zone)
+    compute = partial(compute, **corners)
     request = request | {"path": list(route.labels.values()), "momenta": route.momenta}
     each = rungs(options)
-    with ranks(options.device) as team:
+    with ranks(options.device, options.out) as team:
         if options.state is None and options.D is not None:
             _check_ahead(Namespace(**vars(options) | {"D": each[-1].D}), model, team)
         if len(each) > 1:
@@ -90,14 +124,13 @@ def _at_one_D(
         projectors=options.projectors,
         norm_cut=options.norm_cut,
         second_chi=options.second_chi,
-        memory=options.memory,
+        memory=team.memory(options.memory),
         pairing=options.pairing,
     )
     team.once(partial(_check_outputs, options, excitation.parameters))
     saved = options.out / f"{options.command}-momenta"
-    along = {"path": options.q or options.path, "points": options.points}
     running = {"progress": show_progress(options), "checkpoint": saved, "group": team.group}
-    curve = replacing(options, saved, partial(compute, excitation, **along, **running), team)
+    curve = replacing(options, saved, partial(compute, excitation, **running), team)
     curve.parameters.update(request)
     # The others wait, for a rank that ends with an error status has torchrun kill all.
     team.once(partial(_write, options, curve))
@@ -120,23 +153,23 @@ def _write(options: Namespace, curve: Dispersion | StructureFactor) -> None:
 
 def _check_ahead(options: Namespace, model: Model, team: Ranks) -> None:
     """Refuse excitations that would fail, before hours go into their ground state."""
-    D = positive_integer(options.D, "--D")
+    D = positive_integer(options.D, "--D", defaults.LARGEST_D)
     chi = None if options.chi is None else positive_integer(options.chi, "--chi")
     choices = options.method, not options.exact_chi, options.projectors
     chi = Settings.checked(
         D, chi, *choices, options.norm_cut, options.second_chi, None, options.pairing
     ).chi
     plan = make_plan(model, D, initial_state(options), options.pattern, "cpu")
-    terms, cell = model.window_terms(plan.ansatz.cell), plan.ansatz.cell
+    terms, cell = plan.landscape.terms, plan.ansatz.cell
     real = plan.ansatz.kind != "complex" and not plan.ansatz.basis.is_complex()
     symmetric = plan.landscape.symmetric and real
     if options.method == "vumps" and not symmetric:
         raise ValueError(
             "--method vumps needs a model that a real C4v tensor holds, and no --pattern"
         )
-    footprint = Footprint.of((len(cell), model.d, D), symmetric, real, terms.ndim // 2)
+    footprint = Footprint.of((len(cell), model.d, D), symmetric, real, terms.load(D))
     need = partial(footprint.levels, second_chi=options.second_chi)
-    footprint.require(need, chi, budget(options.memory, team.device))
+    footprint.require(need, chi, budget(team.memory(options.memory), team.device))
 
 
 def _check_outputs(options: Namespace, wanted: dict[str, Any]) -> None:

@@ -20,7 +20,7 @@ from torchpeps.peps import PEPS
 
 def find_ground_state(options: Namespace) -> bool:
     model = model_from(options)
-    with ranks(options.device) as team:
+    with ranks(options.device, options.out) as team:
         converged = [_found_and_told(rung, model, team) for rung in rungs(options)]
     return all(converged)
 
@@ -45,7 +45,9 @@ def _found_and_told(options: Namespace, model: Model, team: Ranks) -> bool:
         network, energy = Network.of(peps), record["energy"] / model.scale
         check_class(network.balanced, model, peps.cell.joined(model.cell), energy)
     if team.first and not options.quiet:
-        print(f"energy per site {record['energy']:.9f} ± {record['energy_error']:.0e}")
+        print(
+            f"energy per {'spin' if model.crystal else 'site'} {record['energy']:.9f} ± {record['energy_error']:.0e}"
+        )
         if "ansatz" in record:
             print(f"ansatz: {record['ansatz']}, on the pattern {peps.pattern}")
         print(f"wrote {options.out / 'state.npz'}")
@@ -112,12 +114,12 @@ def _optimised_state(
         device=team.device,
         max_steps=options.max_steps,
         checkpoint=checkpoint,
-        memory=options.memory,
+        memory=team.memory(options.memory),
         progress=show_progress(options),
         **search,
     )
     peps = replacing(options, checkpoint, optimise, Ranks(None, team.device)).peps.cpu()
-    peps.metadata["command"] = options.typed
+    peps._record({"command": options.typed})
     peps.save(file, overwrite=True)
     if peps.metadata["converged"]:
         checkpoint.unlink()

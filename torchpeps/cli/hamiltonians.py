@@ -11,16 +11,31 @@ from torchpeps import models
 from torchpeps.io import archive
 from torchpeps.models import Model
 
-BUILT_IN = ("heisenberg", "ising", "xxz", "j1j2", "jq", "aklt", "dimers", "triangular")
+BUILT_IN = (
+    "heisenberg",
+    "ising",
+    "xxz",
+    "j1j2",
+    "jq",
+    "aklt",
+    "dimers",
+    "triangular",
+    "kitaev",
+    "bose_hubbard",
+    "toric_code",
+)
 # For each flag, the argument of the model's function that it sets.
 PARAMETERS = {
-    "field": ("field", "of ising and heisenberg"),
+    "field": ("field", "of ising, heisenberg, kitaev and toric_code"),
+    "spin": ("spin", "of the spin models but aklt"),
     "delta": ("delta", "of xxz"),
     "j2": ("j2", "of j1j2"),
     "Q": ("q", "of jq"),
     "jx": ("jx", "of heisenberg"),
     "jy": ("jy", "of heisenberg"),
     "coupling": ("coupling", "between dimers"),
+    **{name: (name, "of kitaev") for name in ("K", "J", "gamma")},
+    **{name: (name, "of bose_hubbard") for name in ("t", "mu", "U")},
 }
 _PAIRS = {"bond": ("horizontal", "vertical"), "diagonal": ("rising", "falling")}
 
@@ -42,15 +57,15 @@ def model_from(options: Namespace) -> Model:
 
 
 def _builder(text: str) -> Callable[..., Any]:
-    if text.lower() in BUILT_IN:
-        return getattr(models, text.lower())
-    if text.endswith(".npz"):
-        model = _from_terms(Path(text))
+    if (name := text.lower().replace("-", "_")) in BUILT_IN:
+        return getattr(models, name)
+    if name.endswith((".toml", ".npz")):
+        model = models.load(text) if name.endswith(".toml") else _from_terms(Path(text))
         return lambda: model
     file, _, function = text.rpartition(":")
     if not file.endswith(".py"):
         raise ValueError(
-            f"unknown model {text!r}: use {', '.join(BUILT_IN)}, TERMS.npz or FILE.py:FUNCTION"
+            f"unknown model {text!r}: use {', '.join(BUILT_IN)}, FILE.toml, TERMS.npz or FILE.py:FUNCTION"
         )
     build = _users_code(file, lambda: runpy.run_path(file)).get(function)
     if not callable(build):

@@ -1,5 +1,7 @@
 """The entry point: logging, signals, and errors without tracebacks."""
 
+import codecs
+import io
 import logging
 import shlex
 import signal
@@ -12,10 +14,11 @@ from typing import Any
 import matplotlib
 import torch
 
-from torchpeps.cli import excitations, ground_state, inspection
-from torchpeps.cli.arguments import parser
+from torchpeps.cli import excitations, ground_state, inspection, selftest
+from torchpeps.cli.arguments import parser, with_negative_momenta
 from torchpeps.diagnostics import ConvergenceWarning, StateWarning
 from torchpeps.progress import logger
+from torchpeps.text import spelled
 
 _COMMANDS = {
     "ground-state": ground_state.find_ground_state,
@@ -23,6 +26,7 @@ _COMMANDS = {
     "spectrum": excitations.spectrum,
     "plot": inspection.plot,
     "info": inspection.info,
+    "selftest": selftest.selftest,
 }
 _MISTAKES = (
     ValueError,
@@ -30,14 +34,15 @@ _MISTAKES = (
     OSError,
     MemoryError,
     NotImplementedError,
-    torch.OutOfMemoryError,
+    torch.cuda.OutOfMemoryError,
 )
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0, 1 after an error, 3 for results that did not converge, or 128 + a signal."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
-    options = parser().parse_args(arguments)
+    _spell_out_what_cannot_be_encoded()
+    options = parser().parse_args(with_negative_momenta(arguments))
     options.typed = shlex.join(["torchpeps", *arguments])
     matplotlib.use("agg")
     try:
@@ -49,6 +54,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as stop:
         print("torchpeps: stopped; the same command goes on from here", file=sys.stderr)
         return 128 + int(stop.args[0] if stop.args else signal.SIGINT)
+
+
+def _spell_out_what_cannot_be_encoded() -> None:
+    """A cluster's locale may have no Greek."""
+    codecs.register_error("spelled", spelled)
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith("utf"):
+            stream.reconfigure(errors="spelled")
 
 
 @contextmanager

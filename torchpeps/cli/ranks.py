@@ -1,24 +1,34 @@
-"""The processes of one run: a single one, or those that torchrun starts."""
+"""The processes of one run: a single one, or those that torchrun or srun starts."""
 
 import os
+import socket
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 
+from torchpeps import defaults, slurm
 from torchpeps.checks import available
+from torchpeps.io.runs import locked
+from torchpeps.memory import budget
 
 
 class Ranks(NamedTuple):
     group: "dist.ProcessGroup | None"
     device: torch.device
+    sharing: int = 1  # how many ranks use this GPU
 
     @property
     def first(self) -> bool:
         return self.group is None or self.group.rank() == 0
+
+    def memory(self, given: str | None) -> float | str | None:
+        """This rank's budget."""
+        return given or (budget(None, self.device) / self.sharing if self.sharing > 1 else None)
 
     def once(self, work: Callable[[], Any]) -> Any:
         """Let the first rank do it while the others wait, and hand its result to all."""
@@ -33,15 +43,60 @@ class Ranks(NamedTuple):
 
 
 @contextmanager
-def ranks(device: str) -> Iterator[Ranks]:
+def ranks(device: str, folder: Path) -> Iterator[Ranks]:
+    """Those of a job, which has the folder to itself while it runs."""
+    with _team(device) as team, ExitStack() as held:
+        if not team.once(lambda: held.enter_context(_holding(folder))):
+            raise ValueError(
+                f"{folder} is in use by another job; wait for it, or choose another --out"
+            )
+        yield team
+
+
+@contextmanager
+def _holding(folder: Path) -> Iterator[bool]:
+    new = [path for path in (folder, *folder.parents) if not path.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        with locked(folder / ".lock") as free:
+            yield free
+    finally:
+        with suppress(OSError):  # a job that wrote nothing leaves nothing
+            for path in new:
+                path.rmdir()
+
+
+@contextmanager
+def _team(device: str) -> Iterator[Ranks]:
     """Only small messages pass between ranks, so gloo serves GPUs as well."""
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+    torchrun = "WORLD_SIZE" in os.environ
+    if (size := int(os.environ["WORLD_SIZE"]) if torchrun else slurm.tasks()) == 1:
         yield Ranks(None, available(device))
         return
-    own = available(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if device == "cuda" else device)
-    dist.init_process_group("gloo", timeout=timedelta(days=30))  # they wait for the ground state
+    local = int(os.environ.get("LOCAL_RANK" if torchrun else "SLURM_LOCALID", 0))
+    # A task may see one GPU of its own, or fewer than the node has tasks.
+    own = available(
+        f"cuda:{local % max(torch.cuda.device_count(), 1)}" if device == "cuda" else device
+    )
+    patience = timedelta(days=30)  # they wait for the ground state
     try:
-        yield Ranks(dist.group.WORLD, own)
+        if torchrun:
+            dist.init_process_group("gloo", timeout=patience)
+        else:
+            rank, wait = (
+                int(os.environ["SLURM_PROCID"]),
+                timedelta(minutes=defaults.MEETING_MINUTES),
+            )
+            store = dist.TCPStore(*slurm.meeting_place(), size, rank == 0, wait)
+            dist.init_process_group(
+                "gloo", store=store, rank=rank, world_size=size, timeout=patience
+            )
+    except RuntimeError as error:
+        raise ConnectionError(
+            f"the {size} ranks did not meet: {str(error).splitlines()[0]}"
+        ) from None
+    try:
+        yield Ranks(dist.group.WORLD, own, _sharing(own, size))
     except RuntimeError as error:
         if "gloo" not in str(error).lower():
             raise
@@ -50,3 +105,16 @@ def ranks(device: str) -> Iterator[Ranks]:
         ) from None
     finally:
         dist.destroy_process_group()
+
+
+def _sharing(device: torch.device, size: int) -> int:
+    if device.type != "cuda":
+        return 1
+    properties, visible = (
+        torch.cuda.get_device_properties(device),
+        os.environ.get("CUDA_VISIBLE_DEVICES"),
+    )
+    own = socket.gethostname(), str(getattr(properties, "uuid", (visible, device.index)))
+    everyone: list[Any] = [None] * size
+    dist.all_gather_object(everyone, own)
+    return everyone.count(own)

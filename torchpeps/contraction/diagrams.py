@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpeps.lattice import rotate
+from torchpeps.grid import rotate
 from torchpeps.memory import cache_block
 
 
@@ -73,10 +73,10 @@ def absorb(left: Tensor, up: Tensor, ket: Tensor, bra: Tensor, physical: bool = 
 
 
 def absorb_fused(left: Tensor, up: Tensor, layer: Tensor) -> Tensor:
-    """`absorb` for all frames at once, with their double layers a[frame, u, r, d, l]."""
-    (frames, i, legs, _), j = left.shape, up.shape[3]
-    pair = (left.flatten(1, 2) @ up.flatten(2)).view(frames, i, legs * legs, j)
-    layer = layer.permute(0, 3, 2, 4, 1).reshape(frames, legs * legs, -1)
+    """`absorb` for many double layers a[frame, u, r, d, l], with edges for each or one for all."""
+    (frames, legs), i, j = layer.shape[:2], left.shape[1], up.shape[3]
+    pair = (left.flatten(1, 2) @ up.flatten(2)).view(-1, i, legs * legs, j)
+    layer = layer.permute(0, 3, 2, 4, 1).reshape(len(pair), -1, legs * legs)
     pair = (layer @ pair.transpose(1, 2).flatten(2)).view(frames, legs, legs, i, j)
     return pair.transpose(2, 3).reshape(frames, legs * i, legs * j)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpeps.lattice import DOWN, HERE, LEFT, UP, UP_LEFT, Cell, Shift, rotate
+from torchpeps.grid import DOWN, HERE, LEFT, UP, UP_LEFT, Cell, Shift, rotate
 
 
 class Fields(NamedTuple):

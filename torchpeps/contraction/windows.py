@@ -1,14 +1,17 @@
-"""Windows: the 1×1, 2×1 and 2×2 patches of sites whose density matrices hold the model's terms."""
+"""Windows: the contraction of patches of up to 3×2 sites, with the model's terms in them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpeps.contraction.diagrams import absorb, add_column, side
-from torchpeps.contraction.fixed_point import Fields, FixedPoint
-from torchpeps.lattice import DOWN, DOWN_RIGHT, HERE, RIGHT, Shift
+from torchpeps.contraction.diagrams import absorb_fused, add_column, double_layer, flip, side
+from torchpeps.contraction.fixed_point import Fields, FixedPoint, select
+from torchpeps.contraction.terms import Strings, Terms
+from torchpeps.grid import DOWN, DOWN_RIGHT, HERE, RIGHT, Shift
+from torchpeps.shapes import BLOCK, BOND, PLAQUETTE, ROW, SITE
 
 
 class Slot(NamedTuple):
@@ -61,28 +64,110 @@ def _bond_density(*tensors: Tensor) -> Tensor:
     return torch.einsum("sSzrj,tTjrz->STst", _half(*tensors[:7]), _half(*tensors[7:]))
 
 
-def _plaquette_density(*tensors: Tensor) -> Tensor:
-    quarters = []
-    for start in range(0, 20, 5):
-        left, corner, up, ket, bra = tensors[start : start + 5]
-        quarters.append(absorb(left @ corner, up, ket, bra, physical=True))
-    upper, lower = (torch.einsum("sSab,tTbc->sStTac", *quarters[k : k + 2]) for k in (0, 2))
-    return torch.einsum("sStTac,uUvVca->STUVstuv", upper, lower)
+def _of_density(density: Callable[..., Tensor], term: Tensor, *tensors: Tensor) -> Tensor:
+    matrix, size = density(*tensors), term.shape[: term.ndim // 2].numel()
+    return (term * matrix).sum() / matrix.reshape(size, size).diagonal().sum()
 
 
+def _of_halves(term: Strings, first: Tensor, second: Tensor) -> Tensor:
+    """From the last branches of both halves, with their legs in the same order."""
+    values = first.flatten(1) @ second.flatten(1).mT
+    return (term.coefficients * values).sum() / values[0, 0]
+
+
+def _layers(term: Strings, site: int, ket: Tensor, bra: Tensor) -> Tensor:
+    """The double layers with each of a site's operators between ket and bra."""
+    return double_layer(torch.tensordot(term.operators[site], ket, dims=1), bra[None])
+
+
+def _branches(term: Strings, site: int, before: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
+    """For each branch at a site, its tensor from the site before and that of its operator."""
+    parents, operators = zip(*term.branches[site], strict=True)
+    return select(before, list(parents)), select(own, list(operators))
+
+
+def _two_corners(term: Strings, site: int, tensors: Sequence[Tensor]) -> Tensor:
+    """The enlarged corners of this site and the next, clockwise, for each branch."""
+    corners = []
+    for n in 0, 1:
+        left, corner, up, ket, bra = tensors[5 * n : 5 * n + 5]
+        layers = _layers(term, site + n, ket, bra)
+        corners.append(absorb_fused((left @ corner)[None], up[None], layers))
+    first = select(corners[0], [operator for _, operator in term.branches[site]])
+    return torch.bmm(*_branches(term, site + 1, first, corners[1]))
+
+
+def _plaquette(term: Strings, *tensors: Tensor) -> Tensor:
+    return _of_halves(term, _two_corners(term, 0, tensors), _two_corners(term, 2, tensors[10:]).mT)
+
+
+def _row(term: Strings, *tensors: Tensor) -> Tensor:
+    left, right = (
+        torch.einsum(
+            "aSs,sSzrj->azrj",
+            select(term.operators[site], [n for _, n in term.branches[site]]),
+            _half(*own),
+        )
+        for site, own in ((0, tensors[:7]), (2, tensors[7:14]))
+    )
+    up, down, ket, bra = tensors[14:]
+    kets = torch.tensordot(term.operators[1], ket, dims=1)
+    grown = [
+        add_column(x, up, down, own, bra)
+        for x, own in zip(*_branches(term, 1, left, kets), strict=True)
+    ]
+    return _of_halves(term, torch.stack(grown), flip(right))
+
+
+def _block(term: Strings, *tensors: Tensor) -> Tensor:
+    """
+    Q₁ ── up ───── Q₄
+    │     site 2   │
+    │     site 3   │
+    Q₀ ── down ─── Q₅
+    """
+    (up, *upper), (down, *lower), legs = tensors[20:23], tensors[23:], tensors[20].shape[1]
+    half = _two_corners(term, 0, tensors).unflatten(2, (legs, -1))
+    half = torch.einsum("nxlj,juk->nxluk", half, up)
+    half = torch.einsum("nxluk,nurdl->nxdrk", *_branches(term, 2, half, _layers(term, 2, *upper)))
+    half, layers = _branches(term, 3, half.unflatten(1, (legs, -1)), _layers(term, 3, *lower))
+    half = torch.einsum(
+        "nzULrk,yUz->nLyrk", torch.einsum("nmzdrk,nUmdL->nzULrk", half, layers), down
+    )
+    return _of_halves(term, half, _two_corners(term, 4, tensors[10:]).mT)
+
+
+def _slots(fields: str, *sites: tuple[int, Shift]) -> list[Slot]:
+    """These fields for each frame's turn and shift. "left" is the edge to its left."""
+    return [
+        Slot("edge", turn - 1, shift) if field == "left" else Slot(field, turn, shift)
+        for turn, shift in sites
+        for field in fields.split()
+    ]
+
+
+_CORNER = "left corner edge ket bra"
 _AROUND_SITE = [*_half_slots(0, HERE), Slot("corner", 1), Slot("edge", 1), Slot("corner", 2)]
-_AROUND_PLAQUETTE = [
-    Slot(field, k + turn, shift)
-    for k, shift in enumerate([HERE, RIGHT, DOWN_RIGHT, DOWN])
-    for field, turn in [("edge", -1), ("corner", 0), ("edge", 0), ("ket", 0), ("bra", 0)]
+_AROUND_BOND = _half_slots(0, HERE) + _half_slots(2, RIGHT)
+_AROUND_ROW = [
+    *_half_slots(0, HERE),
+    *_half_slots(2, (2, 0)),
+    *_slots("edge", (0, RIGHT), (2, RIGHT)),
+    *_slots("ket bra", (0, RIGHT)),
+]
+_AROUND_PLAQUETTE = _slots(_CORNER, *enumerate([HERE, RIGHT, DOWN_RIGHT, DOWN]))
+_AROUND_BLOCK = [
+    *_slots(_CORNER, (3, DOWN), (0, HERE), (1, (2, 0)), (2, (2, -1))),
+    *_slots("edge ket bra", (0, RIGHT), (2, DOWN_RIGHT)),
 ]
 
-# Unnormalised density matrices [bra indices, ket indices], by their number of sites. A bond
-# runs to the right in frame 0 and downward in frame 1; a plaquette clockwise from the upper left.
+# The expectation value of a term, by the number of sites. `shapes.py` has their order.
 WINDOWS = {
-    1: Patch(_site_density, _AROUND_SITE, 1, HERE),
-    2: Patch(_bond_density, _half_slots(0, HERE) + _half_slots(2, RIGHT), 2, (0.5, 0)),
-    4: Patch(_plaquette_density, _AROUND_PLAQUETTE, 1, (0.5, -0.5)),
+    SITE: Patch(partial(_of_density, _site_density), _AROUND_SITE, 1, HERE),
+    BOND: Patch(partial(_of_density, _bond_density), _AROUND_BOND, 2, (0.5, 0)),
+    ROW: Patch(_row, _AROUND_ROW, 2, (1, 0)),
+    PLAQUETTE: Patch(_plaquette, _AROUND_PLAQUETTE, 1, (0.5, -0.5)),
+    BLOCK: Patch(_block, _AROUND_BLOCK, 2, (1, -0.5)),
 }
 LOG_NORM = Patch(_site_log_norm, _AROUND_SITE, 1, HERE)
 
@@ -100,16 +185,17 @@ def site_metrics(point: FixedPoint) -> Tensor:
     return torch.stack(metrics)
 
 
-def expectation(window: Patch, term: Tensor, *tensors: Tensor) -> Tensor:
-    """⟨term⟩ in one copy of a window."""
-    density = window.function(*tensors)
-    size = term.shape[: term.ndim // 2].numel()
-    return (term * density).sum() / density.reshape(size, size).diagonal().sum()
+def site_densities(point: FixedPoint) -> Tensor:
+    """For each site its density matrix [bra, ket], of trace 1."""
+    densities = [_site_density(*tensors) for tensors in LOG_NORM.arguments(point, point.background)]
+    return torch.stack([density / density.trace() for density in densities])
 
 
-def total(point: FixedPoint, fields: Fields, terms: Tensor) -> Tensor:
-    """The sum over the cell of the expectation values of `terms`, one for each copy of a window."""
-    window = WINDOWS[terms.ndim // 2]
-    copies = zip(terms, window.arguments(point, fields), strict=False)
-    values = [expectation(window, term, *tensors) for term, tensors in copies]
-    return torch.stack(values).mean() * len(terms)
+def total(point: FixedPoint, fields: Fields, terms: Terms) -> Tensor:
+    """The sum over the cell of the terms' expectation values."""
+    sums = []
+    for size, copies in terms.windows.items():
+        pairs = zip(copies, WINDOWS[size].arguments(point, fields), strict=False)
+        values = [WINDOWS[size].function(term, *tensors) for term, tensors in pairs]
+        sums.append(torch.stack(values).mean() * len(copies))
+    return torch.stack(sums).sum()

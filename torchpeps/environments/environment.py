@@ -4,18 +4,24 @@ import torch
 from torch import Tensor, nn
 
 from torchpeps import defaults
-from torchpeps.checks import Array, as_operator, one_of, positive_integer
+from torchpeps.checks import Array, one_of, positive_integer
 from torchpeps.contraction import correlations
 from torchpeps.contraction.bond_gauge import transformed
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.network import Network, unsettled
+from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
-from torchpeps.diagnostics import ConvergenceWarning, Warner
+from torchpeps.diagnostics import ConvergenceWarning, StateWarning, Warner
 from torchpeps.environments.expectation import CellExpectation
-from torchpeps.lattice import Cell, Shift
+from torchpeps.environments.order import measure_order
+from torchpeps.grid import HERE, Cell, Shift
+from torchpeps.linalg.subspaces import svd
 from torchpeps.memory import Footprint, budget
 from torchpeps.models import Model
+from torchpeps.models.local_terms import LocalTerms, tidy
 from torchpeps.peps import PEPS
+from torchpeps.results.order import SpinOrder
+from torchpeps.spins import site_operator
 
 
 class Environment(nn.Module):
@@ -45,7 +51,11 @@ class Environment(nn.Module):
             raise TypeError(f"peps must be a PEPS, as in PEPS(tensor); got {type(peps).__name__}")
         self.peps: PEPS = peps
         self.method: str = one_of(method, "method", "ctmrg", "vumps")
-        chi = defaults.chi(peps.D) if chi is None else positive_integer(chi, "chi")
+        chi = (
+            defaults.chi(peps.D)
+            if chi is None
+            else positive_integer(chi, "chi", defaults.LARGEST_CHI)
+        )
         self.truncation, self._warn = Truncation(chi, adjust_chi), Warner()
         self.max_steps = None if max_steps is None else positive_integer(max_steps, "max_steps")
         tensors = peps.site_tensors()
@@ -75,16 +85,17 @@ class Environment(nn.Module):
     @property
     def corner_spectrum(self) -> Tensor:
         """The singular values of a corner, from 1 downward."""
-        values: Tensor = torch.linalg.svdvals(self._current().corner[0])
+        values = svd(self._current().corner[0])[1]
         return values / values[0]
 
     def energy(self, model: Model) -> Tensor:
-        """The energy per site. Its `.backward()` gives the exact gradient."""
+        """The energy per site, or per spin for `Model.on`. Its `.backward()` gives the exact gradient."""
         check_model(model, self.peps.d)
+        check_frame(self.peps, model, self._warn)
         point = point_for(self._current(), model)
-        tensors, terms = self._balanced(point.cell), model.window_terms(point.cell)
+        tensors, terms = self._balanced(point.cell), Terms.of(model.local, point.cell)
         energy: Tensor = CellExpectation.apply(tensors, point, terms)
-        return energy / len(point.cell)
+        return energy / (len(point.cell) * model.spins_per_tensor)
 
     forward = energy
 
@@ -94,15 +105,21 @@ class Environment(nn.Module):
         It is real if the operator is Hermitian, and differentiable.
         """
         point, tensors = self._current(), self._balanced(self.peps.cell)
-        op = as_operator(op, "op", 1, self.peps.d).to(tensors.device)
-        sites = torch.eye(len(tensors), dtype=op.dtype, device=op.device)[:, :, None, None]
+        op, cell = site_operator(op, "op", self.peps.d), Cell(point.cell.site_pattern)
 
         def measure(hermitian: Tensor) -> Tensor:
-            values = [CellExpectation.apply(tensors, point, site * hermitian) for site in sites]
+            matrix = tidy(hermitian.numpy(force=True), 0)
+            each = (LocalTerms(len(op), cell, {((HERE,), n): matrix}) for n in range(len(cell)))
+            values = [CellExpectation.apply(tensors, point, Terms.of(x, cell)) for x in each]
             return torch.stack(values).squeeze(0)
 
         value = measure((op + op.mH) / 2)
         return value if _hermitian(op) else torch.complex(value, measure((op - op.mH) / 2j))
+
+    def order(self, model: Model) -> SpinOrder:
+        """The moment of each atom and the energy of each bond, for a model from `Model.on`."""
+        check_model(model, self.peps.d)
+        return measure_order(self._current(), model.on_lattice("order"), model.name)
 
     def correlation(
         self,
@@ -118,10 +135,10 @@ class Environment(nn.Module):
         point = self._current()
         k = 0 if one_of(direction, "direction", "x", "y") == "x" else 3
         first, second = (
-            as_operator(op, name, 1, self.peps.d).to(point.ket.device, torch.complex128)
+            site_operator(op, name, self.peps.d).to(point.ket.device, torch.complex128)
             for op, name in ((first, "first"), (second, "second"))
         )
-        distance = positive_integer(distance, "distance")
+        distance = positive_integer(distance, "distance", defaults.MOST_POINTS)
         values, products = correlations.two_point(
             point.to(torch.complex128), first, second, distance, k, origin
         )
@@ -172,6 +189,16 @@ def check_model(model: Model, d: int | None = None) -> None:
         )
     if d is not None and model.d != d:
         raise ValueError(f"the model has physical dimension {model.d}, but the state has {d}")
+
+
+def check_frame(peps: PEPS, model: Model, warn: Warner) -> None:
+    """A spiral's tensor means nothing without its frame."""
+    turning = any(model.crystal.frame.pitch) if model.crystal else model.rotation is not None
+    if any(pitch := peps.metadata.get("pitch", ())) and not turning:
+        message = (
+            f"the state is a spiral with the pitch {pitch}, but the model has no rotating frame"
+        )
+        warn("frame", f"{message}; give it one, with Model.on(..., frame=)", StateWarning)
 
 
 def check_environment(point: FixedPoint, chi: int, warn: Warner) -> None:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.contraction.fixed_point import FixedPoint
+from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.windows import total
 from torchpeps.diagnostics import ConvergenceWarning, warn
 from torchpeps.response.channel_sums import Tally
@@ -21,8 +22,8 @@ class CellExpectation(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, tensors: Tensor, point: FixedPoint, terms: Tensor) -> Tensor:
-        ctx.point, ctx.terms = point, seen_by(point.ket, terms)
+    def forward(ctx: Any, tensors: Tensor, point: FixedPoint, terms: Terms) -> Tensor:
+        ctx.point, ctx.terms = point, seen_by(point, terms)
         return total(point, point.background, ctx.terms).real.clone()
 
     @staticmethod
@@ -37,6 +38,8 @@ class CellExpectation(torch.autograd.Function):
         return slope * gradient, None, None
 
 
-def seen_by(tensors: Tensor, terms: Tensor) -> Tensor:
+def seen_by(point: FixedPoint, terms: Terms) -> Terms:
     """Hermitian terms in the type of a state: a real one is blind to their imaginary part."""
-    return (terms if tensors.is_complex() else terms.real).to(tensors)
+    if terms.local.is_complex and not point.ket.is_complex():
+        terms = Terms.of(terms.local.real, point.cell)
+    return terms.to(point.ket)

@@ -22,8 +22,7 @@ class _Attempt(NamedTuple):
 
 def lowest(problem: Eigenproblem, coarse: EffectiveOperators, count: int, seed: int) -> Candidates:
     """The operators at a small χ, `coarse`, give the preconditioner and the start."""
-    norm, tolerance = coarse_norm(problem, coarse), problem.precision.tolerance
-    cuts = NormCuts(problem.main.space.scales, norm, tolerance, problem.norm_cut)
+    cuts = _cuts(problem, coarse)
     guesses, runaway = coarse_start(problem, coarse, cuts, count, seed)
     attempt, steps = _Attempt(problem, cuts.first, guesses), 0
     while True:
@@ -38,6 +37,19 @@ def lowest(problem: Eigenproblem, coarse: EffectiveOperators, count: int, seed: 
         else:  # a spurious level shows where the noise lies
             cut = cuts.above(attempt.cut, found.vectors, ~found.real)
             attempt = _Attempt(attempt.problem, cut, guesses)
+
+
+def rank(problem: Eigenproblem, coarse: EffectiveOperators) -> int:
+    """How many levels `lowest` could find. Only the true N shows which directions are null."""
+    if coarse is not problem.main.operators and problem.norm_cut is None:
+        return problem.main.space.dimension
+    cuts = _cuts(problem, coarse)
+    return sum(frame.shape[1] for frame in cuts.frames(cuts.first))
+
+
+def _cuts(problem: Eigenproblem, coarse: EffectiveOperators) -> NormCuts:
+    norm, tolerance = coarse_norm(problem, coarse), problem.precision.tolerance
+    return NormCuts(problem.main.space.scales, norm, tolerance, problem.norm_cut)
 
 
 def _search(

@@ -38,7 +38,7 @@ def by_layer_swap(
     shape = 1 + operators.pairing, len(identity), len(rows), len(rows)
     matrices, norms = rows.new_zeros(shape), []
     wave, stop = Wave(point, space.q), 0
-    for block in operators.blocks(inputs, spare):
+    for block in operators.blocks(inputs, spare, kernel):
         start, stop = stop, stop + len(block)
         tangent, n = kernel.respond(space.q, block, accuracy, tally, norm_only=False)
         responses[start:stop] = _flattened(tangent, wave)

@@ -1,7 +1,9 @@
 """The effective operators H_q, N_q and K_q, applied to blocks of tensors B."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,9 +11,11 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.contraction.diagrams import Growth
 from torchpeps.contraction.fixed_point import Fields, FixedPoint, from_frames, in_frames
+from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.windows import LOG_NORM
-from torchpeps.memory import Footprint, cache_block
+from torchpeps.memory import Footprint, cache_block, is_out_of_memory
 from torchpeps.momenta import Momentum
+from torchpeps.progress import logger
 from torchpeps.response.channel_sums import Response, Tally
 from torchpeps.response.derivatives import linearise
 from torchpeps.response.lagrangian import SecondDerivative, second_derivatives, stationary_point
@@ -33,7 +37,7 @@ class EffectiveOperators:
     def __init__(
         self,
         point: FixedPoint,
-        terms: Tensor,
+        terms: Terms,
         frozen: bool,
         clip: float,
         memory: float,
@@ -42,10 +46,15 @@ class EffectiveOperators:
         self.point = point.to(torch.promote_types(point.ket.dtype, terms.dtype))
         self._terms, self._frozen, self._clip = terms.to(self.point.ket), frozen, clip
         shape, real = (len(point.cell), *point.ket.shape[1:]), not self.point.ket.is_complex()
-        footprint = Footprint.of(shape, point.symmetric, real)
+        footprint = Footprint.of(shape, point.symmetric, real, terms.load(shape[-1]))
         self.memory, self._vector_bytes = memory, footprint.vector(point.chi)
+        self._derivative_bytes = footprint.second_derivative(point.chi)
         self._kernels: dict[bool, Kernel] = {}
         self.setup, self.pairing = Tally(), pairing
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Recorded derivatives can be neither pickled nor copied, and are soon recorded again."""
+        return vars(self) | {"_kernels": {}}
 
     @cached_property
     def step(self) -> LinearStep:
@@ -71,12 +80,27 @@ class EffectiveOperators:
         norm_only: bool = False,
     ) -> list[Tensor]:
         """H_q, N_q and perhaps K_q times each row. With `norm_only`, H_q counts as zero."""
-        kernel, products = self.kernel(single, norm_only, tally), []
-        for block in self.blocks(lowered(rows, kernel.step.point.ket.dtype), self.memory):
-            tangent, n = kernel.respond(q, block, accuracy, tally, norm_only)
-            h, *k = [0 * n] if norm_only else kernel.pull_back(q, tangent, accuracy, tally)
-            products.append((h, n, *k))
+        kernel, products = self.kernel(single, norm_only, tally), list[list[Tensor]]()
+        inputs, done = lowered(rows, kernel.step.point.ket.dtype), 0
+        while done < len(rows):
+            block = self.blocks(inputs[done:], self.memory, kernel)[0]
+            with self.halving(len(block), kernel):
+                products.append(kernel.apply(q, block, accuracy, tally, norm_only))
+                done += len(block)
         return [torch.cat(parts).to(rows) for parts in zip(*products, strict=True)]
+
+    @contextmanager
+    def halving(self, vectors: int, kernel: "Kernel") -> Iterator[None]:
+        """If a block of so many vectors runs out of memory, go on with half the budget."""
+        try:
+            yield
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error) or (vectors == 1 and kernel.batch == 1):
+                raise
+            used = max(vectors * self._vector_bytes, kernel.batch * self._derivative_bytes)
+            self.memory = min(self.memory, used) / 2
+            logger.info("out of memory; going on with a budget of %.2g GB", self.memory / 1e9)
+            kernel.forget()
 
     @cached_property
     def swap(self) -> LayerSwap:
@@ -92,10 +116,14 @@ class EffectiveOperators:
         tally.converged &= self.setup.converged
         return kernel
 
-    def blocks(self, rows: Tensor, memory: float) -> Sequence[Tensor]:
-        """The rows in blocks that fit the cache and this many bytes."""
+    def blocks(self, rows: Tensor, memory: float, kernel: "Kernel") -> Sequence[Tensor]:
+        """The rows in blocks that fit the cache and half of these bytes.
+
+        The other half is for the kernel's second derivatives, whose batch this sets.
+        """
         cached = cache_block(4 * len(self.point.cell) * self.point.edge[0].numel(), rows)
-        most = min(max(int(memory / self._vector_bytes), 1), cached)
+        most = min(max(int(memory / 2 / self._vector_bytes), 1), cached, len(rows))
+        kernel.batch = min(max(int(memory / 2 / self._derivative_bytes), 1), 4 * most)
         return rows.tensor_split(-(-len(rows) // most))
 
 
@@ -110,8 +138,20 @@ class Kernel:
         self.norm = [SecondDerivative(self.step, LOG_NORM, copies, results=["bra"])]
         self._responses: dict[Momentum, list[Response]] = {}  # of the latest q, and of -q
         self.lagrangian: list[SecondDerivative] = []
+        self.batch = 1  # how many entries a second derivative takes at once
 
-    def record(self, terms: Tensor, multipliers: Growth) -> None:
+    def forget(self) -> None:
+        """Drop the adjoints that were recorded for a block's size."""
+        self._responses = {}
+
+    def apply(
+        self, q: Momentum, rows: Tensor, accuracy: float, tally: Tally, norm_only: bool
+    ) -> list[Tensor]:
+        tangent, n = self.respond(q, rows, accuracy, tally, norm_only)
+        h, *k = [0 * n] if norm_only else self.pull_back(q, tangent, accuracy, tally)
+        return [h, n, *k]
+
+    def record(self, terms: Terms, multipliers: Growth) -> None:
         like = self.step.point.ket
         multipliers = Growth(*(multiplier.to(like) for multiplier in multipliers))
         self.lagrangian = second_derivatives(self.step, terms.to(like), multipliers, self._layers)
@@ -136,7 +176,7 @@ class Kernel:
     def cotangent(self, parts: list[SecondDerivative], q: Momentum, tangent: Fields) -> Fields:
         total = Fields(*(field.new_zeros(field.shape) for field in tangent))
         for part in parts:
-            part.add_to(total, tangent, self._at(q)[0].wave)
+            part.add_to(total, tangent, self._at(q)[0].wave, self.batch)
         return total
 
     def _at(self, q: Momentum) -> list[Response]:

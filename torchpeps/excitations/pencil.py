@@ -47,6 +47,15 @@ class Pencil(NamedTuple):
             return products._replace(k=conjugated(opposite.unpack(k[0].conj(), vectors)))
         return products._replace(k=space.unpack(k[0], vectors)) if k else products
 
+    def with_operators(self, operators: EffectiveOperators) -> "Pencil":
+        """In the same coordinates at another χ, for which pairing has polished its own state."""
+        if not operators.pairing or operators is self.operators:
+            return self._replace(operators=operators)
+        opposite = self.opposite and self.opposite.moved_to(operators.point)
+        return Pencil(
+            self.space.moved_to(operators.point), operators, self.precision, self.tally, opposite
+        )
+
     def within(self, frames: Blocks) -> PencilMap:
         """`times` in the coordinates of these frames, as LOBPCG takes it."""
         factor, adjoints = tightening(frames), [frame.mH for frame in frames]
@@ -74,7 +83,9 @@ class Pencil(NamedTuple):
         """
         space, operators, precision, tally, _ = self
         residual = precision.residual(accuracy)
-        found = by_layer_swap(operators, space, residual, tally, precision.single)
+        found, kernel = None, operators.kernel(precision.single, False, tally)
+        with operators.halving(max(space.dimension, 2), kernel):
+            found = by_layer_swap(operators, space, residual, tally, precision.single)
         if found is not None and (not checked or self._agrees(found[0], accuracy)):
             return Products(*found)
         return self.times(space.identity(), accuracy)

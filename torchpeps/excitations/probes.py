@@ -1,74 +1,129 @@
-"""The laboratory's operators and momenta, translated into the frame of a model."""
+"""The laboratory's operators and momenta, translated onto a model's tensors and into its frame."""
 
-import cmath
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchpeps.checks import Array, as_operator, one_of
-from torchpeps.lattice import Cell
-from torchpeps.models import Model, spin_operators
+from torchpeps import defaults
+from torchpeps.checks import Array, as_tensor, legs_of
+from torchpeps.grid import Cell, Shift
+from torchpeps.models import Model
 from torchpeps.momenta import Momentum
-from torchpeps.results.levels import Levels, weights_of
+from torchpeps.results.levels import Levels
+from torchpeps.spins import on_factor, site_operator, spin_matrices
 
-_SPIN_NAMES = ("Sx", "Sy", "Sz")
+AtomOperators = list[np.ndarray]  # for each atom of the lattice, [component, S, s]
 
 
 class Probe(NamedTuple):
-    """One operator on each site of the cell, at the momentum q + (shift, shift)."""
+    """Operators [component, site, S, s] on the cell, which excite the levels of one momentum."""
 
     operators: Tensor
-    shift: float
-
-    def momentum(self, q: Momentum) -> Momentum:
-        if self.shift == 0:
-            return q
-        return math.remainder(q[0] + self.shift, math.tau), math.remainder(
-            q[1] + self.shift, math.tau
-        )
+    q: Momentum
 
 
-def probes(op: Array, model: Model, cell: Cell) -> list[Probe]:
-    """Probes whose structure factors add up to that of the laboratory's operator.
+class Poles(NamedTuple):
+    """At one momentum, by ascending energy."""
 
-    `op` is a matrix, "Sx", "Sy" or "Sz", or None for the sum over these three.
-    """
+    energies: Tensor
+    errors: Tensor
+    tensor: Tensor  # [pole, component, component]; its trace is the weight
+
+
+class _Part(NamedTuple):
+    """A share of the laboratory's operators on one tensor, at the momentum q + shift."""
+
+    shift: Momentum
+    operators: np.ndarray
+
+
+def atom_operators(op: Array, model: Model) -> AtomOperators:
+    """From a matrix, "Sx", "Sy" or "Sz", None for all three, or a list with one for each atom."""
+    sizes = [round(2 * x) + 1 for x in model.crystal.spins] if model.crystal else [model.d]
     if op is None:
-        return [probe for name in _SPIN_NAMES for probe in probes(name, model, cell)]
-    if isinstance(op, str):
-        op = spin_operators((model.d - 1) / 2)[_SPIN_NAMES.index(one_of(op, "op", *_SPIN_NAMES))]
-    op = as_operator(op, "op", 1, model.d).to("cpu", torch.complex128)
-    if not op.any():
+        return [spin_matrices((size - 1) / 2) for size in sizes]
+    listed = isinstance(op, list | tuple) and any(isinstance(x, str) or legs_of(x) == 2 for x in op)
+    if listed and len(op) != len(sizes):
+        raise ValueError(f"op lists {len(op)} operators, but the lattice has {len(sizes)} atoms")
+    found = []
+    for each, size in zip(op if listed else [op] * len(sizes), sizes, strict=True):
+        if (
+            model.crystal
+            and not isinstance(each, str)
+            and as_tensor(each, "op").shape != (size, size)
+        ):
+            raise ValueError(f"op acts on one atom, so it must be a {size}×{size} matrix")
+        found.append(site_operator(each, "op", size).numpy(force=True)[None] + 0j)
+    if not any(map(np.any, found)):
         raise ValueError("op is zero")
-    images = [op]  # on the sites with x + y = 0, 1, ..., up to the rotation's period
-    for _ in range(1, model.rotation_period):
-        assert model.rotation is not None
-        images.append(model.rotation.to(op).mH @ images[-1] @ model.rotation.to(op))
-    found: list[Probe] = []
-    for m, part in enumerate(torch.fft.fft(torch.stack(images), dim=0, norm="forward")):
-        if part.norm() > 1e-12 * op.norm():
-            _add(found, part, math.tau * m / len(images), cell)
     return found
 
 
-def poles_of(parts: list[Probe], levels: list[Levels]) -> Tensor:
-    """Rows of energy, error and weight by energy, from the levels that each probe sees."""
-    weights: dict[Levels, Tensor] = {}
+def probes(
+    operators: AtomOperators, model: Model, cell: Cell, q: Momentum, qz: float = 0.0
+) -> list[Probe]:
+    """Probes whose structure factors add up to that of the laboratory's operators, per spin."""
+    sums: dict[Momentum, np.ndarray] = {}
+    smallest = defaults.NO_WEIGHT * max(map(np.linalg.norm, operators))
+    for site, position in enumerate(cell.positions):
+        for shift, part in _parts(operators, model, position, q, qz):
+            if np.linalg.norm(part) > smallest:
+                moved = q[0] + shift[0], q[1] + shift[1]
+                wrapped = math.remainder(moved[0], math.tau), math.remainder(moved[1], math.tau)
+                known = (p for p in sums if _folded(model, cell, p, moved))
+                own = next(known, wrapped if any(shift) else q)
+                phase = np.dot(
+                    np.subtract(model.on_tensors(moved), model.on_tensors(own)), position
+                )
+                total = sums.setdefault(
+                    own, np.zeros((len(part), len(cell), model.d, model.d), complex)
+                )
+                total[:, site] += np.exp(1j * phase) * part
+    spins = len(cell) * model.spins_per_tensor
+    return [Probe(torch.from_numpy(total / spins**0.5), p) for p, total in sums.items()]
+
+
+def poles_of(parts: list[Probe], levels: list[Levels]) -> Poles:
+    """From the levels that each probe sees."""
+    tensors: dict[Levels, Tensor] = {}
     for probe, found in zip(parts, levels, strict=True):
-        weights[found] = weights_of(found, probe.operators) + weights.get(found, 0)
-    table = torch.cat([torch.stack([x.energies, x.errors, w], 1) for x, w in weights.items()])
-    return table[table[:, 0].argsort()]
+        amplitudes = found.amplitudes.flatten(1) @ probe.operators.flatten(1).mT.to(
+            found.amplitudes
+        )
+        tensors[found] = amplitudes.conj()[:, :, None] * amplitudes[:, None] + tensors.get(found, 0)
+    energies, errors = (
+        torch.cat([getattr(x, name) for x in tensors]) for name in ("energies", "errors")
+    )
+    order = energies.argsort()
+    return Poles(energies[order], errors[order], torch.cat(list(tensors.values()))[order])
 
 
-def _add(found: list[Probe], part: Tensor, shift: float, cell: Cell) -> None:
-    """Momenta that the cell folds onto each other interfere, and so share one probe."""
-    translations = [x + y for x, y in cell.translations()]
-    for probe in found:
-        offset = shift - probe.shift
-        if all(abs(math.remainder(offset * steps, math.tau)) < 1e-9 for steps in translations):
-            for operator, (x, y) in zip(probe.operators, cell.positions, strict=True):
-                operator.add_(cmath.exp(1j * offset * (x + y)) * part)
-            return
-    found.append(Probe(part.repeat(len(cell), 1, 1), shift))
+def _parts(
+    operators: AtomOperators, model: Model, position: Shift, q: Momentum, qz: float
+) -> Iterator[_Part]:
+    if (crystal := model.crystal) is None:
+        images = [operators[0]]  # on the sites with x + y = 0, 1, ..., up to the rotation's period
+        for _ in range(1, model.rotation_period):
+            assert model.rotation is not None
+            images.append(model.rotation.numpy().conj().T @ images[-1] @ model.rotation.numpy())
+        for m, part in enumerate(np.fft.fft(images, axis=0, norm="forward")):
+            yield _Part((math.tau * m / len(images),) * 2, part)
+        return
+    px, py = crystal.layout.phases(crystal.frame.pitch)
+    phases = crystal.phases(position, q, qz)
+    for n, (atom, _) in enumerate(crystal.layout.sites(position)):
+        parts = crystal.frame.parts(operators[atom], crystal.spins[atom])
+        for m in sorted(parts, key=lambda m: (abs(m), -m)):
+            yield _Part((m * px, m * py), phases[n] * on_factor(parts[m], n, crystal.sizes))
+
+
+def _folded(model: Model, cell: Cell, first: Momentum, second: Momentum) -> bool:
+    """Momenta that the cell folds onto each other have the same levels, and interfere."""
+    offset = np.subtract(model.on_tensors(first), model.on_tensors(second))
+    return all(
+        abs(math.remainder(offset @ shift, math.tau)) < 1e-9 for shift in cell.translations()
+    )

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from torchpeps import defaults
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.network import Network, reconverge
+from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
 from torchpeps.contraction.windows import total
 from torchpeps.environments.environment import check_model, point_for
@@ -45,10 +46,10 @@ class Resolutions:
         # From the state's own tensors, with their norms, to those that are contracted.
         self.gauge = self._state.gauge_on(self.cell)
         self.gauge[: len(self.cell)] /= peps.site_norms(self.cell)[:, None, None]
-        self._terms = model.window_terms(self.cell) / model.scale
+        self._terms = Terms.of(model.local / model.scale, self.cell)
         shape, symmetric = (len(self.cell), peps.d, peps.D), peps.symmetric and model.symmetric
-        real = not (self._state.given.is_complex() or self._terms.is_complex())
-        footprint = Footprint.of(shape, symmetric, real, self._terms.ndim // 2)
+        real = not (self._state.given.is_complex() or model.local.is_complex)
+        footprint = Footprint.of(shape, symmetric, real, self._terms.load(peps.D))
         need = partial(footprint.levels, second_chi=settings.second_chi)
         available = budget(memory, peps.device)
         footprint.require(need, settings.chi, available)
@@ -112,7 +113,7 @@ class Resolutions:
 
     def check_class(self) -> None:
         point = point_for(self.given, self._model)
-        energy = float(total(point, point.background, seen_by(point.ket, self._terms)).real)
+        energy = float(total(point, point.background, seen_by(point, self._terms)).real)
         check_class(self._state.balanced, self._model, self.cell, energy / len(self.cell))
 
     @property

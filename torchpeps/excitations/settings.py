@@ -30,8 +30,11 @@ class Settings(NamedTuple):
         tolerance: float | None,
         pairing: bool,
     ) -> "Settings":
-        chi = defaults.chi(D) if chi is None else positive_integer(chi, "chi")
-        if second_chi not in (None, 0) and positive_integer(second_chi, "second_chi") <= chi:
+        chi = defaults.chi(D) if chi is None else positive_integer(chi, "chi", defaults.LARGEST_CHI)
+        if (
+            second_chi not in (None, 0)
+            and positive_integer(second_chi, "second_chi", defaults.LARGEST_CHI) <= chi
+        ):
             raise ValueError(f"second_chi must be above chi = {chi}, or 0; got {second_chi}")
         if norm_cut is not None and not 0 <= norm_cut < 1:
             raise ValueError(f"norm_cut must lie between 0 and 1; got {norm_cut}")

@@ -1,6 +1,7 @@
 """The space of tensors B at one momentum: without null modes, and split into mirror sectors."""
 
 import cmath
+import copy
 
 import torch
 from torch import Tensor
@@ -9,9 +10,9 @@ from torchpeps import defaults
 from torchpeps.contraction.bond_gauge import gauge_modes
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.windows import site_metrics
-from torchpeps.lattice import is_full_turn, mirror, rotate
+from torchpeps.grid import is_full_turn, mirror, rotate
 from torchpeps.linalg.lobpcg import Blocks
-from torchpeps.linalg.subspaces import complement
+from torchpeps.linalg.subspaces import complement, svd
 from torchpeps.momenta import Momentum
 from torchpeps.response.plane_wave import Wave
 
@@ -77,10 +78,19 @@ class TangentSpace:
 
     def one_site_operators(self) -> Blocks:
         """Coordinates that span the state's tensor times every operator, on each site."""
-        (sites, d), tensors = self.tensors.shape[:2], self.tensors.flatten(2)
-        places = torch.ones_like(tensors[:, :, 0]).flatten().diag().view(-1, sites, d)
-        rows = torch.einsum("knS,nsv->ksnSv", places, tensors).reshape(sites * d * d, -1)
-        return self.coordinates(rows)
+        return self.coordinates(_operators_on(self.tensors))
+
+    def moved_to(self, point: FixedPoint) -> "TangentSpace":
+        """The same coordinates at a nearby state. One-site operators then act on its tensors.
+
+        They hold the generators of its symmetries, so a zero mode stays one.
+        """
+        other = copy.copy(self)
+        there, other.bases = _operators_on(point.ket[: len(point.cell)].to(self.tensors)).mT, []
+        for basis, here in zip(self.bases, self.one_site_operators(), strict=True):
+            shares = torch.linalg.pinv(here, atol=defaults.FAINT_NORM)
+            other.bases.append(basis + (there - basis @ here) @ shares)
+        return other
 
     def to_tensors(self, blocks: Blocks, dual: bool = False) -> Tensor:
         """Complex tensors [vector, site, ...] from coordinates or, if `dual`, from products."""
@@ -107,7 +117,7 @@ class TangentSpace:
         """
         shape, root = (-1, *self.tensors.flatten(2).shape), self._root
         whitened = torch.einsum("knsv,nvw->knsw", sector.mH.reshape(shape), root).flatten(1)
-        left, sizes, right = torch.linalg.svd(whitened, full_matrices=False)
+        left, sizes, right = svd(whitened)
         rows = torch.einsum("nvw,knsw->knsv", root, right.conj().reshape(shape))
         return rows.flatten(1).mT, sector @ left / sizes, 1 / sizes
 
@@ -136,6 +146,13 @@ def null_modes(point: FixedPoint, q: Momentum) -> Tensor:
     return torch.cat(
         [own, gauge_modes(tensors, point.cell, units, phases).flatten(2).flatten(0, 1)]
     )
+
+
+def _operators_on(tensors: Tensor) -> Tensor:
+    """Rows B: each |S⟩⟨s| on each site's tensor."""
+    (sites, d), flat = tensors.shape[:2], tensors.flatten(2)
+    places = torch.ones_like(flat[:, :, 0]).flatten().diag().view(-1, sites, d)
+    return torch.einsum("knS,nsv->ksnSv", places, flat).reshape(sites * d * d, -1)
 
 
 def _mirror_axes(q: Momentum) -> list[int]:

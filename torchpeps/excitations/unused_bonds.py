@@ -7,10 +7,11 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.contraction.network import Network
 from torchpeps.diagnostics import StateWarning, warn
-from torchpeps.groundstate.mean_field import MeanField, ProductState
+from torchpeps.grid import Cell
 from torchpeps.groundstate.starts import used_bond_dimension
-from torchpeps.lattice import Cell
+from torchpeps.linalg.subspaces import svd
 from torchpeps.models import Model
+from torchpeps.models.mean_field import MeanField, ProductState
 from torchpeps.momenta import Momentum
 
 
@@ -21,8 +22,11 @@ class PaddedProduct:
     """
 
     def __init__(self, tensors: Tensor, cell: Cell, model: Model) -> None:
-        spins = torch.linalg.svd(tensors.flatten(2), full_matrices=False).U[..., 0]
-        self._field, self._state = MeanField(model), ProductState(cell, spins.numpy(force=True), 0)
+        spins = svd(tensors.flatten(2))[0][..., 0]
+        self._field, self._state = (
+            MeanField(model.local / model.scale),
+            ProductState(cell, spins.numpy(force=True), 0),
+        )
 
     @property
     def exact(self) -> bool:

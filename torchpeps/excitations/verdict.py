@@ -12,7 +12,6 @@ from torchpeps.contraction.network import unsettled
 from torchpeps.diagnostics import ConvergenceWarning, StateWarning, Warner
 from torchpeps.excitations.confirmation import Candidates
 from torchpeps.excitations.pencil import Eigenproblem
-from torchpeps.momenta import label
 from torchpeps.results.levels import Levels
 
 
@@ -120,7 +119,7 @@ def check_stationary(gradient_norm: float, scale: float, warn: Warner) -> None:
 
 def warn_about(levels: Levels, scale: float, warn: Warner) -> None:
     check_stationary(levels.gradient_norm, scale, warn)
-    place = f"at q = {label(levels.q)}"
+    place = f"at q = {levels.label}"
     if not levels.converged:
         topic = "spurious" if levels.energies.isnan().any() else "solver"
         warn(topic, f"the levels {place} did not converge: {levels.cause}", ConvergenceWarning)

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.contraction.fixed_point import FixedPoint
+from torchpeps.grid import Cell
 from torchpeps.groundstate.descent import Descent
 from torchpeps.io import archive
 from torchpeps.io.runs import require_same
-from torchpeps.lattice import Cell
 from torchpeps.peps import PEPS
 
 _POINT_TENSORS = ("corner", "edge", "right", "down", "ket", "weights")
@@ -30,7 +30,7 @@ class Checkpoint:
     def __init__(self, file: archive.File | None, search: dict[str, Any]) -> None:
         self.runs: dict[str, Descent] = {}
         self.inherited: dict[str, Any] = {}
-        self._file, self._search, self._saved = file, search, -math.inf
+        self._file, self._search, self._due = file, search, -math.inf
         self._stored: archive.Archive | None = None
         if file is not None and Path(file).exists():
             content = archive.read(file, "checkpoint")
@@ -58,8 +58,8 @@ class Checkpoint:
             self.runs[name] = _restored(tensors, numbers, cell)
 
     def save(self, force: bool = False) -> None:
-        due = force or time.monotonic() - self._saved > defaults.CHECKPOINT_SECONDS
-        if self._file is None or not due:
+        start = time.monotonic()
+        if self._file is None or not (force or start > self._due):
             return
         arrays, numbers = dict(self.inherited), {}
         for name, run in self.runs.items():
@@ -70,7 +70,8 @@ class Checkpoint:
             numbers[name] = {key: getattr(run, key) for key in _RUN_NUMBERS}
             numbers[name]["point"] = [point.truncation, point.steps, point.converged, point.change]
         archive.write(self._file, "checkpoint", arrays, {"search": self._search, "runs": numbers})
-        self._saved = time.monotonic()
+        pause = (time.monotonic() - start) / defaults.CHECKPOINT_SHARE
+        self._due = time.monotonic() + max(pause, defaults.CHECKPOINT_SECONDS)
 
 
 def _most_advanced(content: archive.Archive) -> dict[str, Any]:

@@ -12,11 +12,11 @@ from torchpeps import defaults
 from torchpeps.contraction.bond_gauge import balance
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.network import converge, follow
+from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
 from torchpeps.contraction.windows import site_metrics, total
-from torchpeps.lattice import Cell, Shift, symmetrise
+from torchpeps.grid import Cell, symmetrise
 from torchpeps.linalg import lbfgs
-from torchpeps.models.model import window_places
 from torchpeps.response.channel_sums import Tally
 from torchpeps.response.derivatives import energy_gradient
 
@@ -24,16 +24,11 @@ from torchpeps.response.derivatives import energy_gradient
 class Landscape(NamedTuple):
     """The energy per site as a function of the cell's tensors, in units of the model's scale."""
 
-    terms: Tensor
+    terms: Terms
     cell: Cell
     symmetric: bool
     free: Tensor | None = None  # 1 for the entries that may change, if not all may
     cuts: Truncation = Truncation(1)  # how they are chosen, at whatever χ
-
-    @property
-    def places(self) -> list[list[Shift]]:
-        """Those of the sites of each term."""
-        return window_places(self.terms.ndim // 2, self.cell)
 
     def energy(self, point: FixedPoint) -> float:
         return float(total(point, point.background, self.terms).real) / len(self.cell)

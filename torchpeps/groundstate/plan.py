@@ -7,14 +7,15 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.checks import Device, available
+from torchpeps.contraction.terms import Terms
 from torchpeps.environments.environment import check_model
+from torchpeps.grid import Cell, Pattern
 from torchpeps.groundstate.ansatz import Ansatz, choose_ansatz, has_mirror, is_exact
 from torchpeps.groundstate.descent import Descent, Landscape
-from torchpeps.groundstate.mean_field import MeanField, ProductState
-from torchpeps.groundstate.order import find_order
 from torchpeps.groundstate.simple_update import simple_update
-from torchpeps.lattice import Cell, Pattern
 from torchpeps.models import Model
+from torchpeps.models.mean_field import MeanField, ProductState
+from torchpeps.models.order import Order, find_order
 from torchpeps.peps import PEPS
 
 CellChoice = Pattern | Literal["auto"] | None
@@ -60,8 +61,9 @@ def make_plan(
     model: Model, D: int, initial: PEPS | None, pattern: CellChoice, device: Device
 ) -> Plan:
     cell, place = requested_cell(model, D, initial, pattern), available(device)
-    field = MeanField(model)
-    order = find_order(field, cell)
+    field = MeanField(model.local / model.scale)
+    settled = model.crystal is not None and model.crystal.settled
+    order = Order(best := field.best(cell), best, None) if settled else find_order(field, cell)
     if isinstance(pattern, str):
         order = order._replace(given=order.best)
     point_group = pattern is None or isinstance(pattern, str)
@@ -87,11 +89,16 @@ def _plan_for(
     start: Tensor | None,
     device: torch.device,
 ) -> Plan:
-    landscape = Landscape(ansatz.terms(model).to(device), ansatz.cell, ansatz.kind == "C4v")
+    local, dtype = (
+        ansatz.terms(model),
+        torch.complex128 if ansatz.kind == "complex" else torch.float64,
+    )
+    like = torch.zeros((), dtype=dtype, device=device)
+    landscape = Landscape(Terms.of(local, ansatz.cell).to(like), ansatz.cell, ansatz.kind == "C4v")
     turned = product.spins @ ansatz.basis.numpy().conj()
     if ansatz.kind == "C4v":  # its basis may leave a phase, or a choice between equal states
-        turned = MeanField(ansatz.model(model)).best(ansatz.cell).spins.real
-    bases = torch.tensor(product._replace(spins=turned).bases(), device=device).to(landscape.terms)
+        turned = MeanField(local).best(ansatz.cell).spins.real
+    bases = torch.tensor(product._replace(spins=turned).bases(), device=device).to(like)
     outgrown = False
     if start is not None:
         outgrown = ansatz.kind == "complex" and not start.is_complex()
@@ -109,7 +116,7 @@ def _exact_with_c4v(plan: Plan) -> Plan | None:
     steps = 2 * defaults.TRIAL_STEPS * (plan.initial is None)
     for _ in run.descend(landscape, chi, defaults.GRADIENT_TOLERANCE, steps):
         pass
-    if not is_exact(landscape.terms, landscape.cell, run.energy):
+    if not is_exact(landscape.terms.local, run.energy):
         return None
     ansatz = plan.ansatz._replace(kind="C4v")
     return plan._replace(ansatz=ansatz, landscape=landscape, initial=run.tensors, outgrown=False)

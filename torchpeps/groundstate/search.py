@@ -7,17 +7,17 @@ from typing import Any
 import torch
 
 from torchpeps import defaults
-from torchpeps.checks import Device, positive_integer
+from torchpeps.checks import Device, as_seed, positive_integer
 from torchpeps.contraction.network import converge, unsettled
 from torchpeps.contraction.truncation import Truncation
 from torchpeps.diagnostics import ConvergenceWarning, StateWarning, warn
 from torchpeps.environments.environment import check_model
+from torchpeps.grid import Cell
 from torchpeps.groundstate.checkpoint import Checkpoint
 from torchpeps.groundstate.descent import Descent, joined
 from torchpeps.groundstate.plan import CellChoice, Plan, make_plan, requested_cell
 from torchpeps.groundstate.stages import Stages
 from torchpeps.io.archive import File
-from torchpeps.lattice import Cell
 from torchpeps.memory import Footprint, budget
 from torchpeps.models import Model
 from torchpeps.peps import PEPS
@@ -29,7 +29,7 @@ class GroundState:
     """An optimised state.
 
     Attributes:
-        energy: per site, at `chi`.
+        energy: per site, or per spin for `Model.on`, at `chi`.
         energy_error: its change at twice that χ.
         history: the energy after each step at the final D, from the trial that won. It never rises:
             energies that a new cut or a larger χ showed to be too low are left out.
@@ -89,35 +89,41 @@ def ground_state(
         memory: the budget in bytes or as "6GB"; by default most of what is free.
         progress: True draws a bar, False is silent, None suits the output.
     """
-    D, max_steps = positive_integer(D, "D"), positive_integer(max_steps, "max_steps")
-    chi = defaults.chi(D) if chi is None else positive_integer(chi, "chi")
+    D, max_steps = (
+        positive_integer(D, "D", defaults.LARGEST_D),
+        positive_integer(max_steps, "max_steps"),
+    )
+    chi = defaults.chi(D) if chi is None else positive_integer(chi, "chi", defaults.LARGEST_CHI)
     if not tolerance > 0:
         raise ValueError(f"tolerance must be positive; got {tolerance}")
     check_model(model)
+    seed = as_seed(seed)
     cell = requested_cell(model, D, initial, pattern)
     settings = describe_search(model, D, chi, seed, initial, pattern)
     saved = Checkpoint(checkpoint, settings)
     device = device or ("cpu" if initial is None else initial.device)
     plan = make_plan(model, D, saved.inherited_state(cell) or initial, pattern, device)
     terms, cell = plan.landscape.terms, plan.landscape.cell
-    shape, real = (len(cell), model.d, D), not terms.is_complex()
-    footprint = Footprint.of(shape, plan.landscape.symmetric, real, terms.ndim // 2)
+    shape, real = (len(cell), model.d, D), not plan.bases.is_complex()
+    footprint = Footprint.of(shape, plan.landscape.symmetric, real, terms.load(D))
     footprint.require(
         lambda chi: max(footprint.gradient(chi), footprint.environment(2 * chi)),
         chi,
-        budget(memory, terms.device),
+        budget(memory, plan.bases.device),
     )
     if plan.complaint:
         warn(plan.complaint + ". The search ends early" * plan.hopeless, StateWarning)
     if progress is not False:
         logger.info("ansatz: %s, on the pattern %s", plan.ansatz.kind, cell.site_pattern)
-    saved.restore(cell, terms.device)
-    stages = Stages(plan, saved, seed, tolerance, max_steps, model.scale, progress)
+    saved.restore(cell, plan.bases.device)
+    stages = Stages(
+        plan, saved, seed, tolerance, max_steps, model.scale / model.spins_per_tensor, progress
+    )
     result = _report(stages.optimum(D, chi), stages, chi)
     if result.cause and not plan.hopeless:
         warn(f"the ground state did not converge: {result.cause}", ConvergenceWarning)
     record = ("energy", "energy_error", "gradient_norm", "converged", "history", "ansatz")
-    result.peps.metadata = settings | {name: getattr(result, name) for name in record}
+    result.peps._record(settings | {name: getattr(result, name) for name in record})
     return result
 
 

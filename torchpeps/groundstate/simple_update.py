@@ -2,13 +2,16 @@
 
 from functools import reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.contraction.fixed_point import gather, in_frames
+from torchpeps.grid import UP, rotate
 from torchpeps.groundstate.descent import Landscape
-from torchpeps.lattice import UP, rotate
+from torchpeps.linalg.subspaces import svd
+from torchpeps.models.local_terms import Matrix
 
 
 def simple_update(landscape: Landscape, spins: Tensor, D: int) -> Tensor:
@@ -51,7 +54,7 @@ def _truncated_gates(
         torch.einsum("baSs,bxsu->bxSau", half, end).flatten(3).flatten(1, 2)
         for half, end in zip(halves, (near, far), strict=True)
     ]
-    left, values, right = torch.linalg.svd(ends[0] @ ends[1].mT, full_matrices=False)
+    left, values, right = svd(ends[0] @ ends[1].mT)
     values = values[:, :D] * (values[:, :D] > defaults.CORNER_FLOOR * values[:, :1])
     inverse = values.rsqrt().nan_to_num(posinf=0)[:, None]
     projectors = ends[1].mT @ right[:, :D].mH * inverse, ends[0].mT @ left[..., :D].conj() * inverse
@@ -67,7 +70,7 @@ def _gate_halves(terms: Tensor, time_step: float) -> tuple[Tensor, Tensor]:
     d = terms.shape[1]
     gates = torch.linalg.matrix_exp(-time_step * terms.reshape(-1, d * d, d * d))
     paired = gates.view(terms.shape).transpose(2, 3).reshape(gates.shape)
-    left, values, right = torch.linalg.svd(paired)
+    left, values, right = svd(paired)
     roots = values.sqrt()[..., None]
     return (left.mT * roots).unflatten(2, (d, d)), (right * roots).unflatten(2, (d, d))
 
@@ -80,16 +83,20 @@ def bond_terms(landscape: Landscape, spins: Tensor) -> Tensor:
     cell, (sites, d) = landscape.cell, spins.shape
     identity = spins.new_ones(d).diag()
     bonds, fields = spins.new_zeros(2 * sites, d * d, d * d), spins.new_zeros(sites, d, d)
-    for term, places in zip(landscape.terms, landscape.places, strict=True):
+    vectors = spins.numpy(force=True)
+    for term, places in landscape.terms.local.placed(cell):
         members = [cell.site(*place) for place in places]
 
-        def on(*legs: int, term: Tensor = term, members: list[int] = members) -> Tensor:
+        def on(*legs: int, term: Matrix = term, members: list[int] = members) -> Tensor:
             """The term on these legs alone."""
-            order = [*legs, *(leg for leg in range(len(members)) if leg not in legs)]
-            factors = [identity if leg in legs else spins[members[leg], :, None] for leg in order]
-            embedding = reduce(torch.kron, [factor.contiguous() for factor in factors])
-            matrix = term.permute(*order, *(leg + len(order) for leg in order))
-            return (embedding.mH @ matrix.reshape(len(embedding), -1) @ embedding).contiguous()
+            factors = [
+                np.eye(d) if n in legs else vectors[s, :, None] for n, s in enumerate(members)
+            ]
+            embedding = reduce(np.kron, factors).reshape(-1, *[d] * len(legs))
+            embedding = embedding.transpose(0, *np.argsort(np.argsort(legs)) + 1).reshape(
+                len(embedding), -1
+            )
+            return spins.new_tensor(embedding.conj().T @ (term @ embedding))
 
         for i, (x, y) in enumerate(places):
             fields[members[i]] += on(i)

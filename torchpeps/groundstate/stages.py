@@ -62,7 +62,7 @@ class Stages:
             sizes = range(D, D + 1)
         else:
             return tensors, won
-        if is_exact(plan.landscape.terms, plan.landscape.cell, energy):
+        if is_exact(plan.landscape.terms.local, energy):
             return padded(tensors, D), won
         for size in sizes:
             if plan.initial is None:

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
+from torchpeps.grid import rotate
 from torchpeps.groundstate.descent import Landscape
 from torchpeps.groundstate.simple_update import bond_terms, simple_update
-from torchpeps.lattice import rotate
 from torchpeps.linalg.subspaces import seeded_normal
 
 

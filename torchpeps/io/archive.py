@@ -58,10 +58,30 @@ def write(
         "kind": kind,
         "format_version": FORMAT_VERSION,
         "package_version": __version__,
-        "metadata": json.dumps(metadata),
+        "metadata": json.dumps(_plain(metadata)),
     }
     with atomically(file, overwrite) as stream:
-        np.savez_compressed(stream, **header, **arrays)
+        # A checkpoint's numbers are too random to be worth the time.
+        (np.savez if kind == "checkpoint" else np.savez_compressed)(stream, **header, **arrays)
+
+
+def _plain(value: Any) -> Any:
+    """With NumPy's and torch's numbers as Python's, and paths as text."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return {
+            str(key) if isinstance(key, tuple) else _plain(key): _plain(entry)
+            for key, entry in value.items()
+        }
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, os.PathLike | complex):
+        return str(value)
+    if not (value is None or isinstance(value, str | int | float)):
+        raise TypeError(
+            f"metadata must be numbers, text, lists and dicts; got {type(value).__name__}"
+        )
+    return value
 
 
 def read(file: File, *kinds: str) -> Archive:

@@ -1,9 +1,12 @@
 """Folders of long runs, which belong to one set of parameters."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock, Timeout
 
 from torchpeps.io.archive import File, atomically, complete
 
@@ -36,6 +39,28 @@ def claim(folder: Path, parameters: Mapping[str, Any]) -> None:
         with complete(manifest):
             stored = dict(json.loads(manifest.read_bytes()))
         require_same(folder, stored, parameters)
+
+
+@contextmanager
+def locked(file: Path) -> Iterator[bool]:
+    """Whether this process has got the lock. It ends with the process, however that ends.
+
+    On a file system without locks everyone gets it.
+    """
+    lock = FileLock(file)
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        yield False
+        return
+    except NotImplementedError:
+        pass
+    try:
+        yield True
+    finally:
+        with suppress(OSError):
+            file.unlink()
+        lock.release()
 
 
 def _brief(value: Any) -> str:

@@ -6,6 +6,11 @@ import torch
 from torch import Tensor
 
 
+def svd(matrix: Tensor, full_matrices: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+    """On CUDA with the driver that torch's manual names for ill-conditioned matrices."""
+    return torch.linalg.svd(matrix, full_matrices, driver="gesvd" if matrix.is_cuda else None)
+
+
 def product(first: Tensor, second: Tensor) -> Tensor:
     """Of two matrices, either of which may be complex."""
     dtype = torch.promote_types(first.dtype, second.dtype)
@@ -14,7 +19,7 @@ def product(first: Tensor, second: Tensor) -> Tensor:
 
 def polar(matrix: Tensor) -> Tensor:
     """The isometry closest to a matrix."""
-    left, _, right = torch.linalg.svd(matrix, full_matrices=False)
+    left, _, right = svd(matrix)
     return left @ right
 
 
@@ -30,7 +35,7 @@ def graded_singular_vectors(matrices: Tensor, overlap: int) -> tuple[Tensor, Ten
     right, matrices = left.clone(), matrices.clone()
     for stop in range(size, min(overlap, size - 1), overlap - width):
         window = slice(max(stop - width, 0), stop)
-        turn, _, back = torch.linalg.svd(matrices[:, window, window])
+        turn, _, back = svd(matrices[:, window, window])
         left[..., window], right[..., window] = (
             left[..., window] @ turn,
             right[..., window] @ back.mH,
@@ -53,7 +58,7 @@ def upper_factor(matrices: Tensor) -> Tensor:
 
 def complement(columns: Tensor, tolerance: float = 1e-10) -> Tensor:
     """Orthonormal columns that span everything orthogonal to the given, maybe dependent, ones."""
-    left, values, _ = torch.linalg.svd(columns)
+    left, values, _ = svd(columns, full_matrices=True)
     return left[:, int((values > tolerance * values[0]).sum()) :]
 
 
@@ -64,7 +69,7 @@ def beyond(basis: Tensor, columns: Tensor, tolerance: float = 1e-7) -> Tensor:
     """
     for _ in range(2):
         columns = columns - basis @ (basis.mH @ columns)
-    left, sizes, _ = torch.linalg.svd(columns, full_matrices=False)
+    left, sizes, _ = svd(columns)
     return left[:, sizes > tolerance]
 
 

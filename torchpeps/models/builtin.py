@@ -1,4 +1,4 @@
-"""The built-in Hamiltonians.
+"""The built-in Hamiltonians with one spin on a tensor.
 
 Antiferromagnets come in a rotated frame, with every second spin turned by π about y, in which
 Néel order is uniform. Each knows its rotation, and its docstring gives the laboratory's form.
@@ -10,15 +10,16 @@ import torch
 from torch import Tensor
 
 from torchpeps.models.model import Model
-from torchpeps.models.spins import exchange, spin_operators, turn_about_y
+from torchpeps.spins import exchange, spin_operators, turn_about_y
 
 
-def ising(field: float) -> Model:
-    """-Σ σᶻσᶻ + field Σ σˣ, in Pauli matrices. Critical at field = 3.044."""
-    return Model(2 * field * spin_operators()[0], exchange(0, 0, -4), name=f"ising({field=:g})")
+def ising(field: float, spin: float = 0.5) -> Model:
+    """-Σ σᶻσᶻ + field Σ σˣ with σ = S/spin: Pauli matrices, which are critical at field = 3.044."""
+    onsite, bond = field / spin * spin_operators(spin)[0], exchange(0, 0, -1 / spin**2, spin)
+    return Model(onsite, bond, name=_name(f"ising({field=:g})", spin))
 
 
-def heisenberg(jx: float = 1.0, jy: float = 1.0, field: float = 0.0) -> Model:
+def heisenberg(jx: float = 1.0, jy: float = 1.0, field: float = 0.0, spin: float = 0.5) -> Model:
     """Σ J S·S - field Σ Sʸ, with J = jx on horizontal and jy on vertical bonds.
 
     The field lies along y, the axis of the rotation, so that it stays uniform.
@@ -26,31 +27,30 @@ def heisenberg(jx: float = 1.0, jy: float = 1.0, field: float = 0.0) -> Model:
     changed = (jx, jy, field) != (1, 1, 0)
     return _antiferromagnet(
         f"heisenberg({jx=:g}, {jy=:g}, {field=:g})" if changed else "heisenberg()",
-        onsite=-field * spin_operators()[1] if field else None,
-        bond=(jx * _rotated_exchange(), jy * _rotated_exchange()),
+        spin,
+        onsite=-field * spin_operators(spin)[1] if field else None,
+        bond=(jx * _rotated_exchange(spin), jy * _rotated_exchange(spin)),
     )
 
 
-def xxz(delta: float) -> Model:
+def xxz(delta: float, spin: float = 0.5) -> Model:
     """Σ SˣSˣ + SʸSʸ + delta SᶻSᶻ."""
-    return _antiferromagnet(f"xxz({delta=:g})", bond=exchange(-1, 1, -delta))
+    return _antiferromagnet(f"xxz({delta=:g})", spin, bond=exchange(-1, 1, -delta, spin))
 
 
-def j1j2(j2: float) -> Model:
+def j1j2(j2: float, spin: float = 0.5) -> Model:
     """Σ S·S on bonds + j2 Σ S·S on diagonals."""
-    return _antiferromagnet(
-        f"j1j2({j2=:g})", bond=_rotated_exchange(), diagonal=j2 * exchange(1, 1, 1)
-    )
+    bond, diagonal = _rotated_exchange(spin), j2 * exchange(1, 1, 1, spin)
+    return _antiferromagnet(f"j1j2({j2=:g})", spin, bond=bond, diagonal=diagonal)
 
 
-def jq(q: float, j: float = 1.0) -> Model:
-    """j Σ S·S - q Σ (S·S - 1/4)(S·S - 1/4), over both pairs of parallel bonds of each plaquette."""
-    singlet = (_identity(4) / 4 - _rotated_exchange()).view(2, 2, 2, 2)
+def jq(q: float, j: float = 1.0, spin: float = 0.5) -> Model:
+    """j Σ S·S - q Σ (S·S - spin²)(S·S - spin²), over both pairs of parallel bonds of a plaquette."""
+    bond = _rotated_exchange(spin)
+    singlet = (spin**2 * _identity(len(bond)) - bond).view([round(2 * spin) + 1] * 4)
     pairs = torch.einsum("STst,UVuv->STUVstuv", singlet, singlet)
     pairs = pairs + torch.einsum("TUtu,VSvs->STUVstuv", singlet, singlet)
-    return _antiferromagnet(
-        f"jq({q=:g}, {j=:g})", bond=j * _rotated_exchange(), plaquette=-q * pairs
-    )
+    return _antiferromagnet(f"jq({q=:g}, {j=:g})", spin, bond=j * bond, plaquette=-q * pairs)
 
 
 def aklt() -> Model:
@@ -62,36 +62,41 @@ def aklt() -> Model:
     return Model(bond=projector, rotation=turn_about_y(math.pi, 2), name="aklt()")
 
 
-def dimers(coupling: float) -> Model:
+def dimers(coupling: float, spin: float = 0.5) -> Model:
     """Columnar dimers: S·S on the horizontal bonds that start at even x, coupling·S·S on the rest.
 
     Néel order sets in above coupling = 0.524.
     """
-    strong, weak = _rotated_exchange(), coupling * _rotated_exchange()
+    strong, weak = _rotated_exchange(spin), coupling * _rotated_exchange(spin)
     return _antiferromagnet(
-        f"dimers({coupling=:g})", bond={0: (strong, weak), 1: (weak, weak)}, pattern=[[0, 1]]
+        f"dimers({coupling=:g})", spin, bond={0: (strong, weak), 1: (weak, weak)}, pattern=[[0, 1]]
     )
 
 
-def triangular(spiral: bool = True) -> Model:
+def triangular(spiral: bool = True, spin: float = 0.5) -> Model:
     """Σ S·S on the triangular lattice: the square lattice's bonds and its rising diagonals.
 
     With `spiral`, the spin at (x, y) is turned about y by 120°·(x + y). That makes the 120° order
     uniform, so one tensor holds it. Without, the model is in the laboratory's frame and needs the
     pattern [[0, 1, 2], [2, 0, 1], [1, 2, 0]].
     """
-    rotation = turn_about_y(2 * math.pi / 3 if spiral else 0).contiguous()
-    step = torch.kron(_identity(2), rotation)
-    bond = step.mT @ exchange(1, 1, 1) @ step
+    rotation = turn_about_y(2 * math.pi / 3 if spiral else 0, spin).contiguous()
+    step = torch.kron(_identity(len(rotation)), rotation)
+    bond = step.mT @ exchange(1, 1, 1, spin) @ step
     diagonal = (step.mT @ bond @ step, None)
-    return Model(bond=bond, diagonal=diagonal, rotation=rotation, name=f"triangular({spiral=})")
+    name = _name(f"triangular({spiral=})", spin)
+    return Model(bond=bond, diagonal=diagonal, rotation=rotation, name=name)
 
 
-def _antiferromagnet(name: str, **terms: object) -> Model:
-    return Model(**terms, rotation=turn_about_y(math.pi), name=name)  # type: ignore[arg-type]
+def _antiferromagnet(name: str, spin: float, **terms: object) -> Model:
+    return Model(**terms, rotation=turn_about_y(math.pi, spin), name=_name(name, spin))  # type: ignore[arg-type]
 
 
-def _rotated_exchange(spin: float = 0.5) -> Tensor:
+def _name(call: str, spin: float) -> str:
+    return call if spin == 0.5 else f"{call[:-1]}, {spin=:g})".replace("(, ", "(")
+
+
+def _rotated_exchange(spin: float) -> Tensor:
     return exchange(-1, 1, -1, spin)
 
 

@@ -1,18 +1,26 @@
-"""A Hamiltonian made of terms on sites, bonds, diagonals and plaquettes."""
+"""The Hamiltonian as users write it: terms on the tensors' square lattice, or on a crystal."""
 
-import hashlib
-import itertools
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.checks import Array, as_operator
-from torchpeps.lattice import Cell, Pattern, Shift
+from torchpeps.checks import Array, as_operator, as_sparse_operator, legs_of
+from torchpeps.crystal.couplings import Coupling
+from torchpeps.crystal.lattice import Lattice
+from torchpeps.crystal.layout import Grouping
+from torchpeps.grid import Cell, Pattern, Shift
+from torchpeps.models.crystal import Crystal, FrameChoice
+from torchpeps.models.local_terms import LocalTerms, Matrix, tidy
+from torchpeps.momenta import SQUARE, Momentum, Zone
+from torchpeps.shapes import PLAQUETTE, ROW, window_places
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # The sites of each kind of term, in the order of its legs, from the position that it belongs to.
 _SITES: dict[str, tuple[Shift, ...]] = {
@@ -23,24 +31,13 @@ _SITES: dict[str, tuple[Shift, ...]] = {
     "falling": ((0, 0), (1, -1)),
     "plaquette": ((0, 0), (1, 0), (1, -1), (0, -1)),
 }
-# The windows that hold them, in the order of the environment's frames.
-_WINDOWS: dict[int, list[tuple[Shift, ...]]] = {
-    1: [_SITES["onsite"]],
-    2: [((0, 0), (1, 0)), ((0, 0), (0, -1))],
-    4: [_SITES["plaquette"]],
-}
-# How the generators of C4v permute a window's sites.
-_POINT_GROUP: dict[int, list[tuple[int, ...]]] = {
-    1: [],
-    2: [(1, 0)],
-    4: [(1, 2, 3, 0), (1, 0, 3, 2)],
-}
 
 
 class Model:
     """A local Hamiltonian on the infinite square lattice: each term is summed over all places.
 
-    Terms are tensors with the bra's legs first, or matrices, and each must be Hermitian.
+    Terms are tensors with the bra's legs first, or matrices, dense or sparse, and each must be
+    Hermitian. `Model.on` writes a model on any other lattice.
 
     Args:
         onsite: `h[S, s]`.
@@ -68,57 +65,120 @@ class Model:
         name: str = "custom",
     ) -> None:
         self.name, self.cell = name, Cell() if pattern is None else Cell(pattern)
-        self._terms: dict[tuple[str, int], Tensor] = {}
+        self.crystal: Crystal | None = None
+        self._terms: dict[tuple[str, int], Matrix] = {}
         self._add("onsite", onsite, "onsite")
         self._add("bond", bond, "horizontal", "vertical")
         self._add("diagonal", diagonal, "rising", "falling")
         self._add("plaquette", plaquette, "plaquette")
-        dimensions = {kind: term.shape[0] for (kind, _), term in self._terms.items()}
-        if not dimensions:
+        found = [
+            (kind, _dimension(term, len(_SITES[kind]))) for (kind, _), term in self._terms.items()
+        ]
+        if not found:
             raise ValueError("a model needs a term: onsite, bond, diagonal or plaquette")
-        if len({term.shape[0] for term in self._terms.values()}) > 1:
-            raise ValueError(f"the terms differ in their physical dimension: {dimensions}")
-        self.d = next(iter(dimensions.values()))
+        if len({d for _, d in found}) > 1:
+            raise ValueError(f"the terms differ in their physical dimension: {dict(found)}")
+        self.d = found[0][1]
+        matrices = {(_SITES[kind], label): term for (kind, label), term in self._terms.items()}
+        self.local = LocalTerms(self.d, self.cell, matrices)
         self.rotation = (
             None if rotation is None else as_operator(rotation, "rotation", 1, self.d).cpu()
         )
         self.rotation_period = 1 if self.rotation is None else _period(self.rotation)
 
+    @classmethod
+    def on(
+        cls,
+        lattice: Lattice,
+        terms: Sequence[Coupling],
+        spin: float | Sequence[float] = 0.5,
+        *,
+        grouping: Grouping = None,
+        frame: FrameChoice = "auto",
+        name: str | None = None,
+    ) -> "Model":
+        """A model on any lattice, in the laboratory's frame. Energies and weights are per spin.
+
+        Args:
+            terms: from `torchpeps.terms`.
+            spin: one for all atoms, or one for each.
+            grouping: the sites that share a tensor, as in `[(0, (0, 0)), (0, (1, 0))]`, or a list
+                of such groups; by default the lattice's own, or all atoms of a cell.
+            frame: "auto" finds the rotating frame or the magnetic cell that the order needs in mean
+                field. "laboratory" takes neither. Two phases are the pitch of a rotating frame.
+        """
+        model, crystal = cls.__new__(cls), Crystal.of(lattice, terms, spin, grouping, frame)
+        model.name = lattice.name if name is None else name
+        model.crystal, model.local, model.cell = crystal, crystal.local, crystal.cell
+        model.d, model.rotation, model.rotation_period = crystal.local.d, None, 1
+        return model
+
     def window_terms(self, cell: Cell) -> Tensor:
-        """The Hamiltonian as one term for each copy in a cell of the smallest window that fits.
+        """The Hamiltonian as one dense term for each copy in a cell of the smallest window that fits.
 
         A smaller term is shared evenly between the windows that contain it.
         """
-        return torch.stack([self._within(window) for window in self._windows(cell)])
+        if (entries := self.d ** (2 * self.local.size)) > defaults.LARGEST_ARRAY:
+            raise ValueError(f"a dense window of this model would have {entries:.0e} entries")
+        if self.local.size == PLAQUETTE and self.local.within(ROW).matrices:
+            raise ValueError("no single kind of window holds all the terms of this model")
+        return torch.from_numpy(self.local.dense(cell))
 
     def window_sites(self, cell: Cell) -> list[list[int]]:
         """The cell's sites that each of these terms acts on."""
-        return [[cell.site(*place) for place in window] for window in self._windows(cell)]
+        windows = window_places(self.local.size, cell)
+        return [[cell.site(*place) for place in window] for window in windows]
 
     @property
     def symmetric(self) -> bool:
         """Whether it is real, uniform and has the point group C4v, which the tuned path needs."""
-        terms = self.window_terms(self.cell)
-        return len(self.cell) == 1 and not terms.is_complex() and has_point_group(terms)
+        return len(self.cell) == 1 and not self.local.is_complex and self.local.has_point_group
 
-    @cached_property
+    @property
     def scale(self) -> float:
         """A typical energy: the largest bandwidth of one window's term."""
-        terms = self.window_terms(self.cell)
-        size = math.isqrt(terms[0].numel())
-        values = torch.linalg.eigvalsh(terms.reshape(-1, size, size))
-        return float((values[:, -1] - values[:, 0]).max()) or 1.0
+        return self.local.scale
+
+    @property
+    def spins_per_tensor(self) -> int:
+        return self.crystal.layout.atoms_per_tensor if self.crystal else 1
+
+    @property
+    def zone(self) -> Zone:
+        """The labels and the metric of its momenta."""
+        return self.crystal.lattice.zone if self.crystal else SQUARE
+
+    def on_tensors(self, q: Momentum) -> Momentum:
+        """A momentum's phases from one tensor to the next."""
+        return self.crystal.layout.momentum(q) if self.crystal else q
 
     def describe(self) -> dict[str, Any]:
         """Its name and a fingerprint of its terms, as stored with results."""
-        digits = 12 - math.floor(math.log10(self.scale) + 1e-9)
-        terms = self.window_terms(self.cell).to(torch.complex128).numpy().round(digits) + 0.0
-        digest = hashlib.sha256(terms.tobytes() + str(self.cell.pattern).encode())
-        return {"name": self.name, "fingerprint": digest.hexdigest()[:16]}
+        return {"name": self.name, "fingerprint": self._fingerprint}
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the atoms, the couplings and the grouping of a model on a lattice."""
+        from torchpeps.crystal.drawing import draw_model  # matplotlib is slow to import
+
+        crystal = self.on_lattice("plot")
+        return draw_model(crystal.layout, crystal.couplings, self.name, ax)
+
+    def on_lattice(self, purpose: str) -> Crystal:
+        if self.crystal is None:
+            raise ValueError(f"{purpose} needs the atoms' positions: write the model with Model.on")
+        return self.crystal
 
     def __repr__(self) -> str:
+        if self.crystal:
+            return f"Model({self.name}: d={self.d})\n{self.crystal}"
         kinds = ", ".join(dict.fromkeys(kind for kind, _ in self._terms))
         return f"Model({self.name}: d={self.d}, terms: {kinds})"
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        # Equal terms on the tensors may belong to different lattices or frames.
+        place = self.crystal.geometry() if self.crystal else self.cell.pattern
+        return self.local.fingerprint(place)
 
     def _add(self, argument: str, value: Array, *kinds: str) -> None:
         labels = {label for row in self.cell.pattern for label in row}
@@ -128,73 +188,36 @@ class Model:
         if not set(by_label) <= labels:
             raise ValueError(f"{argument} has labels that the pattern {self.cell.pattern} lacks")
         for label, entry in by_label.items():
-            paired = len(kinds) == 2 and isinstance(entry, tuple) and len(entry) == 2
+            paired = len(kinds) == 2 and _is_pair(entry)
             for kind, term in zip(kinds, entry if paired else [entry] * 2, strict=False):
                 if term is not None:
                     self._terms[kind, label] = _hermitian(term, argument, len(_SITES[kind]))
 
-    def _window_size(self) -> int:
-        kinds = {kind for kind, _ in self._terms}
-        return (
-            1 if kinds == {"onsite"} else 2 if kinds <= {"onsite", "horizontal", "vertical"} else 4
-        )
 
-    def _windows(self, cell: Cell) -> list[list[Shift]]:
-        return window_places(self._window_size(), cell)
-
-    def _within(self, window: list[Shift]) -> Tensor:
-        dtype = torch.complex128
-        total = torch.zeros([self.d] * 2 * len(window), dtype=dtype, device="cpu")
-        for (kind, label), term in self._terms.items():
-            shares = sum(len(_placements(kind, list(other))) for other in _WINDOWS[len(window)])
-            for places in _placements(kind, window):
-                if self.cell.label(*window[places[0]]) == label:
-                    total += _embed(term, places, len(window)) / shares
-        return total if any(term.is_complex() for term in self._terms.values()) else total.real
+def _is_pair(entry: Any) -> bool:
+    """A list of two may also be one term h[S, T, s, t], whose members have three legs."""
+    if not isinstance(entry, tuple | list) or len(entry) != 2:
+        return False
+    return isinstance(entry, tuple) or all(x is None or legs_of(x) in (2, 4) for x in entry)
 
 
-def window_places(size: int, cell: Cell) -> list[list[Shift]]:
-    """The positions of the sites in each of a cell's windows of this size."""
-    places = itertools.product(_WINDOWS[size], cell.positions)
-    return [[(x + dx, y + dy) for dx, dy in shape] for shape, (x, y) in places]
+def _dimension(matrix: Matrix, sites: int) -> int:
+    return round(matrix.shape[0] ** (1 / sites))
 
 
-def has_point_group(terms: Tensor) -> bool:
-    """Whether window terms are all the same, and unchanged by C4v."""
-    images = [*terms, *(_reorder(terms[0], order) for order in _POINT_GROUP[terms.ndim // 2])]
-    limit = defaults.SYMMETRY_TOLERANCE * terms[0].norm()
-    return all((image - terms[0]).norm() <= limit for image in images)
-
-
-def _placements(kind: str, window: list[Shift]) -> list[list[int]]:
-    """The ways in which a kind of term fits into a window, as numbers of the window's sites."""
-    tries = ([(x + dx, y + dy) for dx, dy in _SITES[kind]] for x, y in window)
-    return [[window.index(site) for site in sites] for sites in tries if set(sites) <= set(window)]
-
-
-def _embed(term: Tensor, places: list[int], sites: int) -> Tensor:
-    """A term on some of the sites, times the identity on the others."""
-    d, others = term.shape[0], [site for site in range(sites) if site not in places]
-    matrix = term.reshape(d ** len(places), -1)
-    identity = torch.eye(d ** len(others), dtype=term.dtype, device=term.device)
-    full = torch.kron(matrix, identity).view([d] * 2 * sites)
-    return _reorder(full, tuple((places + others).index(site) for site in range(sites)))
-
-
-def _reorder(term: Tensor, order: tuple[int, ...]) -> Tensor:
-    return term.permute(*order, *(site + len(order) for site in order))
-
-
-def _hermitian(value: Array, name: str, sites: int) -> Tensor:
-    term = as_operator(value, name, sites).cpu()
-    matrix = term.view(term.shape[0] ** sites, -1)
+def _hermitian(value: Array, name: str, sites: int) -> Matrix:
+    matrix = as_sparse_operator(value, name, sites)
+    if (d := _dimension(matrix, sites)) > defaults.LARGEST_d:
+        raise ValueError(f"{name} has d = {d}, and the limit is {defaults.LARGEST_d}")
     single = str(getattr(value, "dtype", "")).endswith(("float32", "complex64"))
-    if (matrix - matrix.mH).norm() > (1e-6 if single else 1e-10) * matrix.norm():
+    adjoint = matrix.conj().T
+    defect, size = (np.linalg.norm(x.data) for x in (matrix - adjoint, matrix))
+    if defect > (1e-6 if single else 1e-10) * size:
         raise ValueError(
-            f"{name} is not Hermitian: |h - h†| = {(matrix - matrix.mH).norm():.2g}. Its legs must "
+            f"{name} is not Hermitian: |h - h†| = {defect:.2g}. Its legs must "
             "be all the bra's followed by all the ket's, as in h[S, T, s, t]"
         )
-    return ((matrix + matrix.mH) / 2).reshape(term.shape)
+    return tidy((matrix + adjoint) / 2, 0)
 
 
 def _period(rotation: Tensor) -> int:

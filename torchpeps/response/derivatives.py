@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchpeps.contraction.fixed_point import FixedPoint
+from torchpeps.contraction.terms import Terms
 from torchpeps.response.channel_sums import Tally
 from torchpeps.response.gradient_general import general_gradient
 from torchpeps.response.lagrangian import stationary_point
@@ -11,7 +12,7 @@ from torchpeps.response.step_c4v import SymmetricStep
 from torchpeps.response.step_general import GeneralStep
 
 
-def energy_gradient(point: FixedPoint, terms: Tensor, tolerance: float, tally: Tally) -> Tensor:
+def energy_gradient(point: FixedPoint, terms: Terms, tolerance: float, tally: Tally) -> Tensor:
     """The exact gradient [site, ...] of the cell's energy."""
     if point.symmetric:
         return stationary_point(linearise(point), terms, tolerance, tally)[0]

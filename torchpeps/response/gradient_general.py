@@ -12,13 +12,14 @@ from torchpeps.contraction.bond_gauge import without_gauge_modes
 from torchpeps.contraction.diagrams import as_matrix, double_layer
 from torchpeps.contraction.fixed_point import FixedPoint, in_frames
 from torchpeps.contraction.projectors import ROUND_TRIP, RoundTrip
+from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.windows import total
 from torchpeps.response.channel_sums import Tally
 from torchpeps.response.linear_step import metric
 
 
 @torch.enable_grad()
-def general_gradient(point: FixedPoint, terms: Tensor, tolerance: float, tally: Tally) -> Tensor:
+def general_gradient(point: FixedPoint, terms: Terms, tolerance: float, tally: Tally) -> Tensor:
     """The gradient [site, ...] of the cell's energy, by one adjoint solve at the fixed point."""
     balanced = point.ket[: len(point.cell)]
     leaves = balanced, point.corner, point.edge, torch.zeros_like(point.right.flatten(1, 2))

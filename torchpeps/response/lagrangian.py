@@ -12,8 +12,9 @@ from torch import Tensor
 
 from torchpeps.contraction.diagrams import Growth
 from torchpeps.contraction.fixed_point import Fields, from_frames
-from torchpeps.contraction.windows import WINDOWS, Patch, Slot, expectation, total
-from torchpeps.lattice import DOWN, HERE, LEFT, RIGHT, symmetrise
+from torchpeps.contraction.terms import Terms
+from torchpeps.contraction.windows import WINDOWS, Patch, Slot, total
+from torchpeps.grid import DOWN, HERE, LEFT, RIGHT, symmetrise
 from torchpeps.linalg.derivatives import Hessian
 from torchpeps.memory import cache_block
 from torchpeps.response.channel_sums import Response, Tally
@@ -22,7 +23,7 @@ from torchpeps.response.plane_wave import Wave
 
 
 def stationary_point(
-    step: LinearStep, terms: Tensor, tolerance: float, tally: Tally
+    step: LinearStep, terms: Terms, tolerance: float, tally: Tally
 ) -> tuple[Tensor, Growth]:
     """The gradient [site, ...] of the cell's energy, and the multipliers of each frame."""
     point = step.point
@@ -50,7 +51,7 @@ class SecondDerivative:
         self,
         step: LinearStep,
         patch: Patch,
-        constants: Sequence[Sequence[Tensor]],
+        constants: Sequence[Sequence[object]],
         results: Sequence[str],
     ) -> None:
         self.point, self.patch = step.point, patch
@@ -63,9 +64,10 @@ class SecondDerivative:
             for fixed, tensors in copies
         ]
 
-    def add_to(self, cotangent: Fields, tangent: Fields, wave: Wave) -> None:
+    def add_to(self, cotangent: Fields, tangent: Fields, wave: Wave, most: int) -> None:
+        """With at most so many entries of the batch at a time."""
         edge = self.point.edge[0]
-        block = cache_block(edge.numel() * edge.shape[1] * self.point.ket.shape[1], edge)
+        block = min(cache_block(edge.numel() * edge.shape[1] * self.point.ket.shape[1], edge), most)
         copies = self.patch.directions * wave.frames // 4
 
         def phases(wave: Wave, slot: Slot) -> Tensor:
@@ -89,7 +91,7 @@ class SecondDerivative:
 
 
 def second_derivatives(
-    step: LinearStep, terms: Tensor, multipliers: Growth, layers: Sequence[Layer]
+    step: LinearStep, terms: Terms, multipliers: Growth, layers: Sequence[Layer]
 ) -> list[SecondDerivative]:
     """Those of the Lagrangian's two parts: the energy and the constraints.
 
@@ -97,12 +99,13 @@ def second_derivatives(
     ket for K_q.
     """
     results = ("corner", "edge", "right", "down", *layers)
-    window = WINDOWS[terms.ndim // 2]
-    energy = window._replace(function=partial(expectation, window))
     constraints = Patch(partial(_constraints, step.equations), _STEP_SLOTS, 4, HERE)
     constants = [*multipliers, step.corner_gauge, step.edge_gauge, *step.constraint_constants()]
     return [
-        SecondDerivative(step, energy, [[term] for term in terms], results),
+        *(
+            SecondDerivative(step, WINDOWS[size], [[term] for term in copies], results)
+            for size, copies in terms.windows.items()
+        ),
         SecondDerivative(step, constraints, list(zip(*constants, strict=True)), results),
     ]
 

@@ -25,7 +25,7 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.contraction.diagrams import Growth, channels, double_layer, grow
 from torchpeps.contraction.fixed_point import Fields, FixedPoint
-from torchpeps.lattice import DOWN, DOWN_RIGHT, HERE, LEFT, UP, UP_LEFT
+from torchpeps.grid import DOWN, DOWN_RIGHT, HERE, LEFT, UP, UP_LEFT
 from torchpeps.memory import cache_block
 from torchpeps.response.plane_wave import Wave
 

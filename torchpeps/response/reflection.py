@@ -2,7 +2,7 @@
 
 from torchpeps.contraction.diagrams import flip
 from torchpeps.contraction.fixed_point import Fields, select
-from torchpeps.lattice import mirror
+from torchpeps.grid import mirror
 
 
 def mirrored(changes: Fields, axis: int) -> Fields:

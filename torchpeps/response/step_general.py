@@ -30,7 +30,7 @@ from torchpeps.contraction.diagrams import (
 )
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.projectors import RoundTrip
-from torchpeps.lattice import DOWN, LEFT, RIGHT, Shift
+from torchpeps.grid import DOWN, LEFT, RIGHT, Shift
 from torchpeps.memory import cache_block
 from torchpeps.response.linear_step import LinearStep, dual_to, lowered
 from torchpeps.response.plane_wave import Wave

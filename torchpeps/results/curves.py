@@ -5,15 +5,14 @@ import io
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
-from torchpeps import defaults
-from torchpeps.checks import Array, as_tensor, one_of
 from torchpeps.io import archive
+from torchpeps.momenta import Zone
+from torchpeps.text import literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,7 +53,8 @@ class _Curve:
     def distance(self) -> Tensor:
         """The length of the path up to each point."""
         steps = self.momenta.diff(dim=0, prepend=self.momenta[:1])
-        return torch.linalg.vector_norm(steps, dim=1).cumsum(0)
+        inverse = steps.new_tensor(Zone.of(self.parameters).cartesian([(1, 0), (0, 1)]))
+        return torch.linalg.vector_norm(steps @ inverse, dim=1).cumsum(0)
 
     def save(self, file: archive.File, overwrite: bool = False) -> None:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -77,7 +77,7 @@ class _Curve:
         D = str(self.parameters["D"]).strip("[]")
         title = f"{self.parameters['model']['name']}, D = {D}, χ = {self.chi}"
         distance, converged = (x.numpy(force=True) for x in (self.distance, self.converged_at))
-        return PathAxis(title, distance, self.labels, converged)
+        return PathAxis(literal(title), distance, self.labels, converged)
 
     def _summary(self) -> str:
         along = " along " * bool(self.labels) + "–".join(self.labels.values())
@@ -141,6 +141,7 @@ class StructureFactor(_Curve):
         omega: the grid on which `intensity` is given.
         broadening: the half width at half maximum of each pole.
         lineshape: "lorentzian" or "gaussian".
+        tensor: for the sum over the spin, the weights of S^{αβ} as [point, pole, α, β].
     """
 
     kind = "spectrum"
@@ -149,6 +150,7 @@ class StructureFactor(_Curve):
     omega: Tensor
     broadening: float
     lineshape: str
+    tensor: Tensor | None = None
 
     @property
     def intensity(self) -> Tensor:
@@ -167,7 +169,8 @@ class StructureFactor(_Curve):
         from torchpeps.results.plots import plot_intensity
 
         omega, intensity = (values.numpy(force=True) for values in (self.omega, self.intensity))
-        return plot_intensity(self._axis(), omega, intensity, ax, **style)
+        quantity = literal(self.parameters.get("quantity", "S(q, ω)"))
+        return plot_intensity(self._axis(), omega, intensity, quantity, ax, **style)
 
     def to_csv(self, file: archive.File, overwrite: bool = False) -> None:
         """One row for each pole: qx, qy, omega, error, weight and converged."""
@@ -183,45 +186,6 @@ class StructureFactor(_Curve):
 
     def __repr__(self) -> str:
         return f"StructureFactor({self._summary()}, broadening={self.broadening:.3g})"
-
-
-class Broadening(NamedTuple):
-    """How poles become an intensity. What is None follows from the poles."""
-
-    width: float | None
-    lineshape: str
-    omega: Tensor | None
-
-    @staticmethod
-    def checked(width: float | None, lineshape: str, omega: Array) -> "Broadening":
-        one_of(lineshape, "lineshape", "lorentzian", "gaussian")
-        if width is not None and not 0 < width < math.inf:
-            raise ValueError(f"broadening must be positive; got {width}")
-        grid = None if omega is None else as_tensor(omega, "omega").flatten()
-        return Broadening(width, lineshape, grid)
-
-    def applied(self, poles: list[Tensor], scale: float, **curve: Any) -> StructureFactor:
-        """From each point's rows of energy, error and weight. `scale` is a typical energy."""
-        energies, errors, weights = pad_sequence(poles, True, math.nan).unbind(2)
-        weights = weights.nan_to_num()
-        if self.omega is None:
-            brightest = energies.nan_to_num().gather(1, weights.argmax(1, keepdim=True))
-            top = 2 * max(float(brightest.max()), scale / 10)  # a band at zero needs a range too
-            omega = torch.linspace(
-                0, top, defaults.OMEGA_POINTS, dtype=weights.dtype, device=weights.device
-            )
-        else:
-            omega = self.omega.to(weights)
-        return StructureFactor(
-            energies=energies,
-            errors=errors,
-            weights=weights,
-            omega=omega,
-            broadening=self.width
-            or defaults.BROADENING_SHARE * (float(omega.abs().max()) or scale),
-            lineshape=self.lineshape,
-            **curve,
-        )
 
 
 def _write_csv(

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchpeps.checks import Array, as_operator
+from torchpeps.checks import Array, as_tensor
 from torchpeps.io import archive
-from torchpeps.momenta import Momentum, label
+from torchpeps.momenta import Momentum, Zone, label
+from torchpeps.spins import on_factor, site_operator
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -20,6 +22,7 @@ class Levels:
         tensors: each level's B, shaped as the state's tensor and normalised with N_q. A larger cell
             has an axis for its sites after that for the levels.
         partners: with pairing, each level's B' at -q. Then B†·N_q·B - B'†·N_{-q}·B' is 1.
+        phases: for `Model.on`, exp(iq·r) of each atom over that of its tensor, as [site, atom].
         amplitudes: ⟨level| |S⟩⟨s| on one site |ground state⟩, as [level, site, S, s].
         chi: the χ used, and `second_chi` the one that confirmed the levels.
         norm_cut: eigenvalues of N_q below this share of the largest were left out.
@@ -50,11 +53,29 @@ class Levels:
     cause: str | None = None
     partners: Tensor | None = None
     dark: int = 0
+    phases: Tensor | None = None
+
+    @property
+    def label(self) -> str:
+        """Of its momentum."""
+        return label(self.q, Zone.of(self.parameters))
 
     def weights(self, op: Array) -> Tensor:
-        """Each level's spectral weight per site, for a one-site operator in the model's frame."""
-        op = as_operator(op, "op", 1, self.amplitudes.shape[-1])
-        return weights_of(self, op.expand(self.amplitudes.shape[1], -1, -1))
+        """Each level's spectral weight per site, for a one-site operator in the model's frame.
+
+        For `Model.on` it is per spin, and a named operator or one of an atom's size acts on each.
+        """
+        (sites, d, _), spins = self.amplitudes.shape[1:], self.parameters.get("spins") or [None]
+        if self.phases is None or not (isinstance(op, str) or len(as_tensor(op, "op")) < d):
+            operators = site_operator(op, "op", d).to(self.amplitudes)
+        else:
+            sizes = [round(2 * spin) + 1 for spin in spins]
+            each = [
+                on_factor(site_operator(op, "op", x).numpy(force=True), n, sizes)
+                for n, x in enumerate(sizes)
+            ]
+            operators = torch.tensordot(self.phases, self.phases.new_tensor(np.array(each)), dims=1)
+        return (self.amplitudes * operators).sum((1, 2, 3)).abs() ** 2 / (sites * len(spins))
 
     def __len__(self) -> int:
         return len(self.energies)
@@ -63,7 +84,7 @@ class Levels:
         pairs = zip(self.energies[:4].tolist(), self.errors.tolist(), strict=False)
         shown = [f"{energy:.6f} ± {error:.0e}" for energy, error in pairs]
         shown += [f"and {len(self) - 4} more"] * (len(self) > 4)
-        record = f"q={label(self.q)}, chi={self.chi}, converged={self.converged}"
+        record = f"q={self.label}, chi={self.chi}, converged={self.converged}"
         record += f", discarded={self.discarded}" * bool(self.discarded)
         record += f", dark={self.dark}" * bool(self.dark)
         return f"Levels({record}: {', '.join(shown)})"
@@ -80,9 +101,3 @@ class Levels:
             qx, qy = content.arrays.pop("q").tolist()
             tensors = {name: torch.tensor(x, device=device) for name, x in content.arrays.items()}
             return Levels((qx, qy), **tensors, **content.metadata)  # type: ignore[arg-type]
-
-
-def weights_of(levels: Levels, operators: Tensor) -> Tensor:
-    """The weights for one operator on each site of the cell."""
-    amplitudes = levels.amplitudes
-    return (amplitudes * operators.to(amplitudes)).sum((1, 2, 3)).abs() ** 2 / len(operators)

@@ -34,19 +34,24 @@ def plot_bands(
 
 
 def plot_intensity(
-    path: PathAxis, omega: np.ndarray, intensity: np.ndarray, ax: Axes | None, **style: Any
+    path: PathAxis,
+    omega: np.ndarray,
+    intensity: np.ndarray,
+    quantity: str,
+    ax: Axes | None,
+    **style: Any,
 ) -> Axes:
     """The intensity is [point, ω]."""
     ax, x = _axes(path, ax), path.distance
     if len(x) == 1:
         ax.plot(intensity[0], omega, **style)
-        ax.set(xlabel=f"S(q, ω) at {path.labels[0]}")
+        ax.set(xlabel=f"{quantity} at {path.labels[0]}")
         return ax
     _along(path, ax)
     if "norm" not in style:  # a Goldstone mode would otherwise outshine everything else
         style = {"vmin": 0, "vmax": 2 * np.median(intensity.max(1)) or None} | style
     mesh = ax.pcolormesh(x, omega, intensity.T, **({"cmap": "magma", "shading": "nearest"} | style))
-    ax.figure.colorbar(mesh, ax=ax, label="S(q, ω)", extend="max")
+    ax.figure.colorbar(mesh, ax=ax, label=quantity, extend="max")
     bad = ~path.converged
     if bad.any():
         ax.plot(x[bad], np.full(bad.sum(), omega[0]), "cx", label="not converged", clip_on=False)

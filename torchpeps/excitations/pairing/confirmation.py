@@ -16,7 +16,7 @@ from torchpeps.linalg.subspaces import product
 def strong_parts(found: list[Modes], cuts: NormCuts) -> Blocks:
     """The modes without the faint directions in which dark ones live."""
     frames = cuts.frames(defaults.FAINT_NORM)
-    return [product(f, product(f.mH, x.span.n)) for f, x in zip(frames, found, strict=True)]
+    return list(map(product, frames, cuts.coordinates(frames, [modes.span.x for modes in found])))
 
 
 def noise(problem: Eigenproblem) -> float:

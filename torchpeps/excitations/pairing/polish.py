@@ -1,11 +1,11 @@
 """A copy of the state that is stationary at the χ in use, as the zero modes need it."""
 
 import torch
-from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.network import reconverge
+from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
 from torchpeps.diagnostics import StateWarning, warn
 from torchpeps.groundstate.descent import Descent, Landscape
@@ -14,7 +14,7 @@ from torchpeps.progress import Progress, logger
 
 def polished(
     point: FixedPoint,
-    terms: Tensor,
+    terms: Terms,
     tolerance: float,
     cuts: Truncation,
     scale: float,

@@ -20,7 +20,7 @@ from torchpeps.linalg.subspaces import product
 
 
 class Susceptibility(NamedTuple):
-    """Per cell, in the inverse of the model's scale."""
+    """In the inverse of the model's scale."""
 
     value: float
     drift: float  # at the second χ
@@ -59,7 +59,6 @@ def susceptibility(
         directions = list(map(product, frames, residuals))
     if not (problem.second and problem.truncated and math.isfinite(value)):
         return Susceptibility(value, 0.0, converged)
-    sources = _sources(problem.second, operators)
     pairs = [torch.cat([x.pair, s], 1) for x, s in zip(solutions, sources, strict=True)]
     spans = extended(problem.second, None, pairs, accuracy, defaults.NO_WEIGHT)
     other = sum(_solved(*pair, *floors).value for pair in zip(spans, sources, strict=True))

@@ -1,23 +1,25 @@
 """Product states: the best one on a cell, and its stability at every momentum.
 
 They are tiny, so they are found with NumPy, wherever the PEPS lies. Energies are per site and in
-units of the model's scale.
+the units of the terms, which should be their scale.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
-from itertools import chain, combinations, product
+from itertools import chain, combinations, groupby, product
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from torchpeps import defaults
-from torchpeps.lattice import Cell, Shift
-from torchpeps.models import Model
-from torchpeps.models.model import window_places
+from torchpeps.grid import Cell, Shift
+from torchpeps.models.local_terms import LocalTerms
 from torchpeps.momenta import Momentum
+from torchpeps.shapes import BLOCK, ROW
+
+Twist = Callable[[np.ndarray], np.ndarray]  # from places [..., 2] to phases [..., d, start]
 
 
 class ProductState(NamedTuple):
@@ -66,34 +68,37 @@ class _Window(NamedTuple):
 
 
 class MeanField:
-    """A model's energy as a function of one vector on each site, of any cell that holds its own."""
+    """The energy as a function of one vector on each site, of any cell that holds the terms' own.
 
-    def __init__(self, model: Model) -> None:
-        terms = model.window_terms(model.cell).numpy() / model.scale
-        self._model, self._size = model, terms.ndim // 2
-        self._terms = [sparse.csr_array(term.reshape(model.d**self._size, -1)) for term in terms]
+    With the dimensions of a site's `atoms`, its vector is a product too: the classical limit.
+    """
+
+    def __init__(self, terms: LocalTerms, atoms: Sequence[int] = ()) -> None:
+        self._terms, self._atoms, self.d = terms, atoms, terms.d
+        # A site lies in four short windows, whose bandwidths are at most 1: this step is stable.
+        self._step = 1 / (8 + sum(len(places) for places, _ in terms.within(ROW, BLOCK).matrices))
 
     def best(self, cell: Cell) -> ProductState:
         """The lowest of several descents. A tie goes to a real state, and there to one along z."""
-        count, d = defaults.PRODUCT_STARTS, self._model.d
+        count, d = defaults.PRODUCT_STARTS, self.d
         real, imaginary = np.random.default_rng(0).normal(size=(2, len(cell), d, 2 * count))
         real[..., 0], imaginary[..., :count] = np.eye(d)[0], 0
-        spins, energies = self._descend(cell, real + 1j * imaginary, defaults.PRODUCT_STEPS)
+        spins, energies = self.descend(cell, real + 1j * imaginary, defaults.PRODUCT_STEPS)
         margins = np.array([0, *[1e-10] * (count - 1), *[defaults.ORDER_GAIN] * count])
         spins = spins[..., np.argmin(energies + margins), None]
-        spins, energies = self._descend(cell, spins, 10 * defaults.PRODUCT_STEPS)
+        spins, energies = self.descend(cell, spins, 10 * defaults.PRODUCT_STEPS)
         return ProductState(
             cell, (spins if spins.imag.any() else spins.real)[..., 0], float(energies[0])
         )
 
     def curvatures(self, state: ProductState, momenta: np.ndarray) -> np.ndarray:
         """The energy's least second derivative at each momentum. It is negative if unstable."""
-        bases, flips = state.bases(), self._model.d - 1
+        bases, flips = state.bases(), self.d - 1
         form = np.zeros((len(momenta), *(2, len(bases), flips) * 2), complex)
         for window in self._windows(state.cell):
             image = window.term @ window.flipped(bases)[0]
             energy = (window.flipped(bases)[0].conj() @ image).real
-            for i, j in product(range(self._size), repeat=2):
+            for i, j in product(range(len(window.sites)), repeat=2):
                 hop = window.flipped(bases, i).conj() @ (window.term @ window.flipped(bases, j).T)
                 if i == j:
                     hop, pair = hop - energy * np.eye(flips), 0 * hop
@@ -113,12 +118,12 @@ class MeanField:
         for window in self._windows(state.cell):
             image = window.on_flips(bases, window.term @ window.flipped(bases)[0])
             for shape, _, amplitude in window.clusters(image[..., None], least=1):
-                amplitudes[shape] += amplitude
+                amplitudes[shape] = amplitudes[shape] + amplitude
         return float(sum(np.linalg.norm(x) ** 2 for x in amplitudes.values())) / len(state.cell)
 
     def leak(self, state: ProductState, q: Momentum) -> np.ndarray:
         """H as a matrix from single flips [site, flip] of momentum q to several flips."""
-        bases, flips = state.bases(), self._model.d - 1
+        bases, flips = state.bases(), self.d - 1
         amplitudes = defaultdict[tuple[Any, ...], Any](float)
         for window in self._windows(state.cell):
             vacuum = window.on_flips(bases, window.term @ window.flipped(bases)[0])
@@ -129,45 +134,86 @@ class MeanField:
                 columns = np.eye(len(bases) * flips)[site * flips : (site + 1) * flips]
                 for shape, origin, amplitude in window.clusters(image, least=2):
                     phase = np.exp(1j * np.dot(q, np.subtract(place, origin)))
-                    amplitudes[shape] += phase * amplitude @ columns
+                    amplitudes[shape] = amplitudes[shape] + phase * amplitude @ columns
         return np.concatenate([np.zeros((0, len(bases) * flips)), *amplitudes.values()])
 
-    def _windows(self, cell: Cell) -> Iterator[_Window]:
-        own = self._model.cell
-        for n, places in enumerate(window_places(self._size, cell)):
-            term = self._terms[n // len(cell) * len(own) + own.site(*places[0])]
-            yield _Window(term, [cell.site(*place) for place in places], places)
-
-    def _descend(self, cell: Cell, spins: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
+    def descend(
+        self, cell: Cell, spins: np.ndarray, limit: int, twist: Twist | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Nesterov's descent from spins [site, d, start]. With real terms a real one stays real."""
-        terms, sites, _ = zip(*self._windows(cell), strict=True)
-        matrix = sparse.block_diag(terms, "csr", complex)
-        spins, velocity, ages = _unit(spins), np.zeros_like(spins), np.zeros(spins.shape[2])
+        batches, spins = self.batches(cell, twist), self._allowed(spins)
+        velocity, ages = np.zeros_like(spins), np.zeros(spins.shape[2])
         for _ in range(limit):
-            ahead = _unit(spins + ages / (ages + 3) * velocity)
-            slope, energies = _slope(matrix, np.array(sites), ahead)
+            ahead = self._allowed(spins + ages / (ages + 3) * velocity)
+            slope, energies, _ = slopes(batches, ahead)
             if np.abs(slope).max() < defaults.PRODUCT_TOLERANCE:
                 break
-            # A site lies in four windows, whose bandwidths are at most 1: this step is stable.
-            moved = _unit(ahead - slope / 8)
+            moved = self._allowed(ahead - slope * self._step)
             spins, velocity = moved, moved - spins
             ages = np.where((slope.conj() * velocity).real.sum((0, 1)) > 0, 0, ages + 1)
         return ahead, energies
 
+    def batches(self, cell: Cell, twist: Twist | None) -> list["_Batch"]:
+        """The cell's terms, by their number of sites."""
+        windows, found = sorted(self._windows(cell), key=lambda x: len(x.sites)), []
+        for _, group in groupby(windows, lambda window: len(window.sites)):
+            terms, sites, places = zip(*group, strict=True)
+            positions = np.array(places).swapaxes(0, 1)
+            turns = twist(positions) if twist else np.ones((1, 1, 1, 1))
+            found.append(
+                _Batch(
+                    sparse.block_diag(terms, "csr", complex), np.array(sites).T, positions, turns
+                )
+            )
+        return found
 
-def _slope(matrix: Any, sites: np.ndarray, spins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient and the energy, from all terms as one matrix and their sites [window, leg]."""
-    (_, d, starts), factors = spins.shape, spins[sites.T]
-    state = reduce(lambda x, y: (x[:, :, None] * y[:, None]).reshape(len(y), -1, starts), factors)
-    image = (matrix @ state.reshape(-1, starts)).reshape(state.shape)
-    energies = (state.conj() * image).real.sum(1, keepdims=True)
-    image, slope = image - energies * state, np.zeros_like(spins)
-    for leg, factor in enumerate(factors):
-        shape = len(state), d**leg, d, -1, starts
-        others = (state.reshape(shape).conj() * factor[:, None, :, None]).sum(2, keepdims=True)
-        np.add.at(slope, sites[:, leg], (image.reshape(shape) * others).sum((1, 3)))
-    return slope, energies.sum((0, 1)) / len(spins)
+    def _windows(self, cell: Cell) -> Iterator[_Window]:
+        for term, places in self._terms.placed(cell):
+            yield _Window(term, [cell.site(*place) for place in places], places)
+
+    def _allowed(self, spins: np.ndarray) -> np.ndarray:
+        if len(self._atoms) > 1:
+            (sites, _, starts), factors = spins.shape, []
+            state = spins.swapaxes(1, 2).reshape(sites * starts, *self._atoms)
+            for atom, size in enumerate(self._atoms):
+                rows = np.moveaxis(state, 1 + atom, 1).reshape(len(state), size, -1)
+                factors.append(np.linalg.eigh(rows @ rows.conj().swapaxes(1, 2))[1][..., -1:])
+            nearest = _outer(factors).reshape(sites, starts, -1).swapaxes(1, 2)
+            spins = nearest * (nearest.conj() * spins).sum(1, keepdims=True)
+        return spins / np.linalg.norm(spins, axis=1, keepdims=True)
 
 
-def _unit(spins: np.ndarray) -> np.ndarray:
-    return spins / np.linalg.norm(spins, axis=1, keepdims=True)
+class _Batch(NamedTuple):
+    """Terms with equally many sites, as one matrix."""
+
+    matrix: Any
+    sites: np.ndarray  # [leg, term]
+    places: np.ndarray  # [leg, term, 2]
+    turns: np.ndarray  # phases [leg, term, d, start] on the spins
+
+
+def slopes(batches: list[_Batch], spins: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The gradient, the energy, and the energy's change [2, d, start] with a twist of each state."""
+    (_, d, starts), slope = spins.shape, np.zeros_like(spins)
+    total, torque = np.zeros(starts), np.zeros((2, d, starts))
+    for matrix, sites, places, turns in batches:
+        factors = spins[sites] * turns
+        state, pulls = _outer(factors), np.empty_like(factors)
+        image = (matrix @ state.reshape(-1, starts)).reshape(state.shape)
+        energies = (state.conj() * image).real.sum(1, keepdims=True)
+        image, total = image - energies * state, total + energies.sum((0, 1))
+        for leg, factor in enumerate(factors):
+            shape = len(state), d**leg, d, -1, starts
+            others = (state.reshape(shape).conj() * factor[:, None, :, None]).sum(2, keepdims=True)
+            pulls[leg] = (image.reshape(shape) * others).sum((1, 3))
+        np.add.at(slope, sites, pulls * turns.conj())
+        if turns.size > 1:
+            torque += 2 * np.einsum("ltx,ltds->xds", places, (factors.conj() * pulls).imag)
+    return slope, total / len(spins), torque / len(spins)
+
+
+def _outer(factors: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    """The product of vectors that lie along the middle axis."""
+    return reduce(
+        lambda x, y: (x[:, :, None] * y[:, None]).reshape(len(y), -1, y.shape[2]), factors
+    )

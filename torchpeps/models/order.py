@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchpeps import defaults
-from torchpeps.groundstate.mean_field import MeanField, ProductState
-from torchpeps.lattice import Cell, is_full_turn
+from torchpeps.grid import Cell, is_full_turn
+from torchpeps.models.mean_field import MeanField, ProductState
 from torchpeps.momenta import Momentum, label
 
 # Order that sets in with a jump shows in no instability, so these cells are always tried.
@@ -42,7 +42,8 @@ class Order(NamedTuple):
             return (
                 f"in mean field the order has a wave vector near q = {label(self.spiral)}, which "
                 f"no pattern of up to {defaults.LARGEST_CELL} sites holds. Write the model in the "
-                "spiral's frame (rotation=)"
+                "spiral's frame, as Model.on does where it has an axis of symmetry"
+                " (or with rotation=)"
             )
         if self.gain:
             return (

@@ -12,6 +12,8 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
+from torchpeps import defaults
+
 Shift = tuple[int, int]
 Pattern = Sequence[Sequence[int]]
 
@@ -115,6 +117,10 @@ def _checked(pattern: Pattern) -> list[list[int]]:
     if not rows or not rows[0] or any(len(row) != len(rows[0]) for row in rows):
         raise ValueError(
             f"pattern must be a list of equally long rows, such as [[0, 1], [1, 0]]; got {pattern}"
+        )
+    if len(rows) * len(rows[0]) > defaults.MOST_SITES:
+        raise ValueError(
+            f"a pattern of {len(rows[0])}×{len(rows)} is above the limit of {defaults.MOST_SITES} sites"
         )
     if not all(isinstance(label, Integral) and int(label) >= 0 for row in rows for label in row):
         raise ValueError(f"pattern must hold integers from 0 upward; got {pattern}")

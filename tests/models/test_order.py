@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from zoo_models import kron, shastry_sutherland
 
 from torchpeps import Model, StateWarning, ground_state, models
-from torchpeps.groundstate.mean_field import MeanField
-from torchpeps.groundstate.order import find_order
-from torchpeps.lattice import Cell
+from torchpeps.grid import Cell
+from torchpeps.models.mean_field import MeanField
+from torchpeps.models.order import find_order
 
 TWIST = kron(SX, SY) - kron(SY, SX)
 
@@ -50,19 +50,21 @@ def test_a_cell_that_loses_little_is_named_but_searched_in_full():
 
 def test_a_long_spiral_is_named_by_its_wave_vector():
     model = Model(bond=(-EXCHANGE + 0.4 * TWIST, -EXCHANGE))
-    close(find_order(MeanField(model), Cell()).spiral, (atan(0.4), 0), pi / 48)
+    close(find_order(MeanField(model.local / model.scale), Cell()).spiral, (atan(0.4), 0), pi / 48)
     with pytest.warns(StateWarning, match="wave vector.*rotation="):
         ground_state(model, 1, pattern="auto")
 
 
 @given(st.floats(-pi, pi), st.floats(-pi, pi))
 def test_the_curvature_of_neel_order_is_that_of_spin_wave_theory(qx, qy):
-    field, gamma = MeanField(models.heisenberg()), (cos(qx) + cos(qy)) / 2
+    field, gamma = MeanField(models.heisenberg().local), (cos(qx) + cos(qy)) / 2
     close(field.curvatures(field.best(Cell()), np.array([[qx, qy]])), 2 - 2 * abs(gamma), 1e-9)
 
 
 def test_the_variance_counts_the_pairs_that_do_not_cancel():
-    neel, dimers = MeanField(models.j1j2(0.3)), MeanField(shastry_sutherland(0.4))
+    neel, dimers = (
+        MeanField(x.local / x.scale) for x in (models.j1j2(0.3), shastry_sutherland(0.4))
+    )
     close(neel.variance(neel.best(Cell())) * models.j1j2(0.3).scale ** 2, 2 / 4, 1e-9)
     close(dimers.variance(dimers.best(Cell(CHECKERBOARD))), 0, 1e-18)
 

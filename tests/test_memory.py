@@ -1,0 +1,124 @@
+"""The budget: what the machine has free, what a product takes, and what happens if it runs out."""
+
+import weakref
+
+import pytest
+import torch
+from helpers import close, noise, random_tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from torchpeps import PEPS, Environment, Excitation, Model, defaults, lattices, models, slurm, terms
+from torchpeps.excitations.operators import Kernel
+from torchpeps.machine import free_memory
+from torchpeps.response.channel_sums import Tally
+
+CPU = torch.device("cpu")
+
+
+class LiveBytes(TorchDispatchMode):
+    """The peak of the storage that was made under it."""
+
+    def __init__(self):
+        super().__init__()
+        self.sizes, self.peak = {}, 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        result = function(*arguments, **options or {})
+        old = {x.untyped_storage().data_ptr() for x in tree_leaves(arguments) if torch.is_tensor(x)}
+        for storage in (x.untyped_storage() for x in tree_leaves(result) if torch.is_tensor(x)):
+            if (place := storage.data_ptr()) not in old and place not in self.sizes:
+                self.sizes[place] = storage.nbytes()
+                weakref.finalize(storage, self.sizes.pop, place, None)
+        self.peak = max(self.peak, sum(self.sizes.values()))
+        return result
+
+
+def on_square(*lines):
+    return Model.on(lattices.square(), [terms.exchange(1), *lines], frame="M")
+
+
+@pytest.mark.parametrize(
+    "model", [models.j1j2(0.3), on_square(terms.exchange(0.1, 3), terms.exchange(0.1, 4))]
+)
+def test_a_block_holds_its_budget_where_nothing_is_cut_to_the_cache(model, monkeypatch):
+    """That is how a GPU takes it."""
+    monkeypatch.setattr(defaults, "CACHE_BYTES", defaults.GPU_BLOCK_BYTES)
+    peps = PEPS(random_tensor(D=3, symmetric=True) * 0.3 + random_tensor(1, 3, symmetric=True))
+    operators = Excitation(peps, model, 8, adjust_chi=False)._resolutions.main
+    operators.kernel(False, False, Tally())
+    operators.memory = 30e6
+    with LiveBytes() as live:
+        operators.apply((0.4, 1.3), noise(8, 162), 1e-2, Tally())
+    assert operators.memory / 6 < live.peak < operators.memory
+
+
+def test_out_of_memory_halves_the_block(neel, monkeypatch):
+    respond, sizes = Kernel.respond, []
+
+    def tight(self, q, rows, *arguments, **options):
+        sizes.append(len(rows))
+        if len(rows) > 5:
+            raise torch.cuda.OutOfMemoryError("CUDA out of memory")
+        return respond(self, q, rows, *arguments, **options)
+
+    monkeypatch.setattr(Kernel, "respond", tight)
+    levels = Excitation(neel, models.heisenberg(), 6, second_chi=0).spectrum("X")
+    close(levels.energies[0], 2.293, 1e-3)
+    assert sizes[0] > 5 >= sizes[-1]
+
+
+@pytest.mark.parametrize(
+    ("files", "free"),
+    [
+        ({"proc/self/cgroup": "0::/job/step", "sys/fs/cgroup/job/memory.max": "8000"}, 8000),
+        (
+            {
+                "proc/self/cgroup": "4:cpu,memory:/job",
+                "sys/fs/cgroup/memory/job/memory.limit_in_bytes": "8000",
+                "sys/fs/cgroup/memory/job/memory.usage_in_bytes": "3000",
+                "sys/fs/cgroup/memory/job/memory.stat": "cache 7\ntotal_inactive_file 1000",
+            },
+            6000,
+        ),
+        (
+            {
+                "proc/self/limits": "Max address space  9048  unlimited",
+                "proc/self/status": "VmSize: 2 kB",
+            },
+            7000,
+        ),
+    ],
+)
+def test_the_limits_of_a_job(tmp_path, files, free):
+    for name, text in (files | {"proc/meminfo": "MemAvailable: 1000 kB"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert free_memory(CPU, tmp_path) == free
+
+
+def test_a_batch_script_is_one_process_and_a_step_is_many(monkeypatch):
+    for name, value in {"SLURM_NTASKS": "8", "SLURM_PROCID": "0"}.items():
+        monkeypatch.setenv(name, value)
+    assert slurm.tasks() == 1
+    step = {"STEP_ID": "2", "STEP_TASKS_PER_NODE": "3(x2),2", "STEP_NODELIST": "gpu[07-08,11],big"}
+    for name, value in step.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    monkeypatch.delenv("MASTER_ADDR", raising=False)
+    assert (slurm.tasks(), slurm.tasks_on_a_node(), slurm.meeting_place()[0]) == (8, 3, "gpu07")
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda x: PEPS(x.peps.tensor, [[0] * 30] * 30),
+        lambda x: x.dispersion(points=10**7),
+        lambda x: Environment(x.peps, 10**30),
+        lambda x: Excitation(x.peps, x.model, 10**30),
+        lambda x: Model(plaquette=torch.ones(1).expand([16] * 8)),
+        lambda x: x.structure_factor(omega=10**9),
+    ],
+)
+def test_absurd_sizes_are_refused_before_any_work(magnons, mistake):
+    with pytest.raises(ValueError, match="limit"):
+        mistake(magnons)

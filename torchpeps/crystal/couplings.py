@@ -1,0 +1,71 @@
+"""Couplings as users name them, and as matrices on a lattice's atoms."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from torchpeps import defaults
+from torchpeps.crystal.lattice import Lattice, Site, shifted
+
+
+class Placed(NamedTuple):
+    """A matrix on some sites, which is repeated in every cell."""
+
+    name: str
+    matrix: np.ndarray
+    sites: tuple[Site, ...]
+
+
+@dataclass(frozen=True, repr=False)
+class Coupling:
+    """One line of a Hamiltonian, as the functions of `torchpeps.terms` make it."""
+
+    name: str
+    sites: Callable[[Lattice], Iterable[Sequence[Site]]]
+    matrix: Callable[[list[float]], np.ndarray]  # from the spins of those sites
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def placed(self, lattice: Lattice, spins: Sequence[float]) -> list[Placed]:
+        """With the sites in ascending order, and the first in the cell at the origin."""
+        try:
+            return [self._on(list(sites), spins) for sites in self.sites(lattice)]
+        except ValueError as error:
+            raise ValueError(f"{self.name}: {error}") from None
+
+    def _on(self, sites: list[Site], spins: Sequence[float]) -> Placed:
+        if len(set(sites)) < len(sites) or not sites:
+            raise ValueError(f"it needs distinct sites; got {sites}")
+        sizes = [round(2 * spins[atom]) + 1 for atom, _ in sites]
+        if (size := math.prod(sizes)) > defaults.LARGEST_COUPLING:
+            raise ValueError(
+                f"its sites have {size} states, and the limit is {defaults.LARGEST_COUPLING}"
+            )
+        matrix = self.matrix([spins[atom] for atom, _ in sites])
+        if matrix.shape not in ((size, size), (*sizes, *sizes)):
+            raise ValueError(f"its sites need a {size}×{size} matrix; got the shape {matrix.shape}")
+        order = sorted(range(len(sites)), key=lambda n: sites[n][::-1])
+        matrix = matrix.reshape(sizes * 2).transpose(*order, *np.add(order, len(sites)))
+        origin = np.negative(sites[order[0]][1])
+        return Placed(
+            self.name, matrix.reshape(size, size), tuple(shifted(sites[n], origin) for n in order)
+        )
+
+
+def merged(couplings: Iterable[Placed]) -> list[Placed]:
+    """One for each set of sites. Only these sums need be Hermitian, or have a symmetry."""
+    by_sites: dict[tuple[Site, ...], list[Placed]] = {}
+    for coupling in couplings:
+        by_sites.setdefault(coupling.sites, []).append(coupling)
+    sums = []
+    for sites, parts in by_sites.items():
+        name, matrix = " + ".join(x.name for x in parts), np.sum([x.matrix for x in parts], axis=0)
+        if np.linalg.norm(matrix - matrix.conj().T) > 1e-10 * np.linalg.norm(matrix):
+            raise ValueError(f"{name} is not Hermitian; add its adjoint")
+        if matrix.any():
+            sums.append(Placed(name, (matrix + matrix.conj().T) / 2, sites))
+    return sums

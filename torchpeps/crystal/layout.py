@@ -1,0 +1,223 @@
+"""How a lattice's atoms lie on the square grid of tensors.
+
+The groups of atoms that share a tensor fill a supercell of the lattice. Its two vectors become two
+shifts on the grid, which are chosen so that the couplings need the smallest windows.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from numbers import Integral
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from torchpeps import shapes
+from torchpeps.crystal.couplings import Placed
+from torchpeps.crystal.lattice import Lattice, Site, shifted
+from torchpeps.grid import Cell, Shift
+from torchpeps.momenta import Momentum
+
+Grouping = Sequence[Any] | None
+_Member = tuple[int, Shift, int]  # a site's group, its supercell, and its place in the group
+
+_TOO_LONG = 10**6
+_MOST_GROUPS = 6  # `_options` tries shifts of up to two tensors, which hold no more
+_COSTS = {shapes.SITE: 0, shapes.BOND: 1, shapes.ROW: 3, shapes.PLAQUETTE: 10, shapes.BLOCK: 60}
+_NEAR = sorted(
+    product(range(-1, 2), repeat=2), key=lambda shift: (np.abs(shift).sum(), shift[::-1] < (0, 0))
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    lattice: Lattice
+    groups: list[list[Site]]
+    supercell: np.ndarray  # its vectors as rows, in the lattice's cells
+    periods: np.ndarray  # the same on the grid
+    offsets: list[Shift]  # of each group on the grid
+
+    @staticmethod
+    def of(lattice: Lattice, grouping: Grouping, couplings: list[Placed]) -> "Layout":
+        groups = _groups(lattice, lattice.grouping if grouping is None else grouping)
+        if len(groups) > _MOST_GROUPS:
+            raise ValueError(f"grouping has {len(groups)} groups, and the limit is {_MOST_GROUPS}")
+        cells = _supercells(lattice, groups)
+        options = [min(_options(lattice, groups, x, couplings), key=itemgetter(0)) for x in cells]
+        if not options:
+            raise ValueError(
+                f"the groups {groups} do not tile the lattice, with each site in one of them"
+            )
+        layout = min(options, key=lambda option: option[0] >= _TOO_LONG)[1]  # aligned, if it fits
+        for coupling in couplings:
+            for sites in layout.copies(coupling):
+                places = [layout.place(site)[0] for site in sites]
+                if shapes.smallest_window(places) is None:
+                    extent = "×".join(map(str, np.ptp(places, axis=0) + 1))
+                    raise ValueError(
+                        f"{coupling.name} reaches over {extent} tensors, and the most is 3×2 or "
+                        "2×3. Put more atoms on a tensor, with grouping="
+                    )
+        return layout
+
+    @property
+    def atoms_per_tensor(self) -> int:
+        return len(self.groups[0])
+
+    @cached_property
+    def cell(self) -> Cell:
+        """Its labels number the groups."""
+        size = range(len(self.groups))
+        return Cell([[self._group_at((x, -row))[0] for x in size] for row in size])
+
+    def place(self, site: Site) -> tuple[Shift, int]:
+        """The position of a site's tensor, and its own number there."""
+        group, supercell, number = _member(site, self.groups, self.supercell)
+        x, y = (supercell @ self.periods + self.offsets[group]).tolist()
+        return (x, y), number
+
+    def sites(self, position: Shift) -> list[Site]:
+        """Those on the tensor at a position."""
+        group, supercell = self._group_at(position)
+        return [shifted(site, supercell @ self.supercell) for site in self.groups[group]]
+
+    def copies(self, coupling: Placed) -> list[list[Site]]:
+        """Its sites in each of a supercell's cells."""
+        cells = product(*map(range, self.supercell.diagonal()))
+        return [[shifted(site, cell) for site in coupling.sites] for cell in cells]
+
+    def momentum(self, q: Momentum) -> Momentum:
+        """The phases from one tensor to the next, from those along the lattice's vectors."""
+        kx, ky = np.linalg.solve(self.periods, self.supercell @ q).tolist()
+        return kx, ky
+
+    def phases(self, k: Momentum) -> Momentum:
+        """The inverse of `momentum`."""
+        qx, qy = np.linalg.solve(self.supercell, self.periods @ k).tolist()
+        return qx, qy
+
+    def _group_at(self, position: Shift) -> tuple[int, Shift]:
+        steps = (_steps(np.subtract(position, offset), self.periods) for offset in self.offsets)
+        return next((group, found) for group, found in enumerate(steps) if found is not None)
+
+
+def _groups(lattice: Lattice, grouping: Grouping) -> list[list[Site]]:
+    if grouping is None:
+        return [_compact(lattice)]
+
+    def is_site(entry: Any) -> bool:
+        pair = isinstance(entry, Sequence) and len(entry) == 2
+        cell = (
+            pair
+            and isinstance(entry[1], Sequence)
+            and all(isinstance(x, Integral) for x in entry[1])
+        )
+        return isinstance(entry, Integral) or cell
+
+    if not isinstance(grouping, Sequence) or not grouping or isinstance(grouping, str):
+        raise ValueError(
+            f"grouping must list the sites of a tensor, or several such lists; got {grouping!r}"
+        )
+    lists = [grouping] if is_site(grouping[0]) else grouping
+    groups = [[lattice.site(site) for site in group] for group in lists]
+    if len({len(group) for group in groups}) > 1 or not groups[0]:
+        raise ValueError("the groups must have equally many sites")
+    return groups
+
+
+def _compact(lattice: Lattice) -> list[Site]:
+    """Each atom of a cell, in the cell where it is nearest to those before it."""
+    group = [lattice.site(0)]
+    for atom in range(1, len(lattice)):
+        centre = np.round(lattice.positions[0, :2] - lattice.positions[atom, :2])
+        images = [(atom, (0, 0)), *(shifted((atom, shift), centre) for shift in _NEAR)]
+        distances = [sum(math.dist(*map(lattice.cartesian, (x, y))) for y in group) for x in images]
+        group.append(
+            next(
+                x
+                for x, length in zip(images, distances, strict=True)
+                if length < 1.001 * min(distances)
+            )
+        )
+    return group
+
+
+def _supercells(lattice: Lattice, groups: list[list[Site]]) -> Iterator[np.ndarray]:
+    """Those that the groups fill, as triangular matrices."""
+    sites = [site for group in groups for site in group]
+    cells, rest = divmod(len(sites), len(lattice))
+    for width in (n for n in range(1, cells + 1) if not rest and cells % n == 0):
+        for lean in range(width):
+            supercell = np.array([[width, 0], [lean, cells // width]])
+            same = (
+                a == b and _steps(np.subtract(x, y), supercell) is not None
+                for n, (a, x) in enumerate(sites)
+                for b, y in sites[:n]
+            )
+            if not any(same):
+                yield supercell
+
+
+def _options(
+    lattice: Lattice, groups: list[list[Site]], supercell: np.ndarray, couplings: list[Placed]
+) -> Iterator[tuple[int, Layout]]:
+    """Layouts with their costs, the plainest first. Groups take their places one by one."""
+    plain = Layout(lattice, groups, supercell, supercell, [])
+    supports = {
+        frozenset(_member(site, groups, supercell)[:2] for site in sites)
+        for coupling in couplings
+        for sites in plain.copies(coupling)
+    }
+    for entries in sorted(
+        product(range(-2, 3), repeat=4), key=lambda x: np.abs(np.subtract(x, (1, 0, 0, 1))).sum()
+    ):
+        a, b, c, d = entries
+        if a * d - b * c != len(groups):
+            continue
+        periods, offsets = np.reshape(entries, (2, 2)), [(0, 0)]
+
+        def cost(offsets: list[Shift], a: int = a, b: int = b, c: int = c, d: int = d) -> int:
+            placed = (x for x in supports if all(group < len(offsets) for group, _ in x))
+            windows = (
+                shapes.smallest_window(
+                    [
+                        (m * a + n * c + offsets[g][0], m * b + n * d + offsets[g][1])
+                        for g, (m, n) in x
+                    ]
+                )
+                for x in placed
+            )
+            return sum(_COSTS[size] if size else _TOO_LONG for size in windows)
+
+        for _ in groups[1:]:
+            free = [
+                x for x in _NEAR if all(_steps(np.subtract(x, y), periods) is None for y in offsets)
+            ]
+            offsets = min(([*offsets, x] for x in free), key=cost, default=offsets)
+        if len(offsets) == len(groups):
+            yield (
+                min(cost(offsets), _TOO_LONG),
+                Layout(lattice, groups, supercell, periods, offsets),
+            )
+
+
+def _member(site: Site, groups: list[list[Site]], supercell: np.ndarray) -> _Member:
+    return next(
+        (group, steps, number)
+        for group, members in enumerate(groups)
+        for number, (atom, cell) in enumerate(members)
+        if atom == site[0] and (steps := _steps(np.subtract(site[1], cell), supercell)) is not None
+    )
+
+
+def _steps(shift: np.ndarray, vectors: np.ndarray) -> Shift | None:
+    """How many of each row make the shift, if whole numbers do."""
+    (a, b), (c, d), (x, y) = *vectors.tolist(), shift.tolist()
+    (m, first), (n, second) = (
+        divmod(x * d - y * c, a * d - b * c),
+        divmod(y * a - x * b, a * d - b * c),
+    )
+    return None if first or second else (m, n)

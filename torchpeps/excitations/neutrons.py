@@ -1,0 +1,90 @@
+"""The operators that unpolarised neutrons see."""
+
+import math
+import re
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy.constants import physical_constants
+
+from torchpeps.checks import Array, legs_of, positive_integer, real_array
+from torchpeps.excitations.probes import Probe, probes
+from torchpeps.grid import Cell
+from torchpeps.models import Model
+from torchpeps.momenta import Momentum
+from torchpeps.spins import spin_matrices, spin_tensor
+
+# γ·r₀/2, the scattering length of one Bohr magneton, in roots of a barn.
+_LENGTH = (
+    physical_constants["neutron mag. mom. to nuclear magneton ratio"][0]
+    * physical_constants["classical electron radius"][0]
+    / 2e-14
+)
+
+
+class Neutrons:
+    """The moment f(Q)·g·S of each atom, across the scattering vector Q and in each domain."""
+
+    def __init__(self, model: Model, ion: Any, g: Array, qz: float, domains: Any) -> None:
+        self._model, self._crystal = model, model.on_lattice("a neutron intensity")
+        count, self._qz = len(self._crystal.spins), float(real_array(qz, "qz"))
+        ions = [ion] * count if ion is None or isinstance(ion, str) else list(ion)
+        tensors = list(g) if legs_of(g) == 3 else [g] * count
+        if len(ions) != count or len(tensors) != count:
+            raise ValueError(f"ion and g must be one for all atoms, or one for each of the {count}")
+        self._form_factors = [_form_factor(name) for name in ions]
+        self._moments = [
+            _LENGTH * np.tensordot(spin_tensor(tensor, "g"), spin_matrices(spin), 1)
+            for tensor, spin in zip(tensors, self._crystal.spins, strict=True)
+        ]
+        self._isotropic = isinstance(domains, str) and domains == "spin"
+        self._rotations = _rotations(1 if self._isotropic else domains)
+
+    def probes(self, cell: Cell, q: Momentum) -> list[Probe]:
+        lattice, found = self._crystal.lattice, []
+        vector = np.append(lattice.zone.cartesian(q), self._qz)
+        length = float(np.linalg.norm(vector))
+        for rotation in self._rotations:
+            seen = rotation.T @ vector
+            across = math.sqrt(2 / 3) * np.eye(3)  # the mean over directions, which Q = 0 lacks
+            if length > 0 and not self._isotropic:
+                across = np.eye(3) - np.outer(seen, seen) / length**2
+            operators = [
+                factor(length) * np.tensordot(across, moment, 1) / len(self._rotations) ** 0.5
+                for factor, moment in zip(self._form_factors, self._moments, strict=True)
+            ]
+            qx, qy = (lattice.vectors @ seen[:2]).tolist()
+            found += probes(operators, self._model, cell, (qx, qy), seen[2])
+        return found
+
+
+def _form_factor(ion: str | None) -> Any:
+    """⟨j₀⟩ as a function of |Q| in inverse ångströms."""
+    if ion is None:
+        return lambda _: 1.0
+    import periodictable  # slow to import
+
+    match = re.fullmatch(r"\s*([A-Za-z]{1,2})\s*\+?(\d?)(\+?)\s*", str(ion))
+    element = getattr(periodictable, match[1].capitalize(), None) if match else None
+    known = {n: x for n, x in getattr(element, "magnetic_ff", {}).items() if hasattr(x, "j0")}
+    charge = match and int(match[2] or len(match[3]))
+    if charge not in known:
+        others = f"; {element} has the charges {sorted(known)}" if known else ""
+        raise ValueError(f'no magnetic form factor is known for {ion!r}, as for "Cu2+"{others}')
+    return known[charge].j0_Q
+
+
+def _rotations(domains: Any) -> np.ndarray:
+    if isinstance(domains, Integral):
+        angles = math.tau * np.arange(positive_integer(domains, "domains", 360)) / int(domains)
+        cos, sin, zero = np.cos(angles), np.sin(angles), 0 * angles
+        return np.moveaxis([[cos, -sin, zero], [sin, cos, zero], [zero, zero, zero + 1]], 2, 0)
+    matrices = np.zeros(0) if isinstance(domains, str) else real_array(domains, "domains")
+    if matrices.shape[1:] != (3, 3) or not np.allclose(
+        matrices @ matrices.swapaxes(1, 2), np.eye(3), atol=1e-3
+    ):
+        raise ValueError(
+            f'domains must be a number, "spin" or a list of 3×3 rotations; got {domains!r}'
+        )
+    return matrices

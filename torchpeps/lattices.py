@@ -1,0 +1,43 @@
+"""The usual lattices. `a` is the length of their vectors."""
+
+from math import sqrt
+
+from torchpeps.crystal.lattice import Lattice
+
+__all__ = ["bilayer", "honeycomb", "kagome", "shastry_sutherland", "square", "triangular"]
+
+
+def square(a: float = 1.0) -> Lattice:
+    return Lattice([(a, 0), (0, a)], name="square")
+
+
+def triangular(a: float = 1.0) -> Lattice:
+    """The vectors are at 120°, so the neighbours lie along a₁, a₂ and a₁ + a₂."""
+    return Lattice(_hexagonal(a, -1), name="triangular")
+
+
+def honeycomb(a: float = 1.0) -> Lattice:
+    """The vectors are at 60°. Atom 1 has atom 0 of its own cell and of those at a₁ and a₂ beside it."""
+    return Lattice(_hexagonal(a, 1), [(1 / 3, 1 / 3), (2 / 3, 2 / 3)], name="honeycomb")
+
+
+def kagome(a: float = 1.0) -> Lattice:
+    """The vectors are at 120°. The atoms make a triangle, in the order of peps-torch's states."""
+    return Lattice(_hexagonal(a, -1), [(0, 0), (0, -1 / 2), (1 / 2, 0)], name="kagome")
+
+
+def shastry_sutherland(a: float = 1.0) -> Lattice:
+    """Shell 1 is the dimers (0, 1) and (2, 3), and shell 2 couples them. A tensor holds a dimer."""
+    half = 1 / 8
+    atoms = [(-half, -half), (half, half), (0.5 - half, 0.5 + half), (0.5 + half, 0.5 - half)]
+    return Lattice([(a, 0), (0, a)], atoms, name="Shastry-Sutherland", grouping=[[0, 1], [2, 3]])
+
+
+def bilayer(a: float = 1.0, spacing: float | None = None) -> Lattice:
+    """Two square layers, by default a/2 apart: shell 1 is then the rungs, and shell 2 the layers."""
+    height = a / 2 if spacing is None else spacing
+    return Lattice([(a, 0), (0, a)], [(0, 0, 0), (0, 0, height)], name="bilayer")
+
+
+def _hexagonal(a: float, lean: int) -> list[tuple[float, float]]:
+    return [(a, 0), (lean * a / 2, sqrt(3) * a / 2)]

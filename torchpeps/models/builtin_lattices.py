@@ -1,0 +1,58 @@
+"""The built-in Hamiltonians that are written with `Model.on`."""
+
+from functools import reduce
+
+import numpy as np
+
+from torchpeps import defaults, lattices, terms
+from torchpeps.checks import Array, positive_integer, real_array
+from torchpeps.crystal.lattice import Lattice
+from torchpeps.models.model import Model
+from torchpeps.spins import spin_matrices
+
+
+def kitaev(
+    K: float = -1.0, J: float = 0.0, gamma: float = 0.0, field: Array = 0.0, spin: float = 0.5
+) -> Model:
+    """Σ K SᶜSᶜ + J S·S + gamma (SᵃSᵇ + SᵇSᵃ) on the honeycomb's bonds c, and -Σ field·S.
+
+    x, y and z are the cubic axes, and a tensor holds a z bond. A number as the field lies along
+    [111].
+    """
+    strength = real_array(field, "field")
+    lines = []
+    for c, bond in enumerate([(1, 0, (1, 0)), (1, 0, (0, 1)), (0, 1, (0, 0))]):
+        matrix, (a, b) = J * np.eye(3), np.delete(range(3), c)
+        matrix[c, c], matrix[a, b], matrix[b, a] = J + K, gamma, gamma
+        lines.append(terms.exchange(matrix, bond=bond))
+    if strength.any():
+        lines.append(terms.field(strength if strength.ndim else strength * np.ones(3) / 3**0.5))
+    name = f"kitaev({K=:g}, {J=:g}, {gamma=:g}, field={strength.tolist()}, {spin=:g})"
+    return Model.on(lattices.honeycomb(), lines, spin, name=name)
+
+
+def bose_hubbard(t: float, mu: float, U: float = 1.0, n_max: int = 3) -> Model:
+    """-t Σ (b†b + h.c.) + Σ U n(n - 1)/2 - mu n on the square lattice, in the basis n = 0, 1, ..."""
+    number = np.arange(positive_integer(n_max, "n_max", defaults.LARGEST_d - 1) + 1.0)
+    lower = np.diag(number[1:] ** 0.5, 1)
+    hopping = -t * (np.kron(lower.T, lower) + np.kron(lower, lower.T))
+    lines = [terms.operator(hopping, [0, (0, cell)], "hopping") for cell in ((1, 0), (0, 1))]
+    lines.append(
+        terms.operator(np.diag(U * number * (number - 1) / 2 - mu * number), [0], "onsite")
+    )
+    name = f"bose_hubbard({t=:g}, {mu=:g}, {U=:g}, {n_max=})"
+    return Model.on(lattices.square(), lines, n_max / 2, frame="laboratory", name=name)
+
+
+def toric_code(field: float = 0.0) -> Model:
+    """-½ Σ stars - ½ Σ plaquettes - field Σ σᶻ. A tensor holds two links; energies are per link."""
+    links = Lattice([(1, 0), (0, 1)], [(0.5, 0), (0, 0.5)], name="square links")
+    x, _, z = 2 * spin_matrices(0.5)
+    lines = [
+        terms.operator(-reduce(np.kron, [x] * 4) / 2, [0, 1, (0, (-1, 0)), (1, (0, -1))], "star"),
+        terms.operator(
+            -reduce(np.kron, [z] * 4) / 2, [0, 1, (0, (0, 1)), (1, (1, 0))], "plaquette"
+        ),
+        terms.field((0, 0, 2 * field)),
+    ]
+    return Model.on(links, lines, frame="laboratory", name=f"toric_code({field=:g})")

@@ -1,0 +1,207 @@
+"""Rotating frames, in which a Néel state or a spiral is the same on every tensor."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from torchpeps import defaults
+from torchpeps.crystal.couplings import Placed
+from torchpeps.grid import Cell, Shift, is_full_turn
+from torchpeps.models.local_terms import LocalTerms
+from torchpeps.models.mean_field import MeanField, Twist, slopes
+from torchpeps.models.order import find_order
+from torchpeps.models.reflection import suits_c4v
+from torchpeps.momenta import Momentum
+from torchpeps.spins import spin_matrices, turn
+
+X, Y, Z = np.eye(3)
+
+
+class Frame(NamedTuple):
+    """The state of the tensor at t is turned by `tilt`, and then about `axis` by pitch·t."""
+
+    pitch: Momentum = (0.0, 0.0)
+    axis: np.ndarray = Y
+    tilt: np.ndarray = 0 * Y  # a rotation vector
+
+    def unitary(self, spin: float, position: Shift) -> np.ndarray:
+        """From the frame to the laboratory."""
+        return turn(np.dot(self.pitch, position) * self.axis, spin) @ turn(self.tilt, spin)
+
+    def parts(self, operators: np.ndarray, spin: float) -> dict[int, np.ndarray]:
+        """The laboratory's operators [..., S, s] at t are Σ exp(i·m·pitch·t)·parts[m] here."""
+        basis, tilt = turn(_onto(Z, self.axis), spin), turn(self.tilt, spin)
+        along, back = basis.conj().T @ operators @ basis, tilt.conj().T @ basis
+        steps = np.subtract.outer(*[-np.arange(len(basis))] * 2)
+        return {int(m): back @ (along * (steps == m)) @ back.conj().T for m in np.unique(steps)}
+
+
+class Axis(NamedTuple):
+    """The model is unchanged by any rotation about it or, if it is not `continuous`, by π."""
+
+    direction: np.ndarray
+    continuous: bool
+
+
+class Choice(NamedTuple):
+    frame: Frame
+    cell: Cell
+    settled: bool  # nothing is left for the search to say about the order
+
+
+class _Spiral(NamedTuple):
+    frame: Frame
+    energy: float
+    conical: bool
+
+
+Build = Callable[[Frame], LocalTerms]
+
+
+def symmetry_axes(couplings: list[Placed], spins: Sequence[float]) -> list[Axis]:
+    """y comes first wherever it will do, since rotations about it are real."""
+    commutators, flips = np.zeros((3, 3)), np.zeros(3)
+    for _, matrix, sites in couplings:
+        own, matrix = [spins[atom] for atom, _ in sites], matrix / np.linalg.norm(matrix)
+        total = reduce(_added, map(spin_matrices, own))
+        changes = (total @ matrix - matrix @ total).reshape(3, -1)
+        commutators += (changes.conj() @ changes.T).real
+        for n, axis in enumerate((Y, X, Z)):
+            flip = reduce(np.kron, [turn(math.pi * axis, spin) for spin in own])
+            flips[n] += np.linalg.norm(flip @ matrix - matrix @ flip)
+    sizes, directions = np.linalg.eigh(commutators)
+    if sizes[-1] < defaults.ROUNDING:
+        return [Axis(Y, True)]
+    axes = [
+        Axis(x, False)
+        for x, flip in zip((Y, X, Z), flips, strict=True)
+        if flip < defaults.SIGN_TOLERANCE
+    ]
+    if sizes[0] < defaults.ROUNDING * sizes[-1]:
+        direction = directions[:, 0] * np.sign(directions[np.abs(directions[:, 0]).argmax(), 0])
+        axes.append(Axis(direction, True))
+    return axes
+
+
+def given_frame(build: Build, axes: list[Axis], pitch: Momentum) -> Frame:
+    """The plainest one with this pitch."""
+    usable = [axis for axis in axes if axis.continuous or _is_collinear(pitch)]
+    if not usable:
+        raise ValueError(
+            "the model has no axis of symmetry about which a frame could turn by that pitch"
+        )
+    return _plainest(build, [Frame(pitch, axis.direction) for axis in usable])
+
+
+def find_frame(build: Build, axes: list[Axis], spins: Sequence[float]) -> Choice:
+    """The rotating frame or the cell that holds the best product state. `spins` are a tensor's.
+
+    Where a tensor has several, its own mean field may want an order that classical spins do not, as
+    on the kagome lattice. That is the grouping's doing, and is ignored.
+    """
+    plain = build(Frame())
+    scale, sizes = plain.scale, [round(2 * spin) + 1 for spin in spins]
+    order = find_order(MeanField(plain / scale), plain.cell)
+    spirals = [_best_spiral(build, axis, spins, scale) for axis in axes]
+    # At a tie with a cell, quantum fluctuations favour the state that lies in one plane.
+    spirals = [
+        x
+        for x in spirals
+        if x.energy < order.given.energy - defaults.SPIRAL_GAIN
+        and x.energy < order.best.energy + defaults.SPIRAL_TIE * (-1 if x.conical else 1)
+    ]
+    if spirals:
+        lowest = min(x.energy for x in spirals) + defaults.SPIRAL_TIE
+        choice = Choice(
+            _plainest(build, [x.frame for x in spirals if x.energy < lowest]), plain.cell, True
+        )
+    else:
+        choice = Choice(Frame(), order.best.cell, order.spiral is None)
+    if len(spins) > 1 and (spirals or order.gain or order.spiral):
+        own = MeanField(plain / scale, sizes)
+        other = MeanField(build(choice.frame) / scale, sizes).best(choice.cell)
+        if own.best(plain.cell).energy < other.energy + defaults.ORDER_GAIN:
+            return Choice(Frame(), plain.cell, True)
+    if not spirals and len(choice.cell) == 1:  # the laboratory's basis, unless another gives C4v
+        tilted = _plainest(build, [Frame()])
+        return choice._replace(frame=tilted) if suits_c4v(build(tilted)) else choice
+    return choice
+
+
+def _plainest(build: Build, frames: list[Frame]) -> Frame:
+    """With the tilt that gives the tuned path, or else real terms, or else with none."""
+
+    def complexity(frame: Frame) -> int:
+        terms = build(frame)
+        return 0 if suits_c4v(terms) else 1 + terms.is_complex
+
+    tilts = (
+        (lambda _: 0 * Y),
+        (lambda axis: _onto(Y, axis)),
+        (lambda _: _onto(Y, Z)),
+        (lambda _: _onto(Y, X)),
+    )
+    return min((x._replace(tilt=tilt(x.axis)) for tilt in tilts for x in frames), key=complexity)
+
+
+def _best_spiral(build: Build, axis: Axis, spins: Sequence[float], scale: float) -> _Spiral:
+    """From descents at a grid of pitches, of which a tie goes to the shortest period."""
+    terms = build(Frame(tilt=_onto(Z, axis.direction))) / scale
+    field, cell = MeanField(terms), terms.cell
+    moments = reduce(np.add.outer, [np.arange(spin, -spin - 1, -1) for spin in spins]).ravel()
+
+    def twist(pitches: np.ndarray) -> Twist:
+        return lambda places: np.exp(-1j * moments[:, None] * (places @ pitches.T)[..., None, :])
+
+    grid = defaults.PITCH_GRID if axis.continuous else 2
+    steps = product([*range(grid // 2 + 1), *range(-1, -grid // 2, -1)], repeat=2)
+    pitches = math.tau / grid * np.array(sorted(steps, key=lambda n: -math.gcd(*n, grid)))
+    noise = np.random.default_rng(0).normal(size=(2, len(cell), terms.d, len(pitches)))
+    states, energies = field.descend(
+        cell, noise[0] + 1j * noise[1], defaults.PRODUCT_STEPS, twist(pitches)
+    )
+    best = int((energies < energies.min() + defaults.SPIRAL_TIE).argmax())
+    pitch, limit = pitches[best], 10 * defaults.PRODUCT_STEPS
+    state, (energy,) = field.descend(cell, states[..., best, None], limit, twist(pitch[None]))
+    if axis.continuous:
+        from scipy.optimize import minimize  # slow to import
+
+        def energy_and_slope(numbers: np.ndarray) -> tuple[float, np.ndarray]:
+            vectors = numbers[2:].view(complex).reshape(state.shape)
+            norms = np.linalg.norm(vectors, axis=1, keepdims=True)
+            slope, values, torque = slopes(
+                field.batches(cell, twist(numbers[None, :2])), vectors / norms
+            )
+            return values[0], np.append(
+                -torque[..., 0] @ moments, (2 * slope / norms / len(cell)).ravel().view(float)
+            )
+
+        # A symmetric pitch may be a saddle, so start beside it.
+        start = np.append(pitch + [0.02, 0.01], state.ravel().view(float))
+        found = minimize(energy_and_slope, start, jac=True, method="BFGS", options={"gtol": 1e-9})
+        if found.fun < energy - defaults.SPIRAL_GAIN:
+            pitch, energy = found.x[:2].round(defaults.PITCH_DIGITS), found.fun
+    qx, qy = pitch.tolist()
+    along = np.abs(moments @ np.abs(state[..., 0].T) ** 2).max()
+    conical = not _is_collinear((qx, qy)) and along > defaults.SPIRAL_TIE**0.5
+    return _Spiral(Frame((qx, qy), axis.direction), float(energy), bool(conical))
+
+
+def _is_collinear(pitch: Momentum) -> bool:
+    return all(is_full_turn(2 * angle) for angle in pitch)
+
+
+def _added(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The total spin [3, ...] of two systems."""
+    return np.kron(first, np.eye(second.shape[1])) + np.kron(np.eye(first.shape[1]), second)
+
+
+def _onto(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """The rotation vector from one direction to another, which is not its opposite."""
+    normal = np.cross(start, end)
+    sine = np.linalg.norm(normal)
+    return normal * math.atan2(sine, start @ end) / (sine or 1)

@@ -1,0 +1,186 @@
+"""The lines of a Hamiltonian for `Model.on`, in the laboratory's frame.
+
+A term on pairs takes all those of a `shell` of neighbours, each once, or the `bond=(i, j, (x, y))`
+from atom i to atom j of the cell at x·a₁ + y·a₂, or a list of such bonds. A term on single atoms
+takes all, or the `atoms` named. Each is repeated in every cell.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from itertools import combinations
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy.constants import physical_constants
+
+from torchpeps.checks import Array, as_tensor, real_array
+from torchpeps.crystal.couplings import Coupling
+from torchpeps.crystal.lattice import Lattice, Site, shifted
+from torchpeps.spins import spin_matrices, spin_tensor
+
+__all__ = ["anisotropy", "biquadratic", "dm", "exchange", "field", "operator", "ring", "zeeman"]
+
+_BOHR_MAGNETON = 1000 * physical_constants["Bohr magneton in eV/T"][0]  # meV per tesla
+
+
+def exchange(J: Array, shell: int | None = None, *, bond: Any = None) -> Coupling:
+    """S_i·J·S_j, with a number, the three entries of a diagonal, or a 3×3 matrix."""
+    matrix = spin_tensor(J, "J")
+    if bond is None and not np.allclose(matrix, matrix.T, 1e-10, 0):
+        raise ValueError("a J that is not symmetric depends on the bond's direction: give bond=")
+    return _on_pairs("exchange", J, shell, bond, lambda spins: _bilinear(matrix, spins))
+
+
+def dm(D: Array, *, bond: Any) -> Coupling:
+    """D·(S_i × S_j), the Dzyaloshinskii-Moriya term. Its sign follows the bond's direction."""
+    matrix = np.cross(np.eye(3)[:, None], np.eye(3)) @ _vector(D, "D")
+    return _on_pairs("dm", D, None, bond, lambda spins: _bilinear(matrix, spins))
+
+
+def biquadratic(B: float, shell: int | None = None, *, bond: Any = None) -> Coupling:
+    """B·(S_i·S_j)²."""
+    strength = _number(B, "B")
+
+    def matrix(spins: list[float]) -> np.ndarray:
+        return strength * np.linalg.matrix_power(_bilinear(np.eye(3), spins), 2)
+
+    return _on_pairs("biquadratic", B, shell, bond, matrix)
+
+
+def field(h: Array, atoms: Any = None) -> Coupling:
+    """-h·S."""
+    vector = _vector(h, "h")
+    return _on_atoms(f"field({_brief(h)}", atoms, lambda spin: -np.tensordot(vector, spin, 1))
+
+
+def zeeman(B: Array, g: Array = 2.0, atoms: Any = None) -> Coupling:
+    """+μ_B·B·g·S, for a field B in tesla and energies in meV."""
+    vector = _BOHR_MAGNETON * _vector(B, "B") @ spin_tensor(g, "g")
+    return _on_atoms(
+        f"zeeman({_brief(B)}, g={_brief(g)}", atoms, lambda spin: np.tensordot(vector, spin, 1)
+    )
+
+
+def anisotropy(D: Array, axis: Array = (0, 0, 1), atoms: Any = None) -> Coupling:
+    """D·(axis·S)², which is an easy axis if D is negative; or S·D·S with a 3×3 matrix."""
+    name, matrix = f"anisotropy({_brief(D)}", spin_tensor(D, "D")
+    if real_array(D, "D").ndim == 0:
+        if not (direction := _vector(axis, "axis")).any():
+            raise ValueError("axis is zero")
+        name += f", axis={_brief(axis)}"
+        matrix = matrix[0, 0] * np.outer(direction, direction) / (direction @ direction)
+    return _on_atoms(
+        name, atoms, lambda spin: np.einsum("ab,aij,bjk->ik", matrix + matrix.T, spin, spin) / 2
+    )
+
+
+def ring(K: complex, sites: Sequence[Any] | None = None) -> Coupling:
+    """K·P + K*·P⁻¹, where P moves each spin to the next of these sites.
+
+    Without `sites` it takes every loop of four nearest neighbours, anticlockwise.
+    """
+    strength = complex(as_tensor(K, "K").item())
+
+    def matrix(spins: list[float]) -> np.ndarray:
+        if len(set(spins)) > 1:
+            raise ValueError("its spins must be equal")
+        shape = [round(2 * spins[0]) + 1] * len(spins)
+        identity = np.eye(np.prod(shape))
+        cycle = np.moveaxis(identity.reshape(*shape, -1), len(shape) - 1, 0).reshape(identity.shape)
+        return strength * cycle + strength.conjugate() * cycle.T
+
+    name = f"ring({K:g}" + (")" if sites is None else f", sites={sites})")
+    return Coupling(name, _loops if sites is None else _named(sites), matrix)
+
+
+def operator(matrix: Array, sites: Sequence[Any], name: str = "operator") -> Coupling:
+    """Any matrix on these sites, as `kron` orders them. A site is `atom` or `(atom, (x, y))`.
+
+    An atom of spin S is any system of 2S + 1 states.
+    """
+    array = as_tensor(matrix, name).numpy(force=True)
+    return Coupling(f"{name}(sites={sites})", _named(sites), lambda _: array)
+
+
+def _on_pairs(
+    kind: str,
+    value: Array,
+    shell: int | None,
+    bond: Any,
+    matrix: Callable[[list[float]], np.ndarray],
+) -> Coupling:
+    if shell is not None and bond is not None:
+        raise ValueError(f"{kind} takes shell or bond, but not both")
+
+    def pairs(lattice: Lattice) -> Iterator[list[Site]]:
+        bonds = lattice.bonds(1 if shell is None else shell) if bond is None else bond
+        single = not isinstance(bonds, Sequence) or not bonds or not isinstance(bonds[0], Sequence)
+        for each in [bonds] if single else bonds:
+            if not isinstance(each, Sequence) or len(each) not in (2, 3):
+                raise ValueError(f"a bond is (i, j, (x, y)), with the cell of j; got {each!r}")
+            yield [lattice.site(each[0]), lattice.site(each[1:] if len(each) == 3 else each[1])]
+
+    place = f"bond={bond}" if bond is not None else f"shell={1 if shell is None else shell}"
+    return Coupling(f"{kind}({_brief(value)}, {place})", pairs, matrix)
+
+
+def _on_atoms(call: str, atoms: Any, matrix: Callable[[np.ndarray], np.ndarray]) -> Coupling:
+    def sites(lattice: Lattice) -> list[list[Site]]:
+        chosen = range(len(lattice)) if atoms is None else np.atleast_1d(atoms).tolist()
+        return [[lattice.site(atom)] for atom in chosen]
+
+    name = call + (")" if atoms is None else f", atoms={atoms})")
+    return Coupling(name, sites, lambda spins: matrix(spin_matrices(spins[0])))
+
+
+def _named(sites: Sequence[Any]) -> Callable[[Lattice], list[list[Site]]]:
+    listed = [sites] if isinstance(sites, Integral) else sites
+    return lambda lattice: [[lattice.site(site) for site in listed]]
+
+
+def _loops(lattice: Lattice) -> list[list[Site]]:
+    """Each loop of four nearest neighbours once, from its least site and anticlockwise."""
+    bonds = lattice.bonds()
+    steps = [(i, (j, cell)) for i, j, cell in bonds] + [
+        (j, (i, (-x, -y))) for i, j, (x, y) in bonds
+    ]
+
+    def beside(site: Site) -> set[Site]:
+        return {shifted(other, site[1]) for atom, other in steps if atom == site[0]}
+
+    loops = []
+    for first in (lattice.site(atom) for atom in range(len(lattice))):
+        for second, fourth in combinations(sorted(beside(first)), 2):
+            for third in sorted(beside(second) & beside(fourth) - {first}):
+                loop = [first, second, third, fourth]
+                diagonals = [
+                    lattice.cartesian(loop[n + 2]) - lattice.cartesian(loop[n]) for n in (0, 1)
+                ]
+                if first == min(loop, key=lambda site: site[::-1]):
+                    loops.append(loop if np.cross(*diagonals)[2] >= 0 else loop[::-1])
+    if not loops:
+        raise ValueError("this lattice has no loop of four nearest neighbours; give sites=")
+    return loops
+
+
+def _bilinear(matrix: np.ndarray, spins: list[float]) -> np.ndarray:
+    first, second = map(spin_matrices, spins)
+    return reduce(np.add, map(np.kron, first, np.tensordot(matrix, second, 1)))
+
+
+def _vector(value: Array, name: str) -> np.ndarray:
+    if (vector := real_array(value, name)).shape != (3,):
+        raise ValueError(f"{name} must be three numbers (x, y, z); got {value!r}")
+    return vector
+
+
+def _number(value: float, name: str) -> float:
+    if (number := real_array(value, name)).ndim:
+        raise ValueError(f"{name} must be one number; got {value!r}")
+    return float(number)
+
+
+def _brief(value: Array) -> str:
+    array = real_array(value, "the value")
+    return f"({', '.join(map(_brief, array))})" if array.ndim else f"{array:.6g}"
