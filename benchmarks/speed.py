@@ -11,7 +11,17 @@ import torch
 from measure import SHARED, best_time, header, heisenberg_state, isolated, published, row, timed
 from zoo_models import entries
 
-from torchpeps import PEPS, Environment, Excitation, Levels, ground_state, models
+from torchpeps import (
+    PEPS,
+    Environment,
+    Excitation,
+    Levels,
+    Model,
+    ground_state,
+    lattices,
+    models,
+    terms,
+)
 from torchpeps.contraction.network import converge
 from torchpeps.contraction.truncation import Truncation
 from torchpeps.response.derivatives import linearise
@@ -101,6 +111,39 @@ def triangular_level() -> Result:
     return described(*timed(lambda: Excitation(PEPS.load(file), model, 24).lowest("X")), None)
 
 
+def paired(D: int, chi: int) -> Result:
+    """The state is stationary already, so that the time is that of the level alone."""
+    excitation = Excitation(heisenberg_state(D), MODEL, chi, pairing=True)
+    excitation.lowest("G")
+    plain = Excitation(excitation.stationary_peps, MODEL, chi)
+    plain.lowest("G")
+    q = 0.03 * pi, 0
+    seconds, steps, text = described(*timed(lambda: excitation.lowest(q)), None)
+    return (
+        seconds,
+        steps,
+        f"{text}; {seconds / timed(lambda: plain.lowest(q))[0]:.1f} times the time without",
+    )
+
+
+def kagome(work: str) -> Result:
+    model = Model.on(lattices.kagome(), [terms.exchange(1)])
+    if work == "ground state":
+        seconds, found = timed(lambda: ground_state(model, 2))
+        return (
+            seconds,
+            str(len(found.history)),
+            f"e = {found.energy:.7f}; converged: {found.converged}",
+        )
+    if work == "spectrum":
+        peps = ground_state(model, 1).peps
+        with warnings.catch_warnings(action="ignore"):  # this product state is unstable
+            Excitation(peps, model).spectrum("K")  # torch imports much at its first derivative
+            return described(*timed(lambda: Excitation(peps, model).spectrum((0.4, 1.3))), None)
+    peps = PEPS.load(SHARED / "states/kagome/IPEPS_J1.0_JD0.0_D3_chi_opt40.json")
+    return described(*timed(lambda: Excitation(peps, model, 24).lowest("M")), None)
+
+
 def linear_step(D: int, chi: int, batch: int) -> Result:
     peps = heisenberg_state(D)
     point = converge(peps.site_tensors().detach(), peps.cell, True, Truncation(chi))
@@ -157,6 +200,10 @@ CASES = {
     "triangular-D3": ("ground state, triangular, D = 3, χ = 32", untuned, "triangular", 3, 32),
     "triangular-level": ("`lowest` on that state, χ = 24", triangular_level),
     "triangular-D4": ("the same, D = 4, χ = 48, `max_steps=12`", untuned, "triangular", 4, 48, 12),
+    "pairing-D3": ("`lowest` with pairing at (0.03π, 0), D = 3, χ = 36, no set-up", paired, 3, 36),
+    "kagome-D1": ("kagome, `spectrum`, D = 1", kagome, "spectrum"),
+    "kagome-D2": ("kagome, ground state, D = 2", kagome, "ground state"),
+    "kagome-D3": ("kagome, `lowest` at M on the published state, D = 3, χ = 24", kagome, "lowest"),
 }
 
 if __name__ == "__main__":
@@ -166,7 +213,7 @@ if __name__ == "__main__":
     header("work", "time", "peak memory", "steps", "result")
     for name in sys.argv[1:] or CASES:
         title, *job = CASES[name]
-        if name in ("sketch", "lowest-D5") and not SHARED.exists():
+        if name in ("sketch", "lowest-D5", "kagome-D3") and not SHARED.exists():
             row(title, "", "", "", "skipped: its files are not here")
             continue
         (seconds, steps, text), peak = isolated(*job)

@@ -23,7 +23,8 @@ def as_tensor(value: Array, name: str) -> Tensor:
     shape = getattr(value, "shape", ())
     if math.prod(shape) > defaults.LARGEST_ARRAY:
         raise ValueError(
-            f"{name} has the shape {tuple(shape)}, beyond the limit of {defaults.LARGEST_ARRAY:.0e} entries"
+            f"{name} has the shape {tuple(shape)}, beyond the limit of "
+            f"{defaults.LARGEST_ARRAY:.0e} entries"
         )
     if sparse.issparse(value):
         value = value.toarray()

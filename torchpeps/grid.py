@@ -120,7 +120,8 @@ def _checked(pattern: Pattern) -> list[list[int]]:
         )
     if len(rows) * len(rows[0]) > defaults.MOST_SITES:
         raise ValueError(
-            f"a pattern of {len(rows[0])}×{len(rows)} is above the limit of {defaults.MOST_SITES} sites"
+            f"a pattern of {len(rows[0])}×{len(rows)} is above the limit of "
+            f"{defaults.MOST_SITES} sites"
         )
     if not all(isinstance(label, Integral) and int(label) >= 0 for row in rows for label in row):
         raise ValueError(f"pattern must hold integers from 0 upward; got {pattern}")

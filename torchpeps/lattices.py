@@ -17,7 +17,7 @@ def triangular(a: float = 1.0) -> Lattice:
 
 
 def honeycomb(a: float = 1.0) -> Lattice:
-    """The vectors are at 60°. Atom 1 has atom 0 of its own cell and of those at a₁ and a₂ beside it."""
+    """The vectors are at 60°. Atom 1 lies beside atom 0 of the cells at 0, a₁ and a₂."""
     return Lattice(_hexagonal(a, 1), [(1 / 3, 1 / 3), (2 / 3, 2 / 3)], name="honeycomb")
 
 
@@ -34,7 +34,7 @@ def shastry_sutherland(a: float = 1.0) -> Lattice:
 
 
 def bilayer(a: float = 1.0, spacing: float | None = None) -> Lattice:
-    """Two square layers, by default a/2 apart: shell 1 is then the rungs, and shell 2 the layers."""
+    """Two square layers, by default a/2 apart: then shell 1 is the rungs, and 2 the layers."""
     height = a / 2 if spacing is None else spacing
     return Lattice([(a, 0), (0, a)], [(0, 0, 0), (0, 0, height)], name="bilayer")
 

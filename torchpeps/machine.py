@@ -41,7 +41,7 @@ def _free_on_host(root: Path) -> float:
 
 
 def _free_in_job(root: Path) -> Iterator[int]:
-    """What each control group above this process has left, which is how batch systems limit a job."""
+    """What each of this process's control groups has left: a batch system's limit."""
     membership = _text(root / "proc/self/cgroup")
     for line, controller, limit_name, used_name, cache_name in _CONTROL_GROUPS:
         for group in map(Path, re.findall(line, membership, re.MULTILINE)):

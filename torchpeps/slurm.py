@@ -21,7 +21,7 @@ def tasks_on_a_node() -> int:
 
 
 def meeting_place() -> tuple[str, int]:
-    """The step's first node and a port of its own, unless MASTER_ADDR and MASTER_PORT name others."""
+    """The step's first node and a port of its own, or else MASTER_ADDR and MASTER_PORT."""
     nodes = os.environ.get("SLURM_STEP_NODELIST", os.environ.get("SLURM_JOB_NODELIST", ""))
     first = re.sub(r"\[(\d+)[^]]*]", r"\1", nodes).split(",")[0]
     alone = os.environ.get("SLURM_STEP_NUM_NODES", os.environ.get("SLURM_NNODES")) == "1"

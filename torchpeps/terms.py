@@ -86,7 +86,7 @@ def ring(K: complex, sites: Sequence[Any] | None = None) -> Coupling:
         if len(set(spins)) > 1:
             raise ValueError("its spins must be equal")
         shape = [round(2 * spins[0]) + 1] * len(spins)
-        identity = np.eye(np.prod(shape))
+        identity = np.eye(shape[0] ** len(shape))
         cycle = np.moveaxis(identity.reshape(*shape, -1), len(shape) - 1, 0).reshape(identity.shape)
         return strength * cycle + strength.conjugate() * cycle.T
 

@@ -12,7 +12,7 @@ def literal(text: object) -> str:
 
 
 def decoded(content: bytes) -> str:
-    """From UTF-8, UTF-16 or UTF-32, with a byte-order mark or without, or else from Windows-1252."""
+    """From UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or from Windows-1252."""
     try:
         return content.decode(json.detect_encoding(content))
     except UnicodeDecodeError:

@@ -1,11 +1,12 @@
-"""The Heisenberg model's S(q, ω) at D = 2: the README's picture."""
+"""The Heisenberg model's S(q, ω) at D = 2 with pairing: the README's picture."""
 
 import common
 
 from torchpeps import PEPS, Excitation, models
 
 options = common.parser(__doc__).parse_args()
-excitation = Excitation(PEPS.load("heisenberg-D2").to(options.device), models.heisenberg(), 6)
-spectrum = excitation.structure_factor(points=48, checkpoint=options.out / "structure-factor")
-spectrum.plot(common.axes())
+peps = PEPS.load("heisenberg-D2").to(options.device)
+excitation = Excitation(peps, models.heisenberg(), 6, pairing=True)
+folder = options.out / "structure-factor-pairing"
+excitation.structure_factor(points=200, checkpoint=folder).plot(common.axes())
 common.save(options, "structure_factor")

@@ -122,7 +122,7 @@ def test_the_three_branches_of_the_triangular_spiral():
 
 
 def test_a_spiral_of_any_pitch():
-    """The J1-J3 model's, whose spin waves are ω² = S²·(J(q) - J(Q))·(J(q+Q)/2 + J(q-Q)/2 - J(Q))."""
+    """The J1-J3 model's, with ω² = S²·(J(q) - J(Q))·(J(q+Q)/2 + J(q-Q)/2 - J(Q))."""
     excitation, q = at_d1(SQUARE, [exchange(1), exchange(0.4, 3)], True), np.array([0.7, 1.9])
 
     def j(q):

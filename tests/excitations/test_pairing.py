@@ -175,6 +175,7 @@ def test_a_copy_is_polished_and_the_users_state_stays(neel):
     close(Environment(excitation.stationary_peps, 12).energy(HEISENBERG), -0.660231, 1e-6)
 
 
+@pytest.mark.slow
 def test_dark_modes_are_counted_and_the_bar_covers_their_mixing():
     peps = PEPS.load(published("j2_0.0_D3.json"))
     excitation = Excitation(peps, HEISENBERG, 21, pairing=True, second_chi=0)

@@ -25,6 +25,7 @@ HEISENBERG = models.heisenberg()
     ],
 )
 @pytest.mark.filterwarnings("ignore::torchpeps.StateWarning")
+@pytest.mark.slow
 def test_hard_cases_of_the_sweep(state, model, chi, q, exact):
     peps = PEPS.load(published(state) if state.endswith("json") else state)
     levels = Excitation(peps, model, chi).lowest(q)

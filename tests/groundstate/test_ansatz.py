@@ -34,6 +34,7 @@ def test_a_random_unitary_on_the_spins_leaves_the_energy_alone(seed, couplings):
     close(Environment(result.peps, 16).energy(model), plain.energy, 1e-6)
 
 
+@pytest.mark.slow
 def test_nor_does_it_matter_to_a_model_that_needs_no_mirror():
     """Complex tensors include the real ones, and here find another 3e-7."""
     onsite, bond = 4 * SX, exchange(0, 0, -4) + 0.5 * (kron(SZ, SX) - kron(SX, SZ))

@@ -45,6 +45,7 @@ def test_ising_reference_values(field, energy, levels):
     close(Excitation(result.peps, model, 8).dispersion(["G", "X", "M"]).energies, levels, 2e-4)
 
 
+@pytest.mark.slow
 def test_two_sites_from_scratch():
     result = ground_state(models.heisenberg(), D=2, chi=12, pattern=CHECKERBOARD, tolerance=1e-5)
     assert result.converged

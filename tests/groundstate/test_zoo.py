@@ -17,8 +17,8 @@ ENTRIES = entries()
         "Shastry-Sutherland, J′ = 0.4",
         "Ising along x, field 4 along y",
         "Ising stripes, field 2.5",
-        "toric code, field 0.1",
-        "honeycomb",
+        pytest.param("toric code, field 0.1", marks=pytest.mark.slow),
+        pytest.param("honeycomb", marks=pytest.mark.slow),
     ],
 )
 def test_a_model_agrees_with_its_independent_value(name):
@@ -31,6 +31,7 @@ def test_a_wrong_value_would_be_noticed():
     assert zoo.run(entry._replace(expected=ENTRIES["XY"].expected), 2, 1)["verdict"] == "WRONG"
 
 
+@pytest.mark.slow
 def test_bosons_get_their_whole_correlation_energy_and_both_gaps():
     model = bose_hubbard().model
     result = ground_state(model, 3, 8, tolerance=1e-5)

@@ -6,7 +6,6 @@ import os
 import warnings
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from numbers import Integral
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -71,10 +70,17 @@ def ladder(
         size = given if isinstance(given, int) else given.D
         folder = None if checkpoint is None else Path(checkpoint) / f"D{size}"
         if isinstance(given, int):
-            search = {"seed": seed, "pattern": pattern, "device": device, "progress": progress}
-            search["checkpoint"] = folder and folder / "optimiser.npz"
-            initial = found[-1][0] if found else None
-            peps = ground_state(model, given, own_chi, initial=initial, **search).peps  # type: ignore[arg-type]
+            peps = ground_state(
+                model,
+                given,
+                own_chi,
+                seed=seed,
+                initial=found[-1][0] if found else None,
+                pattern=pattern,
+                device=device,
+                checkpoint=folder and folder / "optimiser.npz",
+                progress=progress,
+            ).peps
             if folder:
                 peps.save(folder / "state.npz", overwrite=True)
         else:
@@ -87,27 +93,21 @@ def ladder(
     return combined(model, found)
 
 
-def checked_rungs(entries: Any, chi: Any) -> list[tuple[int | PEPS, int | None]]:
+def checked_rungs(given: Any, chi: Any) -> list[tuple[int | PEPS, int | None]]:
     """Bond dimensions or states with their χ, by ascending D."""
-    if (
-        isinstance(entries, str)
-        or not isinstance(entries, Iterable)
-        or len(entries := list(entries)) < 2
-    ):
-        raise ValueError(
-            f"a ladder needs at least two D or states, as in D=(2, 3); got {entries!r}"
-        )
-    chis = [chi] * len(entries) if chi is None or isinstance(chi, Integral) else list(chi)
+    entries = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
+    if len(entries) < 2:
+        raise ValueError(f"a ladder needs at least two D or states, as in D=(2, 3); got {given!r}")
+    chis = list(chi) if isinstance(chi, Iterable) else [chi] * len(entries)
     if len(chis) != len(entries):
         raise ValueError(f"chi must be one number, or one for each of the {len(entries)} D")
     by_D: dict[int, tuple[int | PEPS, int | None]] = {}
     for entry, own in zip(entries, chis, strict=True):
         entry = PEPS.load(entry) if isinstance(entry, str | os.PathLike) else entry
-        entry = entry if isinstance(entry, PEPS) else positive_integer(entry, "D")
-        by_D[entry if isinstance(entry, int) else entry.D] = (
-            entry,
-            own and positive_integer(own, "chi"),
-        )
+        if not isinstance(entry, PEPS):
+            entry = positive_integer(entry, "D", defaults.LARGEST_D)
+        own = None if own is None else positive_integer(own, "chi", defaults.LARGEST_CHI)
+        by_D[entry if isinstance(entry, int) else entry.D] = entry, own
     if len(by_D) < len(entries):
         raise ValueError("the D of a ladder must differ")
     return [by_D[size] for size in sorted(by_D)]

@@ -106,7 +106,8 @@ def _add_model(command: ArgumentParser) -> None:
     add(
         "--model",
         required=True,
-        help=f"{', '.join(BUILT_IN)}; a .toml file; an .npz of terms; or FILE.py:FUNCTION that returns a Model",
+        help=f"{', '.join(BUILT_IN)}; a .toml file; an .npz of terms; or "
+        "FILE.py:FUNCTION that returns a Model",
     )
     for flag, (_, meaning) in PARAMETERS.items():
         add(f"--{flag}", type=float, help=meaning)

@@ -31,7 +31,8 @@ def rungs(options: Namespace) -> list[Namespace]:
         return [Namespace(**vars(options) | {"D": options.D and options.D[0]})]
     if getattr(options, "state", None) is not None:
         raise ValueError("--state has one D; to grow it through several, use --initial")
-    found, start = [], {}
+    found: list[Namespace] = []
+    start: dict[str, Path | None] = {}
     for D, _ in checked_rungs(options.D, None):
         found.append(Namespace(**vars(options) | {"D": D, "out": options.out / f"D{D}"} | start))
         start = {"initial": found[-1].out / "state.npz", "legs": None}
@@ -45,9 +46,8 @@ def _found_and_told(options: Namespace, model: Model, team: Ranks) -> bool:
         network, energy = Network.of(peps), record["energy"] / model.scale
         check_class(network.balanced, model, peps.cell.joined(model.cell), energy)
     if team.first and not options.quiet:
-        print(
-            f"energy per {'spin' if model.crystal else 'site'} {record['energy']:.9f} ± {record['energy_error']:.0e}"
-        )
+        unit = "spin" if model.crystal else "site"
+        print(f"energy per {unit} {record['energy']:.9f} ± {record['energy_error']:.0e}")
         if "ansatz" in record:
             print(f"ansatz: {record['ansatz']}, on the pattern {peps.pattern}")
         print(f"wrote {options.out / 'state.npz'}")

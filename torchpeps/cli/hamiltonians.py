@@ -65,7 +65,8 @@ def _builder(text: str) -> Callable[..., Any]:
     file, _, function = text.rpartition(":")
     if not file.endswith(".py"):
         raise ValueError(
-            f"unknown model {text!r}: use {', '.join(BUILT_IN)}, FILE.toml, TERMS.npz or FILE.py:FUNCTION"
+            f"unknown model {text!r}: use {', '.join(BUILT_IN)}, FILE.toml, TERMS.npz or "
+            "FILE.py:FUNCTION"
         )
     build = _users_code(file, lambda: runpy.run_path(file)).get(function)
     if not callable(build):

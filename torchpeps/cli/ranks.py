@@ -87,7 +87,7 @@ def _team(device: str) -> Iterator[Ranks]:
                 int(os.environ["SLURM_PROCID"]),
                 timedelta(minutes=defaults.MEETING_MINUTES),
             )
-            store = dist.TCPStore(*slurm.meeting_place(), size, rank == 0, wait)
+            store = dist.TCPStore(*slurm.meeting_place(), size, rank == 0, wait)  # type: ignore[attr-defined]
             dist.init_process_group(
                 "gloo", store=store, rank=rank, world_size=size, timeout=patience
             )

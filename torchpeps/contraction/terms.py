@@ -1,7 +1,7 @@
 """A model's terms as the windows contract them.
 
 One or two sites keep their physical legs open, and take a dense term. A larger window would grow as
-d⁸ or worse that way. It takes a sum of *strings*, with one operator on each site, and contracts each
+d⁸ that way. It takes a sum of *strings*, with one operator on each site, and contracts each
 distinct beginning and end of a string once.
 """
 

@@ -25,11 +25,7 @@ def on_paper(positions: np.ndarray) -> np.ndarray:
 def draw_model(layout: Layout, couplings: list[list[Placed]], title: str, ax: Axes | None) -> Axes:
     """Each line of the Hamiltonian has its colour, and a grey patch joins the atoms of a tensor."""
     lattice, ax = layout.lattice, _axes(title, ax)
-    shown = {
-        (atom, cell)
-        for atom in range(len(lattice))
-        for cell in product(range(defaults.DRAWN_CELLS), repeat=2)
-    }
+    shown = set(lattice.patch())
     for position in {layout.place(site)[0] for site in shown}:
         corners = _points(lattice, [site for site in layout.sites(position) if site in shown])
         ax.fill(*corners.T, color="0.85", linewidth=17, joinstyle="round", zorder=0)
@@ -85,7 +81,8 @@ def draw_order(
         ax.quiver(
             *points.T, *arrows.T, angles="xy", scale_units="xy", scale=1, pivot="mid", zorder=3
         )
-    caption = f"arrows: S{'xyz'[axes[0]]} right, S{'xyz'[axes[1]]} up; the longest moment is {largest:.3f}"
+    right, up = ("xyz"[axis] for axis in axes)
+    caption = f"arrows: S{right} right, S{up} up; the longest moment is {largest:.3f}"
     ax.text(0.5, 0, caption, transform=ax.transAxes, ha="center", va="top", fontsize="small")
     return ax
 

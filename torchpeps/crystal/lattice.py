@@ -3,6 +3,7 @@
 import math
 from itertools import product
 from numbers import Integral
+from operator import index
 from typing import Any
 
 import numpy as np
@@ -87,18 +88,22 @@ class Lattice:
     def site(self, value: Any) -> Site:
         """From an atom's number, or from that and its cell."""
         try:
-            atom, (x, y) = (value, (0, 0)) if isinstance(value, Integral) else value
+            number, cell = (value, (0, 0)) if isinstance(value, Integral) else value
+            atom, x, y = map(index, (number, *cell))
         except (TypeError, ValueError):
-            atom = x = y = None
-        if not all(isinstance(number, Integral) for number in (atom, x, y)):
             raise ValueError(
                 f"a site is an atom's number, or (atom, (x, y)) in whole cells; got {value!r}"
-            )
+            ) from None
         if not 0 <= atom < len(self):
             raise ValueError(
                 f"the lattice has no atom {atom}: they count from 0 to {len(self) - 1}"
             )
-        return int(atom), (int(x), int(y))
+        return atom, (x, y)
+
+    def patch(self) -> list[Site]:
+        """The sites that a picture shows."""
+        cells = range(defaults.DRAWN_CELLS)
+        return [(atom, (x, y)) for atom in range(len(self)) for x in cells for y in cells]
 
     def cartesian(self, site: Site) -> np.ndarray:
         *fractions, height = self.positions[site[0]]

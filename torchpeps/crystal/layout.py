@@ -28,7 +28,8 @@ _TOO_LONG = 10**6
 _MOST_GROUPS = 6  # `_options` tries shifts of up to two tensors, which hold no more
 _COSTS = {shapes.SITE: 0, shapes.BOND: 1, shapes.ROW: 3, shapes.PLAQUETTE: 10, shapes.BLOCK: 60}
 _NEAR = sorted(
-    product(range(-1, 2), repeat=2), key=lambda shift: (np.abs(shift).sum(), shift[::-1] < (0, 0))
+    product(range(-1, 2), range(-1, 2)),
+    key=lambda shift: (np.abs(shift).sum(), shift[::-1] < (0, 0)),
 )
 
 
@@ -215,7 +216,7 @@ def _member(site: Site, groups: list[list[Site]], supercell: np.ndarray) -> _Mem
 
 def _steps(shift: np.ndarray, vectors: np.ndarray) -> Shift | None:
     """How many of each row make the shift, if whole numbers do."""
-    (a, b), (c, d), (x, y) = *vectors.tolist(), shift.tolist()
+    ((a, b), (c, d)), (x, y) = vectors.tolist(), shift.tolist()
     (m, first), (n, second) = (
         divmod(x * d - y * c, a * d - b * c),
         divmod(y * a - x * b, a * d - b * c),

@@ -89,7 +89,7 @@ class Environment(nn.Module):
         return values / values[0]
 
     def energy(self, model: Model) -> Tensor:
-        """The energy per site, or per spin for `Model.on`. Its `.backward()` gives the exact gradient."""
+        """The energy per site, or per spin on a lattice. `.backward()` gives its exact gradient."""
         check_model(model, self.peps.d)
         check_frame(self.peps, model, self._warn)
         point = point_for(self._current(), model)

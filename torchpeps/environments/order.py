@@ -1,11 +1,9 @@
 """Measuring the order on a lattice's atoms."""
 
 from collections.abc import Sequence
-from itertools import product
 
 import numpy as np
 
-from torchpeps import defaults
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.windows import site_densities, total
@@ -23,7 +21,7 @@ def measure_order(point: FixedPoint, crystal: Crystal, name: str) -> SpinOrder:
     point = point.on(Cell(point.cell.joined(crystal.cell).site_pattern))
     meter, lattice = _Meter(point, crystal), crystal.lattice
     own = [site for position in point.cell.positions for site in crystal.layout.sites(position)]
-    shown = list(product(range(len(lattice)), product(range(defaults.DRAWN_CELLS), repeat=2)))
+    shown = lattice.patch()
 
     def places(sites: Sequence[Site]) -> np.ndarray:
         return np.array([lattice.cartesian(site) for site in sites])

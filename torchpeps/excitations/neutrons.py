@@ -79,7 +79,9 @@ def _rotations(domains: Any) -> np.ndarray:
     if isinstance(domains, Integral):
         angles = math.tau * np.arange(positive_integer(domains, "domains", 360)) / int(domains)
         cos, sin, zero = np.cos(angles), np.sin(angles), 0 * angles
-        return np.moveaxis([[cos, -sin, zero], [sin, cos, zero], [zero, zero, zero + 1]], 2, 0)
+        return np.array([[cos, -sin, zero], [sin, cos, zero], [zero, zero, zero + 1]]).transpose(
+            2, 0, 1
+        )
     matrices = np.zeros(0) if isinstance(domains, str) else real_array(domains, "domains")
     if matrices.shape[1:] != (3, 3) or not np.allclose(
         matrices @ matrices.swapaxes(1, 2), np.eye(3), atol=1e-3

@@ -107,7 +107,7 @@ class Solver:
             space, main, Precision.of(space, self.resolutions.tolerance), Tally(), opposite
         )
         return Eigenproblem(
-            pencil, second and pencil.with_operators(second), self.parameters["norm_cut"]
+            pencil, pencil.with_operators(second) if second else None, self.parameters["norm_cut"]
         )
 
     def levels(

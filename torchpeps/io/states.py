@@ -101,7 +101,8 @@ def _torch_arrays(path: Path) -> dict[str, np.ndarray]:
         content = torch.load(path, map_location="cpu", weights_only=True)
     except (pickle.UnpicklingError, RuntimeError, EOFError):
         raise ValueError(
-            f"{path}: this torch file is damaged, or holds objects that only running code could restore; save plain tensors"
+            f"{path}: this torch file is damaged, or holds objects that only running code "
+            "could restore; save plain tensors"
         ) from None
     content = content.get("parameters", content) if isinstance(content, dict) else content
     entries = content.values() if isinstance(content, dict) else content

@@ -45,7 +45,7 @@ def j1j2(j2: float, spin: float = 0.5) -> Model:
 
 
 def jq(q: float, j: float = 1.0, spin: float = 0.5) -> Model:
-    """j Σ S·S - q Σ (S·S - spin²)(S·S - spin²), over both pairs of parallel bonds of a plaquette."""
+    """j Σ S·S - q Σ (S·S - spin²)(S·S - spin²), over both pairs of a plaquette's opposite bonds."""
     bond = _rotated_exchange(spin)
     singlet = (spin**2 * _identity(len(bond)) - bond).view([round(2 * spin) + 1] * 4)
     pairs = torch.einsum("STst,UVuv->STUVstuv", singlet, singlet)

@@ -32,7 +32,7 @@ def kitaev(
 
 
 def bose_hubbard(t: float, mu: float, U: float = 1.0, n_max: int = 3) -> Model:
-    """-t Σ (b†b + h.c.) + Σ U n(n - 1)/2 - mu n on the square lattice, in the basis n = 0, 1, ..."""
+    """-t Σ (b†b + h.c.) + Σ U n(n - 1)/2 - mu n on the square lattice. States count n from 0."""
     number = np.arange(positive_integer(n_max, "n_max", defaults.LARGEST_d - 1) + 1.0)
     lower = np.diag(number[1:] ** 0.5, 1)
     hopping = -t * (np.kron(lower.T, lower) + np.kron(lower, lower.T))

@@ -1,4 +1,4 @@
-"""A model on a lattice: from its couplings to terms on the tensors, and from there back to atoms."""
+"""A model on a lattice: from its couplings to terms on the tensors, and back to its atoms."""
 
 import math
 from collections.abc import Sequence
@@ -58,7 +58,8 @@ class Crystal:
             raise ValueError("the groups must have the same spins, in the same order")
         if (d := math.prod(crystal.sizes)) > defaults.LARGEST_d:
             raise ValueError(
-                f"a tensor would have d = {d} states, and the limit is {defaults.LARGEST_d}; split its atoms with grouping="
+                f"a tensor would have d = {d} states, and the limit is {defaults.LARGEST_d}; "
+                "split its atoms with grouping="
             )
         if isinstance(frame, str) and frame == "laboratory":
             return crystal
@@ -138,7 +139,8 @@ class Crystal:
             pitch = label(self.layout.phases(self.frame.pitch), self.lattice.zone)
             frame = f"turns about {_direction(self.frame.axis)} with the pitch {pitch}"
         if (angle := np.linalg.norm(self.frame.tilt)) > 0:
-            frame += f", tilted by {math.degrees(angle):.4g}° about {_direction(self.frame.tilt / angle)}"
+            about = _direction(self.frame.tilt / angle)
+            frame += f", tilted by {math.degrees(angle):.4g}° about {about}"
         return "\n".join(
             [*lines, f"frame: {frame}", f"pattern of tensors: {self.cell.site_pattern}"]
         )

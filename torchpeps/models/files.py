@@ -83,7 +83,8 @@ class _Reader:
         if name not in lattices.__all__:
             with self.blaming(line):
                 raise ValueError(
-                    f"unknown lattice {name!r}; use {', '.join(lattices.__all__)}, or vectors and positions"
+                    f"unknown lattice {name!r}; use {', '.join(lattices.__all__)}, or vectors "
+                    "and positions"
                 )
         return self.call(getattr(lattices, name), table, line)
 

@@ -193,7 +193,7 @@ class _Batch(NamedTuple):
 
 
 def slopes(batches: list[_Batch], spins: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The gradient, the energy, and the energy's change [2, d, start] with a twist of each state."""
+    """The gradient, the energy, and its change [2, d, start] with a twist of each state."""
     (_, d, starts), slope = spins.shape, np.zeros_like(spins)
     total, torque = np.zeros(starts), np.zeros((2, d, starts))
     for matrix, sites, places, turns in batches:

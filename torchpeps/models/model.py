@@ -114,7 +114,7 @@ class Model:
         return model
 
     def window_terms(self, cell: Cell) -> Tensor:
-        """The Hamiltonian as one dense term for each copy in a cell of the smallest window that fits.
+        """One dense term for each copy in a cell of the smallest window that holds all terms.
 
         A smaller term is shared evenly between the windows that contain it.
         """

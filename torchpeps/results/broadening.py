@@ -20,7 +20,7 @@ class Broadening(NamedTuple):
     width: float | None
     lineshape: str
     omega: Tensor | None
-    count: int  # of the energies, if `omega` is None
+    points: int  # of the energies, if `omega` is None
 
     @staticmethod
     def checked(width: float | None, lineshape: str, omega: Array) -> "Broadening":
@@ -41,7 +41,7 @@ class Broadening(NamedTuple):
         if isinstance(omega, tuple) and len(grid) == 2:
             if grid[0] >= grid[1]:
                 raise ValueError(f"omega = {omega} must run from a lower to a higher energy")
-            grid = _grid(*grid.tolist(), defaults.OMEGA_POINTS, grid)
+            grid = _grid(float(grid[0]), float(grid[1]), defaults.OMEGA_POINTS, grid)
         return Broadening(width, lineshape, grid, len(grid))
 
     def applied(
@@ -55,7 +55,7 @@ class Broadening(NamedTuple):
         if self.omega is None:
             brightest = energies.nan_to_num().gather(1, weights.argmax(1, keepdim=True))
             top = 2 * max(float(brightest.max()), scale / 10)  # a band at zero needs a range too
-            omega = _grid(0, top, self.count, weights)
+            omega = _grid(0, top, self.points, weights)
         else:
             omega = self.omega.to(weights)
         return StructureFactor(

@@ -69,7 +69,8 @@ class _Curve:
         with archive.complete(file):
             values: dict[str, Any] = {k: torch.from_numpy(v) for k, v in content.arrays.items()}
             labels = {int(point): name for point, name in content.metadata["labels"].items()}
-            return classes[content.kind](**values, **(content.metadata | {"labels": labels}))
+            values |= content.metadata | {"labels": labels}
+            return classes[content.kind](**values)
 
     def _axis(self) -> "PathAxis":
         from torchpeps.results.plots import PathAxis

@@ -50,7 +50,8 @@ def plot_intensity(
     _along(path, ax)
     if "norm" not in style:  # a Goldstone mode would otherwise outshine everything else
         style = {"vmin": 0, "vmax": 2 * np.median(intensity.max(1)) or None} | style
-    mesh = ax.pcolormesh(x, omega, intensity.T, **({"cmap": "magma", "shading": "nearest"} | style))
+    style = {"cmap": "magma", "shading": "nearest", **style}
+    mesh = ax.pcolormesh(x, omega, intensity.T, **style)
     ax.figure.colorbar(mesh, ax=ax, label=quantity, extend="max")
     bad = ~path.converged
     if bad.any():

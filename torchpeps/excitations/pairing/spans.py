@@ -109,8 +109,7 @@ def _parts(pairs: Tensor, half: int, lower: int, shared: bool, like: Tensor) -> 
 
 def _spans(vectors: list[Blocks], products: list[Products]) -> list[Span]:
     x, h, n, k = (
-        stacked(by_side)  # type: ignore[arg-type]
-        for by_side in (vectors, *map(list, zip(*products, strict=True)))
+        stacked(by_side) for by_side in (vectors, *map(list, zip(*products, strict=True)))
     )
     halves = [len(block) for block in vectors[0]]
     swapped = [matrix.roll(half, 0) for matrix, half in zip(k, halves, strict=True)]

@@ -14,6 +14,7 @@ _LARGEST_TENSOR = 50_000_000  # entries: d = 8 with D = 50, far beyond what can 
 
 def site_tensors(document: Json) -> tuple[list[np.ndarray], list[Json]]:
     """The tensors [s, u, r, d, l], and the entries that name them."""
+    sites: list[Json]
     if "ipess_tensors" in document:
         sites, tensors = [{}], [_from_simplices(document)]
     elif key := next((key for key in BASIS_KEYS if key in document), None):
