@@ -55,6 +55,10 @@ def test_every_kind_of_file_of_every_format_version_opens(tmp_path, version):
     close(ground_state(models.ising(5), D=1, checkpoint=tmp_path / "run.npz").energy, -5, 1e-9)
 
 
+def test_a_stored_ladder_opens():
+    close(Dispersion.load(DATA / "ladder-v2.npz").by_D[1].energies, [6, 14], 1e-6)
+
+
 @pytest.mark.parametrize("name", shipped_states())
 def test_shipped_states_record_how_they_were_made(name):
     metadata = PEPS.load(name).metadata
