@@ -46,7 +46,7 @@ DENSE_EIGENVALUES = 300  # beyond this size Lanczos is faster
 # Limits, well above real use, which refuse a mistake before it takes the machine
 LARGEST_ARRAY = 2**26  # entries of an input
 LARGEST_d = 64
-MOST_SITES = 144  # in a pattern
+LARGEST_PATTERN = 625  # entries
 LARGEST_COUPLING = 4096  # states of the atoms that one term couples
 MOST_ATOMS = 36  # in a lattice's cell
 MOST_SHELLS = 20
@@ -171,6 +171,7 @@ SUSCEPTIBILITY_DRIFT = 0.01  # a larger relative change at the second χ gets a 
 
 # The error from D
 LADDER_MARGIN = 2.5  # on the changes between rungs; ω(π,0) of the Heisenberg model needs 2.1
+STEEPEST_FALL = 1e-3  # of the gain from one rung to the next; a search that gains less may be stuck
 GENERIC_MOMENTUM = 0.4, 1.3  # no symmetry makes anything vanish there
 
 # Results

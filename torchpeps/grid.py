@@ -118,10 +118,10 @@ def _checked(pattern: Pattern) -> list[list[int]]:
         raise ValueError(
             f"pattern must be a list of equally long rows, such as [[0, 1], [1, 0]]; got {pattern}"
         )
-    if len(rows) * len(rows[0]) > defaults.MOST_SITES:
+    if len(rows) * len(rows[0]) > defaults.LARGEST_PATTERN:
         raise ValueError(
             f"a pattern of {len(rows[0])}×{len(rows)} is above the limit of "
-            f"{defaults.MOST_SITES} sites"
+            f"{defaults.LARGEST_PATTERN} entries"
         )
     if not all(isinstance(label, Integral) and int(label) >= 0 for row in rows for label in row):
         raise ValueError(f"pattern must hold integers from 0 upward; got {pattern}")

@@ -70,6 +70,8 @@ def anisotropy(D: Array, axis: Array = (0, 0, 1), atoms: Any = None) -> Coupling
             raise ValueError("axis is zero")
         name += f", axis={_brief(axis)}"
         matrix = matrix[0, 0] * np.outer(direction, direction) / (direction @ direction)
+    elif not np.array_equal(axis, (0, 0, 1)):
+        raise ValueError("anisotropy takes an axis only with one number as D")
     return _on_atoms(
         name, atoms, lambda spin: np.einsum("ab,aij,bjk->ik", matrix + matrix.T, spin, spin) / 2
     )
@@ -80,7 +82,9 @@ def ring(K: complex, sites: Sequence[Any] | None = None) -> Coupling:
 
     Without `sites` it takes every loop of four nearest neighbours, anticlockwise.
     """
-    strength = complex(as_tensor(K, "K").item())
+    if (number := as_tensor(K, "K")).ndim:
+        raise ValueError(f"K must be one number; got {K!r}")
+    strength = complex(number.item())
 
     def matrix(spins: list[float]) -> np.ndarray:
         if len(set(spins)) > 1:

@@ -97,14 +97,18 @@ def test_torchrun_keeps_the_picture_of_a_run_that_did_not_converge(tmp_path):
     assert (tmp_path / "dispersion.png").stat().st_size > 5000
 
 
-def slurm_tasks(folder):
+def slurm_tasks(first, second, job=JOB, **variables):
     step = {"SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "2", "SLURM_STEP_NUM_NODES": "1"}
-    step |= {"MASTER_PORT": free_port()}
-    return [start(folder, ENVIRONMENT | step | {"SLURM_PROCID": n}) for n in "01"]
+    step |= {"MASTER_PORT": free_port(), **variables}
+    ranks = (ENVIRONMENT | step | {"SLURM_PROCID": n} for n in "01")
+    return [
+        start(x, rank, job, errors="replace")
+        for x, rank in zip((first, second), ranks, strict=True)
+    ]
 
 
 def test_slurm_tasks_share_the_momenta_and_keep_other_jobs_out(tmp_path, undisturbed, capsys):
-    tasks = slurm_tasks(tmp_path)
+    tasks = slurm_tasks(tmp_path, tmp_path)
     wait_for((tmp_path / "optimiser.npz").exists, tasks[0])
     assert main(["dispersion", *JOB[2:], str(tmp_path)]) == 1
     assert "in use by another job" in capsys.readouterr().err
@@ -115,7 +119,7 @@ def test_slurm_tasks_share_the_momenta_and_keep_other_jobs_out(tmp_path, undistu
 
 
 def test_a_rank_takes_over_from_one_that_dies(tmp_path, undisturbed):
-    first, second = slurm_tasks(tmp_path)
+    first, second = slurm_tasks(tmp_path, tmp_path)
     wait_for(lambda: saved(tmp_path), second)
     second.kill()
     finish(second, -9)
@@ -124,9 +128,8 @@ def test_a_rank_takes_over_from_one_that_dies(tmp_path, undisturbed):
     close(energies(tmp_path), undisturbed, 1e-10)
 
 
-def test_a_locale_without_greek(tmp_path):
+def test_slurm_tasks_with_folders_of_their_own_are_jobs_of_their_own(tmp_path):
     job = [*JOB[:2], "--model", "ising", "--field", "5", "--D", "1", "--q", "G", "--out"]
-    output = finish(
-        start(tmp_path, ENVIRONMENT | {"PYTHONIOENCODING": "cp1252"}, job, errors="replace")
-    )
-    assert "qx/pi" in output
+    tasks = slurm_tasks(tmp_path / "a", tmp_path / "b", job, PYTHONIOENCODING="cp1252")
+    assert all("qx/pi" in finish(task) for task in tasks)  # and their locale has no Greek
+    close(energies(tmp_path / "b"), 6, 1e-9)

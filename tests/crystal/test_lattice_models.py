@@ -9,7 +9,17 @@ from helpers import CHECKERBOARD, close, hermitian, noise, published, random_ten
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchpeps import PEPS, Environment, Lattice, Model, ground_state, lattices, models, terms
+from torchpeps import (
+    PEPS,
+    Environment,
+    Lattice,
+    Model,
+    StateWarning,
+    ground_state,
+    lattices,
+    models,
+    terms,
+)
 from torchpeps.terms import dm, exchange, field, operator, ring
 
 SQUARE, TRIANGULAR = lattices.square(), lattices.triangular()
@@ -250,3 +260,27 @@ def test_built_in_lattice_models():
 def test_mistakes_are_named(mistake, cause):
     with pytest.raises(ValueError, match=cause):
         mistake()
+
+
+def test_a_given_pitch_takes_the_axis_that_suits_the_model():
+    close(ground_state(Model.on(SQUARE, exchange((1, 2, 1)), frame="M"), 1).energy, -1, 1e-9)
+
+
+def test_a_spiral_that_no_frame_holds_gets_a_warning():
+    model = Model.on(SQUARE, [exchange(1), exchange(0.4, 3), terms.anisotropy(-0.1)], spin=1)
+    with pytest.warns(StateWarning, match="in mean field"):
+        ground_state(model, 1)
+
+
+def test_a_weak_spiral_of_several_spins_on_a_tensor_is_found():
+    model = Model.on(lattices.honeycomb(), [exchange(-1), dm((0, 0, 0.02), bond=(1, 0, (1, 0)))])
+    close(ground_state(model, 1).energy, -(2 + 1.0004**0.5) / 8, 1e-8)
+
+
+def test_a_state_remembers_what_its_legs_mean():
+    lines = [exchange(1), exchange(0.4, 3)]
+    environment = Environment(ground_state(Model.on(SQUARE, lines), 1).peps)
+    with pytest.warns(StateWarning, match="found in the frame"):
+        environment.energy(Model.on(SQUARE, lines, frame="laboratory"))
+    with pytest.raises(ValueError, match="ambiguous"):
+        Environment(ground_state(models.kitaev(0, -1, 0, 1), 1).peps).expectation("Sz")

@@ -170,3 +170,19 @@ def test_the_toric_codes_lowest_level_is_one_anyon(h):
     ).lowest("G")
     series = 1 - 4 * h - 4 * h**2 - 12 * h**3 - 36 * h**4 - 176 * h**5
     close(levels.energies, series, 176 * h**5)  # D = 2 holds the series through h⁴
+
+
+def test_the_kitaev_models_plane_is_normal_to_111():
+    model = models.kitaev(0, -1, 0, 1)
+    excitation = Excitation(ground_state(model, 1).peps, model)
+    found = excitation.neutron_intensity([(1e-3, 0), (0, 1e-3), (1e-3, 1e-3)])
+    close(found.weights.sum(1), 0.07265, 1e-5)
+
+
+def test_g_for_each_atom(ferromagnets):
+    kagome = ferromagnets[1]
+    found = kagome.neutron_intensity([(1, 2)], g={0: 2, 1: 2, 2: (4, 4, 1)})
+    close(found.weights.sum(), 2 * 0.07265, 1e-5)
+    for ambiguous in [2, 2, 4], [[2, 2, 2.2]] * 3:
+        with pytest.raises(ValueError, match="dict"):
+            kagome.neutron_intensity(g=ambiguous)

@@ -164,6 +164,8 @@ def test_a_bright_instability_is_reported_with_its_momentum():
     with pytest.warns(StateWarning, match="unstable.*at q = .0.573π, 0"):
         close(excitation.lowest((1.8, 0)).energies, -growth, 1e-6)
     close(excitation.spectrum((1.8, 0)).energies, -growth, 1e-6)
+    with pytest.warns(StateWarning, match="unstable against this field"):
+        Excitation(excitation.peps, excitation.model, pairing=True).susceptibility("Sx", "X")
 
 
 def test_a_copy_is_polished_and_the_users_state_stays(neel):

@@ -72,3 +72,8 @@ def test_the_variance_counts_the_pairs_that_do_not_cancel():
 def test_an_unknown_word_is_refused():
     with pytest.raises(ValueError, match='"auto"'):
         ground_state(models.heisenberg(), 1, pattern="checkerboard")
+
+
+def test_a_cell_whose_multiples_are_large():
+    pattern = [[(x + 2 * y) % 5 for x in range(5)] for y in range(5)]
+    close(ground_state(models.ising(1), 1, pattern=pattern).energy, -2.125, 1e-9)

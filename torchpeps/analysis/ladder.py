@@ -16,7 +16,8 @@ from torchpeps import defaults, momenta
 from torchpeps.checks import Device, positive_integer
 from torchpeps.contraction.network import Network
 from torchpeps.diagnostics import StateWarning, warn
-from torchpeps.environments.environment import Environment, check_model
+from torchpeps.environments.compatibility import check_model
+from torchpeps.environments.environment import Environment
 from torchpeps.excitations.excitation import Excitation
 from torchpeps.groundstate.plan import CellChoice
 from torchpeps.groundstate.search import ground_state
@@ -140,8 +141,9 @@ def _from_D(rungs: list[_Rung], levels: Tensor) -> Tensor:
     root of the last gain in energy over its own.
     """
     changes = [torch.full_like(levels, -math.inf)]
-    for lower, upper in pairwise(rungs):
+    for steps, (lower, upper) in enumerate(reversed(list(pairwise(rungs)))):
         share = (rungs[-2].energy - rungs[-1].energy) / (lower.energy - upper.energy)
+        share = max(share, defaults.STEEPEST_FALL**steps)
         change = (upper.levels - lower.levels).abs().to(levels) * min(share, 1) ** 0.5
         changes.append(change.nan_to_num(-math.inf))
     return (

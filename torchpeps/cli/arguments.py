@@ -68,7 +68,7 @@ def parser() -> ArgumentParser:
     add = command["spectrum"].add_argument
     add("--op", help="Sx, Sy, Sz or a .npy file with a matrix; default: the sum over the spin")
     add("--broadening", type=float, help="half width at half maximum")
-    add("--lineshape", choices=["lorentzian", "gaussian"], default="lorentzian")
+    add("--lineshape", choices=["lorentzian", "gaussian"], help="default: lorentzian")
     add(
         "--neutrons", action="store_true", help="the unpolarised cross section, for a lattice model"
     )
@@ -162,6 +162,7 @@ def _add_run(command: ArgumentParser) -> None:
         help="cpu or cuda; under torchrun or srun each rank takes its own GPU",
     )
     add("--memory", help="the budget, such as 6GB; default: most of what is free")
+    add("--alone", action="store_true", help="under srun, do not join the other tasks")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
 

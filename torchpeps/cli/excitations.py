@@ -52,18 +52,20 @@ def spectrum(options: Namespace) -> bool:
     if (options.ion, options.g, options.domains) != (None, [2], "1"):
         raise ValueError("--ion, --g and --domains belong to --neutrons")
     atom_operators(op, model)  # a mistake should show before the ground state is optimised
-    shape = {"broadening": options.broadening, "lineshape": options.lineshape}
+    shape = {"broadening": options.broadening, "lineshape": options.lineshape or "lorentzian"}
     request = {"op": str(op.tolist()) if isinstance(op, np.ndarray) else op, **shape}
     compute = partial(Excitation.structure_factor, op=op, **shape)
     return _along_path(options, model, request | {"neutrons": None}, compute)
 
 
 def _neutron_spectrum(options: Namespace, model: Model) -> bool:
-    if options.op is not None:
-        raise ValueError("neutrons see the magnetic moment, so --neutrons takes no --op")
+    if options.op is not None or options.lineshape == "lorentzian":
+        raise ValueError(
+            "--neutrons sees the moment with a Gaussian, so it takes no --op or --lineshape"
+        )
     sample = {
         "ion": options.ion,
-        "g": options.g[0] if len(options.g) == 1 else options.g,
+        "g": options.g[0] if len(options.g) == 1 else np.diag(options.g).tolist(),
         "domains": int(options.domains) if options.domains.isdigit() else options.domains,
     }
     Neutrons(model, qz=0, **sample)
@@ -94,7 +96,7 @@ def _along_path(
     compute = partial(compute, **corners)
     request = request | {"path": list(route.labels.values()), "momenta": route.momenta}
     each = rungs(options)
-    with ranks(options.device, options.out) as team:
+    with ranks(options.device, options.out, options.alone) as team:
         if options.state is None and options.D is not None:
             _check_ahead(Namespace(**vars(options) | {"D": each[-1].D}), model, team)
         if len(each) > 1:

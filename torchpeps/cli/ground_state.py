@@ -10,7 +10,7 @@ from torchpeps.cli.folders import replacing, unless_overwriting
 from torchpeps.cli.hamiltonians import model_from
 from torchpeps.cli.ranks import Ranks, ranks
 from torchpeps.contraction.network import Network
-from torchpeps.environments.environment import check_model
+from torchpeps.environments.compatibility import check_model
 from torchpeps.groundstate.ansatz import check_class
 from torchpeps.groundstate.search import describe_search, ground_state
 from torchpeps.io.runs import AnotherRun, require_same
@@ -20,7 +20,7 @@ from torchpeps.peps import PEPS
 
 def find_ground_state(options: Namespace) -> bool:
     model = model_from(options)
-    with ranks(options.device, options.out) as team:
+    with ranks(options.device, options.out, options.alone) as team:
         converged = [_found_and_told(rung, model, team) for rung in rungs(options)]
     return all(converged)
 

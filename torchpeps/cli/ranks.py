@@ -43,9 +43,9 @@ class Ranks(NamedTuple):
 
 
 @contextmanager
-def ranks(device: str, folder: Path) -> Iterator[Ranks]:
+def ranks(device: str, folder: Path, alone: bool) -> Iterator[Ranks]:
     """Those of a job, which has the folder to itself while it runs."""
-    with _team(device) as team, ExitStack() as held:
+    with _team(device, folder, alone) as team, ExitStack() as held:
         if not team.once(lambda: held.enter_context(_holding(folder))):
             raise ValueError(
                 f"{folder} is in use by another job; wait for it, or choose another --out"
@@ -67,17 +67,17 @@ def _holding(folder: Path) -> Iterator[bool]:
 
 
 @contextmanager
-def _team(device: str) -> Iterator[Ranks]:
+def _team(device: str, folder: Path, alone: bool) -> Iterator[Ranks]:
     """Only small messages pass between ranks, so gloo serves GPUs as well."""
     torchrun = "WORLD_SIZE" in os.environ
-    if (size := int(os.environ["WORLD_SIZE"]) if torchrun else slurm.tasks()) == 1:
-        yield Ranks(None, available(device))
-        return
+    size = int(os.environ["WORLD_SIZE"]) if torchrun else slurm.tasks()
     local = int(os.environ.get("LOCAL_RANK" if torchrun else "SLURM_LOCALID", 0))
-    # A task may see one GPU of its own, or fewer than the node has tasks.
-    own = available(
-        f"cuda:{local % max(torch.cuda.device_count(), 1)}" if device == "cuda" else device
-    )
+    if device == "cuda" and size > 1:  # a task may see one GPU, or fewer than the node has tasks
+        device = f"cuda:{local % max(torch.cuda.device_count(), 1)}"
+    own = available(device)
+    if size == 1 or alone:
+        yield Ranks(None, own)
+        return
     patience = timedelta(days=30)  # they wait for the ground state
     try:
         if torchrun:
@@ -96,7 +96,9 @@ def _team(device: str) -> Iterator[Ranks]:
             f"the {size} ranks did not meet: {str(error).splitlines()[0]}"
         ) from None
     try:
-        yield Ranks(dist.group.WORLD, own, _sharing(own, size))
+        # Tasks with folders of their own are jobs of their own.
+        together = torchrun or _alike(str(folder.resolve()), size) == size
+        yield Ranks(dist.group.WORLD if together else None, own, _sharing(own, size))
     except RuntimeError as error:
         if "gloo" not in str(error).lower():
             raise
@@ -114,7 +116,13 @@ def _sharing(device: torch.device, size: int) -> int:
         torch.cuda.get_device_properties(device),
         os.environ.get("CUDA_VISIBLE_DEVICES"),
     )
-    own = socket.gethostname(), str(getattr(properties, "uuid", (visible, device.index)))
+    return _alike(
+        (socket.gethostname(), str(getattr(properties, "uuid", (visible, device.index)))), size
+    )
+
+
+def _alike(own: Any, size: int) -> int:
+    """How many ranks have the same."""
     everyone: list[Any] = [None] * size
     dist.all_gather_object(everyone, own)
     return everyone.count(own)

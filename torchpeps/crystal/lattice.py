@@ -21,9 +21,11 @@ class Lattice:
     """Atoms that repeat along two vectors. Lengths are in any unit; form factors need ångströms.
 
     Args:
-        vectors: a₁ and a₂ as rows of Cartesian components. The spins' x, y and z are the same axes.
+        vectors: a₁ and a₂ as rows of Cartesian components.
         positions: a row for each atom, in fractions of a₁ and a₂. A third number is its height.
         grouping: the default for `Model.on`.
+        spin_axes: the spins' x, y and z as Cartesian rows, which neutrons need. By default they are
+            the lattice's own.
     """
 
     def __init__(
@@ -33,6 +35,7 @@ class Lattice:
         *,
         name: str = "custom",
         grouping: Any = None,
+        spin_axes: Array = None,
     ) -> None:
         vectors, positions = (
             real_array(vectors, "vectors"),
@@ -53,6 +56,9 @@ class Lattice:
         positive_integer(len(positions), "the number of atoms", defaults.MOST_ATOMS)
         self.positions: np.ndarray = np.pad(positions, ((0, 0), (0, 3 - positions.shape[1])))
         self.name, self.grouping = name, grouping
+        self.spin_axes = np.eye(3) if spin_axes is None else real_array(spin_axes, "spin_axes")
+        if not is_rotation(self.spin_axes):
+            raise ValueError("spin_axes must be three orthonormal rows")
         length, (i, j, _) = self._by_length(1)[0]
         if length < defaults.SAME_LENGTH * lengths.min():
             raise ValueError(f"the atoms {i} and {j} lie in the same place")
@@ -67,7 +73,12 @@ class Lattice:
         if max(abs(first - second), abs(2 * abs(cross) - first)) > 2 * defaults.SAME_LENGTH * first:
             return SQUARE._replace(vectors=self.vectors.tolist())
         corner = (2 if cross > 0 else 1) * math.tau / 3, math.tau / 3
-        points = {"Γ": (0, 0), "K": corner, "K'": (-corner[0], -corner[1]), "M": (math.pi, 0)}
+        points = {
+            "Γ": (0, 0),
+            "K": corner,
+            "K'": (math.tau - corner[0], -corner[1]),
+            "M": (math.pi, 0),
+        }
         return Zone(dict(points), "G,K,M,G", self.vectors.tolist())
 
     @staticmethod
@@ -134,3 +145,9 @@ class Lattice:
 
 def shifted(site: Site, shift: Any) -> Site:
     return site[0], (site[1][0] + int(shift[0]), site[1][1] + int(shift[1]))
+
+
+def is_rotation(matrix: np.ndarray) -> bool:
+    """Or a reflection, to the digits that people type."""
+    square = matrix.shape == (3, 3)
+    return square and np.allclose(matrix @ matrix.T, np.eye(3), atol=defaults.SAME_LENGTH)

@@ -123,6 +123,8 @@ def _groups(lattice: Lattice, grouping: Grouping) -> list[list[Site]]:
             f"grouping must list the sites of a tensor, or several such lists; got {grouping!r}"
         )
     lists = [grouping] if is_site(grouping[0]) else grouping
+    if not all(isinstance(group, Sequence) for group in lists):
+        raise ValueError(f"each group must be a list of sites; got {grouping!r}")
     groups = [[lattice.site(site) for site in group] for group in lists]
     if len({len(group) for group in groups}) > 1 or not groups[0]:
         raise ValueError("the groups must have equally many sites")

@@ -11,7 +11,8 @@ from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.network import Network, unsettled
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
-from torchpeps.diagnostics import ConvergenceWarning, StateWarning, Warner
+from torchpeps.diagnostics import ConvergenceWarning, Warner
+from torchpeps.environments.compatibility import check_frame, check_model, operator_on
 from torchpeps.environments.expectation import CellExpectation
 from torchpeps.environments.order import measure_order
 from torchpeps.grid import HERE, Cell, Shift
@@ -21,7 +22,6 @@ from torchpeps.models import Model
 from torchpeps.models.local_terms import LocalTerms, tidy
 from torchpeps.peps import PEPS
 from torchpeps.results.order import SpinOrder
-from torchpeps.spins import site_operator
 
 
 class Environment(nn.Module):
@@ -105,7 +105,7 @@ class Environment(nn.Module):
         It is real if the operator is Hermitian, and differentiable.
         """
         point, tensors = self._current(), self._balanced(self.peps.cell)
-        op, cell = site_operator(op, "op", self.peps.d), Cell(point.cell.site_pattern)
+        op, cell = operator_on(self.peps, op, "op"), Cell(point.cell.site_pattern)
 
         def measure(hermitian: Tensor) -> Tensor:
             matrix = tidy(hermitian.numpy(force=True), 0)
@@ -119,6 +119,7 @@ class Environment(nn.Module):
     def order(self, model: Model) -> SpinOrder:
         """The moment of each atom and the energy of each bond, for a model from `Model.on`."""
         check_model(model, self.peps.d)
+        check_frame(self.peps, model, self._warn)
         return measure_order(self._current(), model.on_lattice("order"), model.name)
 
     def correlation(
@@ -135,7 +136,7 @@ class Environment(nn.Module):
         point = self._current()
         k = 0 if one_of(direction, "direction", "x", "y") == "x" else 3
         first, second = (
-            site_operator(op, name, self.peps.d).to(point.ket.device, torch.complex128)
+            operator_on(self.peps, op, name).to(point.ket.device, torch.complex128)
             for op, name in ((first, "first"), (second, "second"))
         )
         distance = positive_integer(distance, "distance", defaults.MOST_POINTS)
@@ -180,25 +181,6 @@ def point_for(point: FixedPoint, model: Model) -> FixedPoint:
     if point.symmetric and model.symmetric:
         return point
     return point.on(point.cell.joined(model.cell))
-
-
-def check_model(model: Model, d: int | None = None) -> None:
-    if not isinstance(model, Model):
-        raise TypeError(
-            f"model must be a Model, such as models.heisenberg(); got {type(model).__name__}"
-        )
-    if d is not None and model.d != d:
-        raise ValueError(f"the model has physical dimension {model.d}, but the state has {d}")
-
-
-def check_frame(peps: PEPS, model: Model, warn: Warner) -> None:
-    """A spiral's tensor means nothing without its frame."""
-    turning = any(model.crystal.frame.pitch) if model.crystal else model.rotation is not None
-    if any(pitch := peps.metadata.get("pitch", ())) and not turning:
-        message = (
-            f"the state is a spiral with the pitch {pitch}, but the model has no rotating frame"
-        )
-        warn("frame", f"{message}; give it one, with Model.on(..., frame=)", StateWarning)
 
 
 def check_environment(point: FixedPoint, chi: int, warn: Warner) -> None:

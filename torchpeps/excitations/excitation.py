@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults, momenta
-from torchpeps.checks import Array, as_seed, positive_integer
+from torchpeps.checks import Array, as_seed, positive_integer, real_array
 from torchpeps.contraction.bond_gauge import transformed
-from torchpeps.environments.environment import Environment, check_environment, check_frame
+from torchpeps.environments.compatibility import check_frame
+from torchpeps.environments.environment import Environment, check_environment
 from torchpeps.excitations.neutrons import Neutrons
 from torchpeps.excitations.pairing.velocity import velocity
 from torchpeps.excitations.probes import Probe, atom_operators, poles_of, probes
@@ -189,7 +190,9 @@ class Excitation:
         shape = Broadening.checked(broadening, lineshape, omega)
         route = momenta.path(path, points, defaults.PATH_POINTS, self.model.zone)
         operators = atom_operators(op, self.model)
-        at = partial(probes, operators, self.model, self._resolutions.cell, qz=float(qz))
+        at = partial(
+            probes, operators, self.model, self._resolutions.cell, qz=float(real_array(qz, "qz"))
+        )
         return self._intensity(at, route, shape, Running(checkpoint, progress, group), op is None)
 
     def neutron_intensity(
@@ -211,7 +214,7 @@ class Excitation:
 
         Args:
             ion: as in "Cu2+", for the form factor, or one for each atom. Lengths are then in Å.
-            g: a number, three or a 3×3 matrix, or a matrix for each atom.
+            g: a number, three or a 3×3 matrix, or a dict with one for each atom.
             domains: n for the mean over the sample turned by each multiple of 360°/n about z, or a
                 list of rotations. "spin" is the mean over all directions of an isotropic order.
             resolution: the full width at half maximum of a Gaussian.

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from scipy.constants import physical_constants
 
 from torchpeps.checks import Array, legs_of, positive_integer, real_array
+from torchpeps.crystal.lattice import is_rotation
 from torchpeps.excitations.probes import Probe, probes
 from torchpeps.grid import Cell
 from torchpeps.models import Model
@@ -30,12 +32,12 @@ class Neutrons:
         self._model, self._crystal = model, model.on_lattice("a neutron intensity")
         count, self._qz = len(self._crystal.spins), float(real_array(qz, "qz"))
         ions = [ion] * count if ion is None or isinstance(ion, str) else list(ion)
-        tensors = list(g) if legs_of(g) == 3 else [g] * count
-        if len(ions) != count or len(tensors) != count:
-            raise ValueError(f"ion and g must be one for all atoms, or one for each of the {count}")
+        if len(ions) != count:
+            raise ValueError(f"ion must be one for all atoms, or one for each of the {count}")
+        tensors, axes = _g_tensors(g, count), self._crystal.lattice.spin_axes
         self._form_factors = [_form_factor(name) for name in ions]
         self._moments = [
-            _LENGTH * np.tensordot(spin_tensor(tensor, "g"), spin_matrices(spin), 1)
+            _LENGTH * np.tensordot(axes.T @ tensor, spin_matrices(spin), 1)
             for tensor, spin in zip(tensors, self._crystal.spins, strict=True)
         ]
         self._isotropic = isinstance(domains, str) and domains == "spin"
@@ -57,6 +59,24 @@ class Neutrons:
             qx, qy = (lattice.vectors @ seen[:2]).tolist()
             found += probes(operators, self._model, cell, (qx, qy), seen[2])
         return found
+
+
+def _g_tensors(g: Any, atoms: int) -> list[np.ndarray]:
+    """A list is one for each atom, unless it can only be a diagonal or a matrix."""
+    if isinstance(g, Mapping):
+        if set(g) != set(range(atoms)):
+            raise ValueError(f"g must have an entry for each atom from 0 to {atoms - 1}")
+        each = [g[atom] for atom in range(atoms)]
+    else:
+        listed = legs_of(g) == 3 or (legs_of(g) > 0 and len(g) == atoms != 3)
+        each = list(g) if listed else [g] * atoms
+        if len(each) != atoms or (atoms == 3 and legs_of(g) == 1):
+            raise ValueError(f"for {atoms} atoms, write g as one 3×3 matrix or as a dict by atom")
+    tensors = [spin_tensor(entry, "g") for entry in each]
+    rows = atoms == 3 and legs_of(g) == 2 and tensors[0].all() and np.linalg.det(tensors[0]) < 1
+    if rows or not np.any(tensors):  # three diagonals would read as one nearly singular matrix
+        raise ValueError(f"g is no g-tensor; one for each atom goes in a dict. Got {g!r}")
+    return tensors
 
 
 def _form_factor(ion: str | None) -> Any:
@@ -83,9 +103,7 @@ def _rotations(domains: Any) -> np.ndarray:
             2, 0, 1
         )
     matrices = np.zeros(0) if isinstance(domains, str) else real_array(domains, "domains")
-    if matrices.shape[1:] != (3, 3) or not np.allclose(
-        matrices @ matrices.swapaxes(1, 2), np.eye(3), atol=1e-3
-    ):
+    if matrices.ndim != 3 or not all(map(is_rotation, matrices)):
         raise ValueError(
             f'domains must be a number, "spin" or a list of 3×3 rotations; got {domains!r}'
         )

@@ -10,7 +10,8 @@ from torchpeps.contraction.network import Network, reconverge
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
 from torchpeps.contraction.windows import total
-from torchpeps.environments.environment import check_model, point_for
+from torchpeps.environments.compatibility import check_model
+from torchpeps.environments.environment import point_for
 from torchpeps.environments.expectation import seen_by
 from torchpeps.excitations.operators import EffectiveOperators
 from torchpeps.excitations.pairing.polish import polished

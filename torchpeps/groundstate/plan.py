@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.checks import Device, available
 from torchpeps.contraction.terms import Terms
-from torchpeps.environments.environment import check_model
+from torchpeps.environments.compatibility import check_model
 from torchpeps.grid import Cell, Pattern
 from torchpeps.groundstate.ansatz import Ansatz, choose_ansatz, has_mirror, is_exact
 from torchpeps.groundstate.descent import Descent, Landscape

@@ -11,7 +11,7 @@ from torchpeps.checks import Device, as_seed, positive_integer
 from torchpeps.contraction.network import converge, unsettled
 from torchpeps.contraction.truncation import Truncation
 from torchpeps.diagnostics import ConvergenceWarning, StateWarning, warn
-from torchpeps.environments.environment import check_model
+from torchpeps.environments.compatibility import check_model
 from torchpeps.grid import Cell
 from torchpeps.groundstate.checkpoint import Checkpoint
 from torchpeps.groundstate.descent import Descent, joined
@@ -124,6 +124,8 @@ def ground_state(
         warn(f"the ground state did not converge: {result.cause}", ConvergenceWarning)
     record = ("energy", "energy_error", "gradient_norm", "converged", "history", "ansatz")
     result.peps._record(settings | {name: getattr(result, name) for name in record})
+    if model.crystal:
+        result.peps.metadata["basis"] = model.crystal.basis()
     return result
 
 

@@ -28,7 +28,11 @@ def kitaev(
     if strength.any():
         lines.append(terms.field(strength if strength.ndim else strength * np.ones(3) / 3**0.5))
     name = f"kitaev({K=:g}, {J=:g}, {gamma=:g}, field={strength.tolist()}, {spin=:g})"
-    return Model.on(lattices.honeycomb(), lines, spin, name=name)
+    # Each axis is normal to its own bond, and [111] to the plane.
+    angles, plane = np.radians([240, 0, 120]), lattices.honeycomb()
+    axes = np.stack([2**0.5 * np.cos(angles), 2**0.5 * np.sin(angles), np.ones(3)], 1) / 3**0.5
+    lattice = Lattice(plane.vectors, plane.positions, name=plane.name, spin_axes=axes)
+    return Model.on(lattice, lines, spin, name=name)
 
 
 def bose_hubbard(t: float, mu: float, U: float = 1.0, n_max: int = 3) -> Model:

@@ -76,7 +76,7 @@ class Crystal:
             raise ValueError(
                 f'frame must be "auto", "laboratory" or a pitch; got {frame!r}'
             ) from None
-        return replace(crystal, frame=given_frame(build, axes, pitch), settled=True)
+        return replace(crystal, frame=given_frame(build, axes, pitch))
 
     @property
     def lattice(self) -> Lattice:
@@ -117,11 +117,28 @@ class Crystal:
         places = np.array([self.lattice.cartesian(site) for site in self.layout.sites(position)])
         return np.exp(1j * (places @ vector - np.dot(self.layout.momentum(q), position)))
 
+    def basis(self) -> dict[str, Any]:
+        """What a state's physical legs mean, as it is stored with the state."""
+        frame = [(np.round(x, defaults.PITCH_DIGITS) + 0.0).tolist() for x in self.frame]
+        return {"spins": self.tensor_spins, "frame": frame}
+
     def geometry(self) -> list[Any]:
         """All that sets it apart from another with the same terms on the tensors."""
-        arrays = self.lattice.vectors, self.lattice.positions, self.layout.periods, *self.frame
+        arrays = (
+            self.lattice.vectors,
+            self.lattice.positions,
+            self.lattice.spin_axes,
+            self.layout.periods,
+        )
         rounded = [(np.round(array, defaults.PITCH_DIGITS) + 0.0).tolist() for array in arrays]
-        return [*rounded, self.spins, self.layout.groups, self.layout.offsets, self.cell.pattern]
+        return [
+            *rounded,
+            self.basis(),
+            self.spins,
+            self.layout.groups,
+            self.layout.offsets,
+            self.cell.pattern,
+        ]
 
     def __str__(self) -> str:
         spins = ", ".join(

@@ -24,6 +24,7 @@ def load(file: File) -> Model:
     """Read a model. Encoding, line ends and the case of names make no difference."""
     text = re.sub(r"\r\n?", "\n", decoded(Path(file).read_bytes()))
     text = text.translate(str.maketrans("“”‘’\N{MINUS SIGN}\N{NO-BREAK SPACE}", "\"\"''- "))
+    text = re.sub(r"""(?m)^(\s*\[*\s*)["'](\w+)["'](?=\s*[]=])""", r"\1\2", text)  # quoted names
     pieces = re.split(_QUOTED, text)
     text = "".join(piece if n % 2 else piece.lower() for n, piece in enumerate(pieces))
     try:
@@ -113,7 +114,7 @@ class _Reader:
 
     def line(self, name: str, after: int = 0) -> int:
         """The next that holds this table or key, or `after` if there is none."""
-        pattern = re.compile(rf"""\s*\[*\s*["']?{re.escape(name)}["']?\s*[]=.]""")
+        pattern = re.compile(rf"""\s*\[*\s*{re.escape(name)}\s*[]=.]""")
         numbers = (n for n, text in enumerate(self.lines, 1) if n > after and pattern.match(text))
         return next(numbers, after)
 

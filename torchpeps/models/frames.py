@@ -88,13 +88,19 @@ def symmetry_axes(couplings: list[Placed], spins: Sequence[float]) -> list[Axis]
 
 
 def given_frame(build: Build, axes: list[Axis], pitch: Momentum) -> Frame:
-    """The plainest one with this pitch."""
+    """About the axis that gives the best product state with this pitch."""
     usable = [axis for axis in axes if axis.continuous or _is_collinear(pitch)]
     if not usable:
         raise ValueError(
             "the model has no axis of symmetry about which a frame could turn by that pitch"
         )
-    return _plainest(build, [Frame(pitch, axis.direction) for axis in usable])
+    frames = [Frame(pitch, axis.direction) for axis in usable]
+    terms = [build(frame) for frame in frames]
+    energies = [MeanField(x / terms[0].scale).best(x.cell).energy for x in terms]
+    lowest = min(energies) + defaults.SPIRAL_TIE
+    return _plainest(
+        build, [x for x, energy in zip(frames, energies, strict=True) if energy < lowest]
+    )
 
 
 def find_frame(build: Build, axes: list[Axis], spins: Sequence[float]) -> Choice:
@@ -116,15 +122,16 @@ def find_frame(build: Build, axes: list[Axis], spins: Sequence[float]) -> Choice
     ]
     if spirals:
         lowest = min(x.energy for x in spirals) + defaults.SPIRAL_TIE
-        choice = Choice(
-            _plainest(build, [x.frame for x in spirals if x.energy < lowest]), plain.cell, True
-        )
+        frame = _plainest(build, [x.frame for x in spirals if x.energy < lowest])
+        choice = Choice(frame, plain.cell, False)  # it may be unstable, which the search will tell
     else:
         choice = Choice(Frame(), order.best.cell, order.spiral is None)
     if len(spins) > 1 and (spirals or order.gain or order.spiral):
         own = MeanField(plain / scale, sizes)
         other = MeanField(build(choice.frame) / scale, sizes).best(choice.cell)
-        if own.best(plain.cell).energy < other.energy + defaults.ORDER_GAIN:
+        gain = order.given.energy - spirals[0].energy if spirals else math.inf
+        doubt = min(defaults.ORDER_GAIN, gain / 10)  # a weak spiral is weak for classical spins too
+        if own.best(plain.cell).energy < other.energy + doubt:
             return Choice(Frame(), plain.cell, True)
     if not spirals and len(choice.cell) == 1:  # the laboratory's basis, unless another gives C4v
         tilted = _plainest(build, [Frame()])

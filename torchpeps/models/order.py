@@ -101,7 +101,9 @@ def _wave(q: np.ndarray, period: int) -> list[list[int]]:
 def _distinct_multiples(cell: Cell, patterns: list[list[list[int]]]) -> list[Cell]:
     """The small cells that hold both this one and a pattern, by ascending size."""
     found = {}
-    for larger in (cell.joined(Cell(pattern)) for pattern in patterns):
+    for other in map(Cell, patterns):
+        entries = math.lcm(cell.width, other.width) * math.lcm(cell.height, other.height)
+        larger = cell.joined(other) if entries <= defaults.LARGEST_PATTERN else cell
         if len(cell) < len(larger) <= max(defaults.LARGEST_CELL, 2 * len(cell)):
             found[str(larger.site_pattern)] = larger
     return sorted(found.values(), key=len)

@@ -35,6 +35,10 @@ class Broadening(NamedTuple):
                     "an integer as omega counts the energies; for one of them write [1]"
                 )
             return Broadening(width, lineshape, None, int(count))
+        if isinstance(omega, float):
+            raise ValueError(
+                f"omega = {omega} is ambiguous: write an integer for so many energies, or a list"
+            )
         grid = as_tensor(omega, "omega").flatten()
         if grid.is_complex() or not len(grid):
             raise ValueError("omega must hold at least one real energy")

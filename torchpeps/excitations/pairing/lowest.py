@@ -121,9 +121,7 @@ def _follow(
 
 
 def _new_residuals(modes: Modes, span: Span, frame: torch.Tensor) -> torch.Tensor:
-    """In the frame. What is left within the span is the products' noise, which no step removes."""
-    residuals = modes.residuals(modes.span)
-    return product(frame.mH, residuals - product(span.x, product(span.x.mH, residuals)))
+    return product(frame.mH, span.outside(modes.residuals(modes.span)))
 
 
 def _overall(by_sector: list[Modes], count: int, at_least: int = 0) -> list[Modes]:

@@ -36,6 +36,10 @@ class Span(NamedTuple):
         x, h, n, k = (part[:, columns] for part in self[:4])
         return Span(x, h, n, k, self.half)
 
+    def outside(self, residuals: Tensor) -> Tensor:
+        """What is left of them within this span is the products' noise, which no step removes."""
+        return residuals - product(self.x, product(self.x.mH, residuals))
+
     def at(self, pairs: Tensor) -> "Span":
         """The images of pairs that lie within this span, whose columns must be orthonormal."""
         return self.mixed(product(self.x.mH, pairs))

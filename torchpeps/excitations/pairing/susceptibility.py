@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.diagnostics import ConvergenceWarning, Warner
+from torchpeps.diagnostics import ConvergenceWarning, StateWarning, Warner
 from torchpeps.excitations.coarse import coarse_norm
 from torchpeps.excitations.operators import EffectiveOperators
 from torchpeps.excitations.pairing.confirmation import noise
@@ -25,12 +25,14 @@ class Susceptibility(NamedTuple):
     value: float
     drift: float  # at the second χ
     converged: bool
+    unstable: bool  # the operator pulls at a direction in which the energy falls
 
 
 class _Solution(NamedTuple):
     value: float
     pair: Tensor
     residual: Tensor  # without its part within the span
+    downhill: float  # the share of the pull
 
 
 def susceptibility(
@@ -57,15 +59,19 @@ def susceptibility(
         if converged := miss <= precision.tolerance**2 * abs(value) + defaults.NO_WEIGHT:
             break
         directions = list(map(product, frames, residuals))
+    unstable = max(solution.downhill for solution in solutions) > defaults.SHOWN_BRIGHTNESS
     if not (problem.second and problem.truncated and math.isfinite(value)):
-        return Susceptibility(value, 0.0, converged)
+        return Susceptibility(value, 0.0, converged, unstable)
     pairs = [torch.cat([x.pair, s], 1) for x, s in zip(solutions, sources, strict=True)]
     spans = extended(problem.second, None, pairs, accuracy, defaults.NO_WEIGHT)
     other = sum(_solved(*pair, *floors).value for pair in zip(spans, sources, strict=True))
-    return Susceptibility(value, abs(other - value), converged)
+    return Susceptibility(value, abs(other - value), converged, unstable)
 
 
 def check_susceptibility(problem: Eigenproblem, found: Susceptibility, warn: Warner) -> None:
+    if found.unstable:
+        message = "the state is unstable against this field, so the susceptibility is no response"
+        warn("unstable", message, StateWarning)
     cause = failed_stage(problem)
     if cause is None and not found.converged:
         cause = "its linear solve did not reach the tolerance"
@@ -102,4 +108,5 @@ def _solved(span: Span, source: Tensor, resolution: float, zero: float) -> _Solu
     if pulls[free].norm() ** 2 > max(defaults.FAINT_NORM * pulls.norm() ** 2, defaults.NO_WEIGHT):
         value = math.inf
     residual = solution.m - force
-    return _Solution(value, solution.x, residual - product(span.x, product(span.x.mH, residual)))
+    downhill = pulls[stiffness < -zero].norm() ** 2 / (pulls.norm() ** 2 + defaults.NO_WEIGHT)
+    return _Solution(value, solution.x, span.outside(residual), float(downhill))

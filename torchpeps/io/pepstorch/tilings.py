@@ -41,7 +41,9 @@ def tiling(document: Json, names: list[Any]) -> Rows:
 def _candidates(places: dict[tuple[int, int], int]) -> Iterator[Rows]:
     """Every tiling by translations of the mapped sites: along (a, 0) and (b, c)."""
     count = len(places)
-    for a in (n for n in range(count, 0, -1) if count % n == 0 and count**2 <= defaults.MOST_SITES):
+    for a in (
+        n for n in range(count, 0, -1) if count % n == 0 and count**2 <= defaults.LARGEST_PATTERN
+    ):
         for b in range(a):
 
             def home(
