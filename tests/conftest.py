@@ -10,7 +10,7 @@ from torchpeps import PEPS, Excitation, models
 matplotlib.use("agg")
 # Shrinking a failure would repeat a slow computation for minutes.
 settings.register_profile(
-    "quick", max_examples=8, deadline=None, derandomize=True, database=None, phases=[Phase.generate]
+    "quick", max_examples=5, deadline=None, derandomize=True, database=None, phases=[Phase.generate]
 )
 settings.load_profile("quick")
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores

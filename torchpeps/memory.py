@@ -71,7 +71,9 @@ class Footprint(NamedTuple):
         """With one vector at a time."""
         size = max(self.frames // 4, 1) * self.d * self.D**4
         dense = 12 * self._wave_bytes * size**2
-        return self.environment(chi) + 2 * self._graphs(chi) + self.vector(chi) + dense
+        return (
+            self.environment(chi) + 2 * self._graphs(chi) + self.vector(chi, at_once=False) + dense
+        )
 
     def levels(self, chi: int, second_chi: int | None) -> float:
         """With the second χ, at which half the precision is enough."""
@@ -82,11 +84,11 @@ class Footprint(NamedTuple):
         """What each entry of a batch adds while one copy of a window or of the step takes it."""
         return self.entry_bytes * max(16 + 6 * self.d, self.load) * chi**2 * self.D**4
 
-    def vector(self, chi: int) -> float:
-        """What each further vector of a block adds, if all of the block is contracted at once."""
+    def vector(self, chi: int, at_once: bool = True) -> float:
+        """What each vector of a block adds. A GPU contracts all its frames `at_once`."""
         krylov = 4 * (defaults.GMRES_RESTART + 30) * chi**2 * self.D**2
-        passing = max(self.frames, 4) * (6 + 2 * self.d) * chi**2 * self.D**4
-        return self._wave_bytes * (max(self.frames // 4, 1) * krylov + passing)
+        copies = max(self.frames, 4) * (6 + 2 * self.d) if at_once else 12 * self.frames
+        return self._wave_bytes * (max(self.frames // 4, 1) * krylov + copies * chi**2 * self.D**4)
 
     def require(self, need: Callable[[int], float], chi: int, available: float) -> None:
         """Refuse a job that cannot fit, and name the χ that would."""

@@ -118,6 +118,7 @@ def test_slurm_tasks_share_the_momenta_and_keep_other_jobs_out(tmp_path, undistu
     close(energies(tmp_path), undisturbed, 1e-10)
 
 
+@pytest.mark.slow
 def test_a_rank_takes_over_from_one_that_dies(tmp_path, undisturbed):
     first, second = slurm_tasks(tmp_path, tmp_path)
     wait_for(lambda: saved(tmp_path), second)

@@ -23,7 +23,9 @@ def aklt_tensor():
     ("file", "pattern", "chi", "energy"),
     [
         ("j3_field_D3.json", CHECKERBOARD, 24, 0.350327),
-        ("triangular_4site_D3.json", [[0, 1], [2, 3]], 20, 0.013846),
+        pytest.param(
+            "triangular_4site_D3.json", [[0, 1], [2, 3]], 20, 0.013846, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_published_cells_keep_their_chi(file, pattern, chi, energy):

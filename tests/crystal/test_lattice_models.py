@@ -185,7 +185,6 @@ WEAK = [exchange(1), exchange(-0.1, bond=(0, 0, (1, 1)))]
             20,
             -1.3896898,
         ),
-        ("peps-torch/triangular_spiral_D3.json", TRIANGULAR, WEAK, (PITCH, PITCH), 27, -0.5333282),
     ],
 )
 def test_published_states(name, lattice, lines, frame, chi, energy):
@@ -193,13 +192,23 @@ def test_published_states(name, lattice, lines, frame, chi, energy):
     close(Environment(peps, chi).energy(Model.on(lattice, lines, frame=frame)), energy, 1e-6)
 
 
-def test_the_published_state_of_the_triangular_j1_j2_model():
-    """Its authors' value is that at χ = 27, where the truncation still costs 2e-5."""
-    model = Model.on(TRIANGULAR, [exchange(1), exchange(0.1, 2)])
-    peps = PEPS.load(published("peps-torch/triangular_j2_D3.json"))
-    close(Environment(peps, 27).energy(model), -0.5076645, 1e-5)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "lines", "frame", "energy"),
+    [
+        ("j2", [exchange(1), exchange(0.1, 2)], "auto", -0.5076645),
+        ("spiral", WEAK, (PITCH, PITCH), -0.5333282),
+    ],
+)
+def test_published_triangular_states(name, lines, frame, energy):
+    """Their authors' values are those at χ = 27, so they share only the digits that χ settles."""
+    peps = PEPS.load(published(f"peps-torch/triangular_{name}_D3.json"))
+    model = Model.on(TRIANGULAR, lines, frame=frame)
+    same, larger = (Environment(peps, chi).energy(model).item() for chi in (27, 36))
+    assert abs(same - energy) < abs(same - larger) < 3e-5
 
 
+@pytest.mark.slow
 def test_the_published_chiral_state():
     """Its authors' value is that at χ = 81, and this χ leaves an error of under 1e-3."""
     model = Model.on(

@@ -119,7 +119,10 @@ def test_a_complex_gauge_transformation_changes_nothing(neel, plain):
 
 @pytest.mark.parametrize(
     ("pattern", "shifts"),
-    [(CHECKERBOARD, [(pi, pi)]), ([[0, 1], [2, 3]], [(pi, 0), (0, pi), (pi, pi)])],
+    [
+        (CHECKERBOARD, [(pi, pi)]),
+        pytest.param([[0, 1], [2, 3]], [(pi, 0), (0, pi), (pi, pi)], marks=pytest.mark.slow),
+    ],
 )
 def test_a_larger_cell_folds_the_spectrum_and_weights_unfold_it(neel, pattern, shifts):
     momenta = [(GENERIC[0] + dx, GENERIC[1] + dy) for dx, dy in [(0, 0), *shifts]]

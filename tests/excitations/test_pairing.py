@@ -135,20 +135,21 @@ def test_a_field_has_a_goldstone_mode_and_the_larmor_frequency(canted):
     close(canted.lowest("M").energies, 2, 1e-5)
 
 
-def test_the_susceptibility_is_the_response_to_a_finite_field():
+@pytest.mark.parametrize("D", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_the_susceptibility_is_the_response_to_a_finite_field(D):
     """Of a complex model, with no symmetry to rely on."""
 
     def model(field):
         return Model(-2 * SZ + 0.3 * SY - field * probe, 0.4 * hermitian(4, seed=3) - EXCHANGE)
 
     probe, step = hermitian(2, seed=1), 1e-3
-    excitation = paired(model(0), 2, 6, second_chi=0)
-    states = (ground_state(model(h), 2, 6, initial=excitation.peps).peps for h in (step, -step))
+    excitation = paired(model(0), D, 6, second_chi=0)
+    states = (ground_state(model(h), D, 6, initial=excitation.peps).peps for h in (step, -step))
     up, down = (Environment(peps, 6).expectation(probe) for peps in states)
     close(excitation.susceptibility(probe, "G"), (up - down) / (2 * step), 1e-4)
 
 
-@pytest.mark.parametrize("D", [1, 2])
+@pytest.mark.parametrize("D", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_dzyaloshinskii_moriya_term_tells_q_from_minus_q(D):
     """It adds a multiple of sin(qx) to the spin waves of an anisotropic ferromagnet."""
     bond, twist = -EXCHANGE + 0.3 * torch.kron(SY, SY), torch.kron(SX, SY) - torch.kron(SY, SX)

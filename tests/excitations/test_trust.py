@@ -33,7 +33,10 @@ def test_hard_cases_of_the_sweep(state, model, chi, q, exact):
     assert abs(levels.energies[0] - exact) <= levels.errors[0] < 0.25
 
 
-@pytest.mark.parametrize(("chi", "q", "solver"), [(8, "M", "spectrum"), (12, "M", "lowest")])
+@pytest.mark.parametrize(
+    ("chi", "q", "solver"),
+    [pytest.param(8, "M", "spectrum", marks=pytest.mark.slow), (12, "M", "lowest")],
+)
 @pytest.mark.filterwarnings("ignore::torchpeps.StateWarning")
 def test_hard_cases_that_no_cut_saves(chi, q, solver):
     excitation = Excitation(PEPS.load("heisenberg-D3"), HEISENBERG, chi)

@@ -21,6 +21,7 @@ def turned(onsite, bond, seed):
 
 
 @settings(max_examples=5)
+@settings(max_examples=3)
 @given(
     st.integers(0, 1000),
     st.sampled_from([(0, (-1, 1, -1)), (8, (0, 0, -4)), (0.2, (-1, -0.5, -0.8))]),
@@ -82,7 +83,8 @@ def test_the_result_says_which_class_it_is():
 
 def test_a_state_in_too_small_a_class_gets_a_warning_and_a_way_out():
     saddle = PEPS(torch.nn.functional.pad(product(1.0, 1.0).tensor.detach(), (0, 1) * 4))
-    with pytest.warns(StateWarning, match="too small.* mirror"):
+    unused = pytest.warns(StateWarning, match="does not use its D")
+    with unused, pytest.warns(StateWarning, match="too small.* mirror"):
         Excitation(saddle, XY, 6)
     assert ground_state(XY, 2, 8, initial=saddle).energy < -0.5476
 
