@@ -178,6 +178,7 @@ GENERIC_MOMENTUM = 0.4, 1.3  # no symmetry makes anything vanish there
 PATH_POINTS = 40
 DRAWN_CELLS = 4  # along each of a lattice's vectors
 OMEGA_POINTS = 400
+VISIBLE_WEIGHT = 0.01  # of a typical momentum's brightest pole
 BROADENING_SHARE = 0.01  # of the range of energies
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import periodictable
 import pytest
 import torch
-from helpers import close
+from helpers import ROOT, close
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -188,3 +188,10 @@ def test_g_for_each_atom(ferromagnets):
     for ambiguous in [2, 2, 4], [[2, 2, 2.2]] * 3:
         with pytest.raises(ValueError, match="dict"):
             kagome.neutron_intensity(g=ambiguous)
+
+
+def test_ring_exchange_in_linear_spin_wave_theory():
+    """Round a Néel state P + P⁻¹ leaves the spin waves of the pairs' couplings as they are."""
+    model = models.load(ROOT / "scripts/examples/la2cuo4.toml")
+    curve = Excitation(ground_state(model, 1).peps, model, pairing=True).dispersion(["S", "X"])
+    close(curve.energies, [2 * (119.3 + 7.5 - 4), 2 * (119.3 + 15)], 1e-6)

@@ -63,13 +63,13 @@ def draw_order(
     """Arrows show the two largest components of the moments, and colours the bonds' energies."""
     ax, points = _axes(title, ax), on_paper(positions)
     if bonds:
-        limit = np.abs(energies).max() or 1
+        limit, order = np.abs(energies).max() or 1, np.abs(energies).argsort()  # strong on top
         lines = LineCollection(
-            [_outline(on_paper(x)) for x in bonds],
-            array=energies,
+            [_outline(on_paper(bonds[n])) for n in order],
+            array=energies[order],
             cmap="RdBu_r",
             clim=(-limit, limit),
-            linewidth=3,
+            linewidth=2,
         )
         ax.figure.colorbar(ax.add_collection(lines), ax=ax, label="energy of a bond", shrink=0.7)
     axes = np.sort(np.argsort(np.abs(moments).sum(0) + [2e-6, 0, 1e-6])[1:])
@@ -79,7 +79,14 @@ def draw_order(
     if largest > 1e-6:
         arrows = moments[:, axes] * 0.7 * spacing / largest
         ax.quiver(
-            *points.T, *arrows.T, angles="xy", scale_units="xy", scale=1, pivot="mid", zorder=3
+            *points.T,
+            *arrows.T,
+            angles="xy",
+            scale_units="xy",
+            scale=1,
+            pivot="mid",
+            color="C1",
+            zorder=3,
         )
     right, up = ("xyz"[axis] for axis in axes)
     caption = f"arrows: S{right} right, S{up} up; the longest moment is {largest:.3f}"
@@ -92,7 +99,7 @@ def _axes(title: str, ax: Axes | None) -> Axes:
         ax = pyplot.subplots(figsize=(5.5, 4.2), layout="constrained")[1]
     ax.set(aspect="equal", title=literal(title))
     ax.set_axis_off()
-    ax.margins(0.08)
+    ax.margins(0.14)
     return ax
 
 

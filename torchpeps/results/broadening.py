@@ -57,7 +57,9 @@ class Broadening(NamedTuple):
         tensor = tensor.where(~tensor.isnan(), 0)
         weights = tensor.diagonal(dim1=2, dim2=3).real.sum(2)
         if self.omega is None:
-            brightest = energies.nan_to_num().gather(1, weights.argmax(1, keepdim=True))
+            most, places = weights.max(1, keepdim=True)
+            seen = most >= defaults.VISIBLE_WEIGHT * most.median()  # not at the Γ of a magnet
+            brightest = energies.nan_to_num().gather(1, places)[seen]
             top = 2 * max(float(brightest.max()), scale / 10)  # a band at zero needs a range too
             omega = _grid(0, top, self.points, weights)
         else:
