@@ -20,7 +20,6 @@ def turned(onsite, bond, seed):
     return Model(unitary @ onsite @ unitary.mH, both @ (bond + 0j) @ both.mH)
 
 
-@settings(max_examples=5)
 @settings(max_examples=3)
 @given(
     st.integers(0, 1000),
