@@ -4,9 +4,19 @@ Cotangents follow autograd's convention: for a complex function they are conjuga
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+
+
+def gradients(outputs: Any, inputs: Sequence[Tensor], *args: Any, **options: Any) -> list[Tensor]:
+    """`autograd.grad`, with zeros for unused inputs. Those of torch 2.4 would require gradients."""
+    found = torch.autograd.grad(outputs, inputs, *args, allow_unused=True, **options)
+    return [
+        torch.zeros_like(x) if slope is None else slope
+        for x, slope in zip(inputs, found, strict=True)
+    ]
 
 
 class Adjoint:
@@ -21,9 +31,7 @@ class Adjoint:
         """Outputs beyond the cotangents given, and constant ones, count as having none."""
         pairs = zip(self.outputs, cotangents, strict=False)
         outputs, weights = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
-        return torch.autograd.grad(
-            outputs, self._inputs, weights, retain_graph=True, materialize_grads=True
-        )
+        return gradients(outputs, self._inputs, weights, retain_graph=True)
 
 
 class Hessian:

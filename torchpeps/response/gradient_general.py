@@ -14,6 +14,7 @@ from torchpeps.contraction.fixed_point import FixedPoint, in_frames
 from torchpeps.contraction.projectors import ROUND_TRIP, RoundTrip
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.windows import total
+from torchpeps.linalg.derivatives import gradients
 from torchpeps.response.channel_sums import Tally
 from torchpeps.response.linear_step import metric
 
@@ -28,9 +29,7 @@ def general_gradient(point: FixedPoint, terms: Terms, tolerance: float, tally: T
     fields = point.background._replace(
         corner=unknowns[0], edge=unknowns[1], ket=ket, bra=ket.conj()
     )
-    direct, *source = torch.autograd.grad(
-        total(point, fields, terms).real, [tensors, *unknowns], materialize_grads=True
-    )
+    direct, *source = gradients(total(point, fields, terms).real, [tensors, *unknowns])
     ket = in_frames(tensors)
     results = _step(point, double_layer(ket, ket.conj()), *unknowns)
     # Cotangents are measured by their effect, as in `Response`.

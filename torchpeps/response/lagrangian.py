@@ -15,7 +15,7 @@ from torchpeps.contraction.fixed_point import Fields, from_frames
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.windows import WINDOWS, Patch, Slot, total
 from torchpeps.grid import DOWN, HERE, LEFT, RIGHT, symmetrise
-from torchpeps.linalg.derivatives import Hessian
+from torchpeps.linalg.derivatives import Hessian, gradients
 from torchpeps.memory import cache_block
 from torchpeps.response.channel_sums import Response, Tally
 from torchpeps.response.linear_step import Layer, LinearStep
@@ -30,7 +30,7 @@ def stationary_point(
     with torch.enable_grad():
         leaves = Fields(*(tensor.detach().requires_grad_() for tensor in step.background))
         energy = total(point, leaves, terms).real
-        slopes = torch.autograd.grad(energy, leaves, materialize_grads=True)
+        slopes = gradients(energy, leaves)
     response = Response(step, Wave(point, None))
     (bra,), growth = response.pull_back(Fields(*slopes).as_batch(), tolerance, tally)
     # The energy is real, so the ket's share of the gradient equals the bra's.
