@@ -9,9 +9,9 @@ from torchpeps.analysis import spin_wave_velocity
 
 options, ax = common.parser(__doc__).parse_args(), common.axes()
 distances = [0, 0.2, 0.4, 0.6, 0.9]
-for D, state in (3, "heisenberg-optimal-D3"), (4, "heisenberg-D4"):
+for D in (3, 4):
     momenta = [(pi - k, pi) for k in distances]
-    curve = common.dispersion(options, state, models.heisenberg(), 48, momenta)
+    curve = common.dispersion(options, f"heisenberg-D{D}", models.heisenberg(), 48, momenta)
     velocity = spin_wave_velocity(distances, curve.energies, curve.errors)
     print(f"D = {D}: velocity {velocity}")
     curve.plot(ax, label=f"D = {D}, χ = {curve.chi}: v = {velocity}")
