@@ -145,6 +145,8 @@ def _from_D(rungs: list[_Rung], levels: Tensor) -> Tensor:
         share = (rungs[-2].energy - rungs[-1].energy) / (lower.energy - upper.energy)
         share = max(share, defaults.STEEPEST_FALL**steps)
         change = (upper.levels - lower.levels).abs().to(levels) * min(share, 1) ** 0.5
+        if len(rungs) == 2:  # two curves may cross, and there is no other witness
+            change = change.maximum(change.nanmedian(0).values)
         changes.append(change.nan_to_num(-math.inf))
     return (
         defaults.LADDER_MARGIN * torch.stack(changes).amax(0).abs()
