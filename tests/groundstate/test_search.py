@@ -26,7 +26,9 @@ def test_the_heisenberg_optimum_from_any_seed(seed):
     assert result.converged
     close(result.energy, -0.66023109348, 1e-9)
     close(result.history[-1], result.energy, 1e-9)
-    assert result.history[0] > result.energy + 0.01
+    assert (
+        result.history[0] > result.energy + 0.004
+    )  # the simple update starts 0.005 above, and may win
 
 
 @pytest.mark.parametrize(

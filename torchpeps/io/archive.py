@@ -1,5 +1,6 @@
 """The package's own files: npz archives with a kind, a format version and JSON metadata."""
 
+import io
 import json
 import math
 import os
@@ -60,9 +61,11 @@ def write(
         "package_version": __version__,
         "metadata": json.dumps(_plain(metadata)),
     }
+    content = io.BytesIO()  # NumPy 1 leaves its archive open if the disk is full
+    # A checkpoint's numbers are too random to be worth compressing.
+    (np.savez if kind == "checkpoint" else np.savez_compressed)(content, **header, **arrays)
     with atomically(file, overwrite) as stream:
-        # A checkpoint's numbers are too random to be worth the time.
-        (np.savez if kind == "checkpoint" else np.savez_compressed)(stream, **header, **arrays)
+        stream.write(content.getbuffer())
 
 
 def _plain(value: Any) -> Any:
