@@ -102,7 +102,7 @@ def _rotations(domains: Any) -> np.ndarray:
         return np.array([[cos, -sin, zero], [sin, cos, zero], [zero, zero, zero + 1]]).transpose(
             2, 0, 1
         )
-    matrices = np.zeros(0) if isinstance(domains, str) else real_array(domains, "domains")
+    matrices: Any = np.zeros(0) if isinstance(domains, str) else real_array(domains, "domains")
     if matrices.ndim != 3 or not all(map(is_rotation, matrices)):
         raise ValueError(
             f'domains must be a number, "spin" or a list of 3×3 rotations; got {domains!r}'

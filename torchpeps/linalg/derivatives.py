@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 
-def gradients(outputs: Any, inputs: Sequence[Tensor], *args: Any, **options: Any) -> list[Tensor]:
+def gradients(
+    outputs: Any, inputs: Sequence[Tensor], weights: Any = None, **options: Any
+) -> list[Tensor]:
     """`autograd.grad`, with zeros for unused inputs. Those of torch 2.4 would require gradients."""
-    found = torch.autograd.grad(outputs, inputs, *args, allow_unused=True, **options)
+    found = torch.autograd.grad(outputs, inputs, weights, allow_unused=True, **options)
     return [
         torch.zeros_like(x) if slope is None else slope
         for x, slope in zip(inputs, found, strict=True)
