@@ -41,6 +41,7 @@ def test_the_readmes_commands(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("file", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda file: file.stem)
+@pytest.mark.slow
 def test_notebooks_draw_and_do_not_warn(file, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = NotebookClient(nbformat.read(file, 4), timeout=300).execute(cwd=tmp_path)

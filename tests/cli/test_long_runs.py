@@ -56,6 +56,7 @@ def undisturbed(tmp_path_factory):
     return energies(folder)
 
 
+@pytest.mark.slow
 def test_every_kind_of_stop_ends_with_the_same_numbers(tmp_path, undisturbed):
     def full_disk():
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
@@ -87,6 +88,7 @@ def free_port():
         return str(listener.getsockname()[1])
 
 
+@pytest.mark.slow
 def test_torchrun_keeps_the_picture_of_a_run_that_did_not_converge(tmp_path):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]
     launcher += ["--master-addr", "127.0.0.1", "--master-port", free_port()]
@@ -129,6 +131,7 @@ def test_a_rank_takes_over_from_one_that_dies(tmp_path, undisturbed):
     close(energies(tmp_path), undisturbed, 1e-10)
 
 
+@pytest.mark.slow
 def test_slurm_tasks_with_folders_of_their_own_are_jobs_of_their_own(tmp_path):
     job = [*JOB[:2], "--model", "ising", "--field", "5", "--D", "1", "--q", "G", "--out"]
     tasks = slurm_tasks(tmp_path / "a", tmp_path / "b", job, PYTHONIOENCODING="cp1252")

@@ -46,6 +46,7 @@ def test_hard_cases_that_no_cut_saves(chi, q, solver):
     assert levels.energies[0].isnan()
 
 
+@pytest.mark.slow
 def test_rough_products_make_no_spurious_level_in_faint_directions():
     levels = Excitation(PEPS.load("ising-2.9-D3"), models.ising(2.9), 24).lowest("M")
     assert levels.norm_cut == 0

@@ -131,6 +131,7 @@ def test_a_search_that_never_leaves_the_product_state_says_so(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.slow
 def test_coupled_chains_reach_the_lower_minimum_and_never_rise(seed):
     result = ground_state(models.heisenberg(jy=0.5), 2, 6, seed=seed, tolerance=1e-5)
     assert result.energy < -0.51697
