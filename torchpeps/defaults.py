@@ -22,6 +22,9 @@ CTMRG_PATIENCE = 60  # steps without progress after which the general path gives
 SETTLED_CHANGE = 1e-4  # below it the spectrum tells a tie from a gap
 FOLLOWING_STEPS = 100  # at most, for one trial of a line search
 FOLLOWING_PATIENCE = 12
+ANDERSON_DEPTH = 8  # past steps that a descent's environment mixes
+LINEAR_CHANGE = 1e-2  # below it a step is linear enough for that
+GAUGE_SHARE = 1e-3  # the weight in that mixing of changes that the energy does not see
 OVERSAMPLING = 8  # singular vectors beyond χ, without which cuts at close values do not settle
 BALANCE_STEPS = 40
 BALANCE_TOLERANCE = 1e-12  # on the difference between the two ends of a bond
@@ -87,7 +90,10 @@ TRIALS = 3  # short runs from different noise on a given state
 TRIAL_STEPS = 25
 GRACE_STEPS = 8  # before a trial that lags behind is given up
 TRIAL_TOLERANCE = 1e-3  # on the gradient; by then the energy tells two minima apart
-TRUNCATION_SHARE = 0.1  # of the squared truncation: a run at a smaller χ ends at this gradient
+GUIDED_STEPS = 25  # at a small χ, before the full one is asked again
+GUIDED_FALL = 1e-2  # of the gradient; by then the tilt toward the full χ is out of date
+FORETOLD_SHARE = 0.5  # of a small χ's gain: if the full χ finds less, the small one has had its day
+GUIDE_TRUNCATION = 0.02  # beyond it, values that cross at a general cut stop a small χ's descent
 VARIANCE_SHARE = 1e-3  # of the product state's variance: a search must gain this much
 COARSE_TRUNCATION = 0.06  # beyond it a general descent gains more from the cut than from the model
 ANISOTROPY = 0.01  # between the strengths of vertical and horizontal bonds
@@ -104,7 +110,7 @@ ENERGY_DRIFT = 1e-3  # a larger change of the optimum's energy at a larger χ ge
 
 def trial_chi(D: int, symmetric: bool) -> int:
     """The C4v path is cheap, and loses some of its χ to a gap."""
-    return max(12, 3 * D**2 // 2) if symmetric else D**2 + 2
+    return max(12, 3 * D**2 // 2) if symmetric else max(8, D**2 + 2)
 
 
 # Levels: the norm cut, which is relative to N's largest eigenvalue

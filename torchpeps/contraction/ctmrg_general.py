@@ -17,11 +17,13 @@ from torchpeps.contraction.fixed_point import FixedPoint, gather, in_frames
 from torchpeps.contraction.projectors import Vertices
 from torchpeps.contraction.truncation import Truncation
 from torchpeps.grid import UP, UP_LEFT, Cell
+from torchpeps.linalg.anderson import Anderson
 from torchpeps.linalg.subspaces import (
     cut_at_gap,
     graded_singular_vectors,
     polar,
     seeded_normal,
+    times_thin,
     upper_factor,
 )
 
@@ -40,13 +42,33 @@ def general_fixed_point(
     With `same_cut`, each cut keeps as many states as in `start`, as long as it has that rank.
     """
     ctmrg = _Iteration(cell, in_frames(tensors), truncation, start)
-    changes = [math.inf]
-    patience = defaults.FOLLOWING_PATIENCE if same_cut else defaults.CTMRG_PATIENCE
-    while changes[-1] > tolerance and ctmrg.steps < limit:
-        changes.append(ctmrg.step(same_cut))
-        if len(changes) - changes.index(min(changes)) > patience:
-            break
-    return ctmrg.result(changes[-1], changes[-1] <= tolerance)
+    change = math.inf
+    patience = _Patience(defaults.FOLLOWING_PATIENCE if same_cut else defaults.CTMRG_PATIENCE)
+    with torch.inference_mode():  # small steps are bound by overhead; the result is made outside
+        while change > tolerance and ctmrg.steps < limit and patience.lasts(change):
+            change = ctmrg.step(same_cut)
+    return ctmrg.result(change, change <= tolerance)
+
+
+class _Patience:
+    """Counts the steps since the change last fell to a new low.
+
+    One that doubles again and again is leaving an unstable fixed point, as the symmetric one of a
+    chiral state is, and the lows then count from its peak.
+    """
+
+    def __init__(self, steps: int) -> None:
+        self._steps = self._left = steps
+        self._best = self._low = self._peak = math.inf
+
+    def lasts(self, change: float) -> bool:
+        self._left -= 1
+        escaping = 2 * self._peak < change < math.inf
+        if change < self._best or escaping:
+            self._best, self._peak = min(self._best, change), change
+        if change < self._low or escaping:
+            self._low, self._left = change, self._steps
+        return self._left >= 0
 
 
 class _Iteration:
@@ -74,29 +96,39 @@ class _Iteration:
             self.counts = (start.weights > 0).sum(1).tolist()
             enlarged = self.vertices.enlarge(self.corner, self.edge, self.layer)
             self.far = self._half(enlarged, 6, self.vertices.ahead(as_matrix(start.down), 1))[0]
-        self.sides = self._sides()
+        self.sides, self.anderson = self._sides(), Anderson(defaults.ANDERSON_DEPTH)
+        self.mixture: list[Tensor] = []
 
     def step(self, same_cut: bool) -> float:
         """Returns the change of corner·edge·corner, which is infinite if a cut has moved."""
+        if self.mixture:
+            self.corner, self.edge, self.right, self.overlap = self.mixture
+            self.sides, self.mixture = self._sides(), []
         enlarged = self.vertices.enlarge(self.corner, self.edge, self.layer)
-        counts, before = self.counts, self.sides
+        counts, before, old = self.counts, self.sides, (self.corner, self.edge)
         right, dual, floors = self._subspaces(enlarged)
         waiting = self._choose_cuts(floors, same_cut)
         self._project(right, dual)
         corner, edge = self.vertices.renormalise(
-            enlarged @ self.right, self.edge, self.layer, self.right, self.dual
+            times_thin(enlarged, self.right), self.edge, self.layer, self.right, self.dual
         )
         self.corner, self.edge, self.steps = _unit(corner), _unit(edge), self.steps + 1
         self.sides = self._sides()
         if self.counts != counts or self.sides.shape != before.shape:
             self.overlap, self.settled = None, False
+            self.anderson.forget()
             return math.inf
-        change = _distance(self.sides, before)
-        self.settled = bool(change < defaults.SETTLED_CHANGE)
+        moved = _difference(self.sides, before)
+        change = _largest(moved)
+        self.settled = change < defaults.SETTLED_CHANGE
         if self.truncation.energy_only:
             # The gauge of faint states can settle slowly, and the energy does not depend on it.
-            change = torch.maximum(change**2, _distance(*map(self._bonds, (self.sides, before))))
-        return max(float(change), waiting * defaults.SETTLED_CHANGE)
+            seen = _difference(self._bonds(self.sides), self._bonds(before))
+            self._mix(old, torch.cat([seen, defaults.GAUGE_SHARE * moved], dim=1), change)
+            change = max(change**2, _largest(seen))
+        elif self.steps > defaults.CTMRG_ROUND_STEPS and change < defaults.SETTLED_CHANGE**2:
+            self._mix(old, moved, change)
+        return max(change, waiting * defaults.SETTLED_CHANGE)
 
     def result(self, change: float, converged: bool) -> FixedPoint:
         """The fixed point, in bases sorted by weight so that small numbers keep their digits."""
@@ -113,6 +145,18 @@ class _Iteration:
         turned = point.regauge(point.background.as_batch(), self.alignment.mH)
         corner, edge, right, down = (tensor[:, 0] for tensor in turned[:4])
         return replace(point, corner=corner, edge=edge, right=right, down=down)
+
+    def _mix(self, old: tuple[Tensor, Tensor], residual: Tensor, change: float) -> None:
+        """Choose the next step's start. The gauge is mixed too, or it would not settle.
+
+        Mixing also finds unstable fixed points, so it serves only descents, whose result the plain
+        iteration checks, and the last digits of an iteration that has had its time to leave one.
+        """
+        if change > defaults.LINEAR_CHANGE or self.overlap is None:
+            self.anderson.forget()
+            return
+        new = map(_in_phase, (self.corner, self.edge), old)
+        self.mixture = self.anderson.mixed([*new, self.right, self.overlap], residual)
 
     def _subspaces(self, enlarged: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Orthonormal bases for R and L by descending weight, and each state's weakest link."""
@@ -207,7 +251,9 @@ class _Iteration:
 
     def _bonds(self, sides: Tensor) -> Tensor:
         """The environment of the bond above each frame's site."""
-        return torch.einsum("kamb,kbna->kmn", sides, sides[self.vertices.facing])
+        return sides.transpose(1, 2).flatten(2) @ sides[self.vertices.facing].permute(
+            0, 3, 1, 2
+        ).flatten(1, 2)
 
 
 def _diagonal(triangles: Tensor) -> Tensor:
@@ -233,8 +279,15 @@ def _unit(tensors: Tensor) -> Tensor:
     return tensors / torch.linalg.vector_norm(tensors, dim=legs, keepdim=True)
 
 
-def _distance(first: Tensor, second: Tensor) -> Tensor:
-    """The largest of any frame, up to its scale and phase."""
+def _in_phase(tensors: Tensor, like: Tensor) -> Tensor:
+    return tensors * (tensors.conj() * like).sum(tuple(range(1, tensors.ndim)), keepdim=True).sgn()
+
+
+def _difference(first: Tensor, second: Tensor) -> Tensor:
+    """A row for each frame, up to its scale and phase."""
     first, second = _unit(first.flatten(1)), _unit(second.flatten(1))
-    phases = (first.conj() * second).sum(1, keepdim=True).sgn()
-    return torch.linalg.vector_norm(first * phases - second, dim=1).max()
+    return _in_phase(first, second) - second
+
+
+def _largest(rows: Tensor) -> float:
+    return float(torch.linalg.vector_norm(rows, dim=1).max())

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchpeps.contraction.diagrams import absorb_fused, as_matrix
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.grid import RIGHT, UP, UP_LEFT, Cell
+from torchpeps.linalg.subspaces import times_thin
 
 # The corners that a basis passes on its round trip from V by R to U, and back by L to V.
 ROUND_TRIP = (2, 1, 0, -1, -1, 0, 1, 2)
@@ -36,7 +37,11 @@ class Vertices:
 
     def ahead(self, tensors: Tensor, corners: int) -> Tensor:
         """For each frame, the tensor of the frame so many corners further round its vertex."""
-        return tensors.index_select(0, self._round[corners % 4]) if corners % 4 else tensors
+        if corners % 4 == 0:
+            return tensors
+        if tensors.ndim == 3 and not tensors.is_contiguous():  # QR's columns stay as they lie
+            return tensors.mT.index_select(0, self._round[corners % 4]).mT
+        return tensors.index_select(0, self._round[corners % 4])
 
     def above(self, tensors: Tensor) -> Tensor:
         return tensors[self._above]
@@ -49,7 +54,7 @@ class Vertices:
         """Each cut's basis, past one link of the round trip. At U and V it is conjugated."""
         corners = ROUND_TRIP[link]
         matrices = enlarged if link < 4 else enlarged.mT
-        carried = self.ahead(matrices @ self.ahead(bases, -corners), corners)
+        carried = self.ahead(times_thin(matrices, self.ahead(bases, -corners)), corners)
         return carried.conj() if link % 4 == 3 else carried
 
     def renormalise(

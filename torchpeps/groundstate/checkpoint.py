@@ -17,7 +17,7 @@ from torchpeps.io.runs import require_same
 from torchpeps.peps import PEPS
 
 _POINT_TENSORS = ("corner", "edge", "right", "down", "ket", "weights")
-_RUN_NUMBERS = ("history", "first_truncation", "failures", "steps", "gains", "corrections")
+_RUN_NUMBERS = ("history", "failures", "steps", "gains", "corrections", "failed_guides")
 
 
 class Checkpoint:
@@ -90,5 +90,5 @@ def _restored(tensors: dict[str, Tensor], numbers: dict[str, Any], cell: Cell) -
     values: list[Any] = [tensors[key] for key in _POINT_TENSORS] + numbers["point"]
     gradient, *past = tensors["slopes"]
     moves, changes = past[: len(past) // 2], past[len(past) // 2 :]
-    record = {key: numbers[key] for key in _RUN_NUMBERS}
+    record = {key: numbers[key] for key in _RUN_NUMBERS if key in numbers}
     return Descent(FixedPoint(cell, *values), gradient, moves=moves, changes=changes, **record)

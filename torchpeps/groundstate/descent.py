@@ -29,9 +29,14 @@ class Landscape(NamedTuple):
     symmetric: bool
     free: Tensor | None = None  # 1 for the entries that may change, if not all may
     cuts: Truncation = Truncation(1)  # how they are chosen, at whatever χ
+    tilt: Tensor | None = None  # a gradient that is added everywhere
 
+    @torch.inference_mode()
     def energy(self, point: FixedPoint) -> float:
-        return float(total(point, point.background, self.terms).real) / len(self.cell)
+        energy = total(point, point.background, self.terms).real / len(self.cell)
+        if self.tilt is not None:
+            energy = energy + lbfgs.dot(self.tilt, point.ket[: len(self.cell)])
+        return float(energy)
 
     def environment(
         self, tensors: Tensor, chi: int, precision: float, start: FixedPoint | None = None
@@ -42,8 +47,21 @@ class Landscape(NamedTuple):
         return converge(*state, truncation, precision, start, max_steps=limit)
 
     def gradient(self, point: FixedPoint, precision: float) -> Tensor:
-        gradient = energy_gradient(point, self.terms, precision**0.5 / 100, Tally())
-        return self.restricted(gradient) / len(self.cell)
+        gradient = energy_gradient(point, self.terms, precision**0.5 / 10, Tally())
+        gradient = self.restricted(gradient) / len(self.cell)
+        return gradient if self.tilt is None else gradient + self.tilt
+
+    def moved(
+        self, point: FixedPoint, tensors: Tensor, chi: int, precision: float
+    ) -> FixedPoint | None:
+        """The environment of nearby tensors with the same cut, or None if they have none."""
+        try:
+            new = follow(tensors, point, precision)
+            if self.symmetric and not new.converged:  # a multiplet has run into the cut
+                new = self.environment(tensors, chi, precision, point)
+        except (ValueError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]
+            return None
+        return new if new.converged or not point.converged else None
 
     def restricted(self, direction: Tensor) -> Tensor:
         return direction if self.free is None else self.free * direction
@@ -65,13 +83,13 @@ class Descent:
     point: FixedPoint
     gradient: Tensor
     history: list[float]  # of the energy
-    first_truncation: float
     moves: list[Tensor] = field(default_factory=list)
     changes: list[Tensor] = field(default_factory=list)
     failures: int = 0  # line searches in a row
     steps: int = 0
     gains: list[float] = field(default_factory=list)  # of the last steps, also at a smaller χ
     corrections: list[float] = field(default_factory=list)  # the energies after abandoned cuts
+    failed_guides: int = 0  # of `shortcuts.py`
 
     @staticmethod
     def begin(
@@ -79,14 +97,14 @@ class Descent:
     ) -> "Descent":
         """A run, which may inherit the environment and the curvature of one at a smaller χ."""
         tensors, start = landscape.allowed(tensors), before.point if before else None
-        precision = _precision(before.slope if before else math.inf)
+        precision = precision_for(before.slope if before else math.inf)
         while True:
             point = landscape.environment(tensors, chi, precision, start)
             gradient = landscape.gradient(point, precision)
-            if precision <= 10 * (needed := _precision(float(gradient.norm()))):
+            if precision <= 10 * (needed := precision_for(float(gradient.norm()))):
                 break
             precision, start = needed, point
-        run = Descent(point, gradient, [landscape.energy(point)], point.truncation)
+        run = Descent(point, gradient, [landscape.energy(point)])
         if before:
             run.moves, run.changes, run.gains = before.moves, before.changes, before.gains
         return run
@@ -142,27 +160,23 @@ class Descent:
         while self.steps < limit and not self.stuck and not self.converged(tolerance):
             if rival is not None and self.hopeless(rival, limit):
                 return
-            precision = _precision(self.slope)
-            self._step(landscape, chi, precision)
+            precision = precision_for(self.slope)
+            self.step(landscape, chi, precision)
             if self.failures or self.steps % defaults.RECUT_STEPS == 0:
-                self._recut(landscape, chi, precision)
+                self.recut(landscape, chi, precision)
             yield
 
-    def _step(self, landscape: Landscape, chi: int, precision: float) -> None:
+    def step(self, landscape: Landscape, chi: int, precision: float) -> None:
         direction = lbfgs.direction(self.gradient, self.moves, self.changes, self._preconditioner())
         direction = landscape.restricted(direction)
         trials: list[tuple[FixedPoint, float]] = []
 
         def energy_at(step: float) -> float:
             tensors = landscape.allowed(self.tensors + step * direction)
-            try:
-                point = follow(tensors, self.point, precision)
-                if landscape.symmetric and not point.converged:  # a multiplet has run into the cut
-                    point = landscape.environment(tensors, chi, precision, self.point)
-            except (ValueError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]
-                return math.inf  # the step has no environment
+            if (point := landscape.moved(self.point, tensors, chi, precision)) is None:
+                return math.inf
             trials[:] = [(point, landscape.energy(point))]
-            return trials[0][1] if point.converged or not self.point.converged else math.inf
+            return trials[0][1]
 
         longest = defaults.LONGEST_STEP / max(float(direction.norm()), 1e-300)
         slope = float(lbfgs.dot(self.gradient, direction))
@@ -182,7 +196,7 @@ class Descent:
         self.steps += 1
         self.history.append(energy)
 
-    def _recut(self, landscape: Landscape, chi: int, precision: float) -> None:
+    def recut(self, landscape: Landscape, chi: int, precision: float) -> None:
         """Line searches hold the cut still. Between them it moves to the spectrum's present gap.
 
         It stays if that would undo the last step, so that near the optimum the descent sees one
@@ -213,6 +227,6 @@ def joined(earlier: list[float], later: list[float]) -> list[float]:
     return [*(energy for energy in earlier if energy >= later[0]), *later]
 
 
-def _precision(slope: float) -> float:
+def precision_for(slope: float) -> float:
     """The energy must be known better than the gain that a step can bring."""
     return min(max(defaults.PRECISION_SHARE * slope**2, 1e-13), 1e-5)

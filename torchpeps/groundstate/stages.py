@@ -1,15 +1,18 @@
 """The runs of one search: trials at each D and a small χ, then the descent at the full χ."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.groundstate.ansatz import is_exact
 from torchpeps.groundstate.checkpoint import Checkpoint
-from torchpeps.groundstate.descent import Descent, Landscape
+from torchpeps.groundstate.descent import Descent
 from torchpeps.groundstate.plan import Plan
+from torchpeps.groundstate.shortcuts import shortcuts
 from torchpeps.groundstate.starts import (
     Start,
     fresh_starts,
@@ -38,11 +41,7 @@ class Stages:
             runs = [self._trial("final", f"D = {D}", start, small, math.inf)]
         else:
             tensors, runs = self._grown(D, chi)
-            # Most of the way needs no large χ.
-            for rough in [small] * (small < chi) + [chi // 2] * (chi // 2 > 1.4 * small):
-                if runs:
-                    runs.append(self._continued(runs[-1], rough, final=False))
-            runs.append(self._continued(runs[-1] if runs else tensors, chi, final=True))
+            runs.append(self._final(runs[-1] if runs else tensors, small, chi))
         self.saved.save(force=True)
         return runs
 
@@ -91,38 +90,29 @@ class Stages:
             self.saved.runs[name] = Descent.begin(landscape, start.tensors, chi)
         tolerance = max(self.tolerance, defaults.TRIAL_TOLERANCE)
         limit = min(defaults.TRIAL_STEPS, self.max_steps)
-        return self._descend(name, title, landscape, chi, tolerance, limit, rival)
+        run = self.saved.runs[name]
+        return self._descend(
+            run, run.descend(landscape, chi, tolerance, limit, rival), title, limit
+        )
 
-    def _continued(self, before: Descent | Tensor, chi: int, final: bool) -> Descent:
+    def _final(self, before: Descent | Tensor, small: int, chi: int) -> Descent:
         """A run that inherits the tensors of the one before, and what that one has learnt."""
         earlier = before if isinstance(before, Descent) else None
         tensors = before.tensors if isinstance(before, Descent) else before
-        landscape, name = self.plan.landscape, f"chi{chi}"
+        landscape, name, goal = self.plan.landscape, f"chi{chi}", (self.tolerance, self.max_steps)
         if name not in self.saved.runs:
             self.saved.runs[name] = Descent.begin(landscape, tensors, chi, earlier)
-        tolerance, limit = self.tolerance, self.max_steps
-        if not final:
-            error = defaults.TRUNCATION_SHARE * self.saved.runs[name].first_truncation ** 2
-            tolerance, limit = max(tolerance, error), limit // 5
-        title = f"D = {tensors.shape[-1]}, chi = {chi}"
-        return self._descend(
-            name, title, landscape, chi, tolerance, limit, None if final else math.inf
-        )
-
-    def _descend(
-        self,
-        name: str,
-        title: str,
-        landscape: Landscape,
-        chi: int,
-        tolerance: float,
-        limit: int,
-        rival: float | None,
-    ) -> Descent:
         run = self.saved.runs[name]
+        guides = [small] * (small < chi) + [chi // 2] * (chi // 2 > 1.4 * small)
+        steps = chain(
+            shortcuts(run, landscape, chi, guides, *goal), run.descend(landscape, chi, *goal)
+        )
+        return self._descend(run, steps, f"D = {tensors.shape[-1]}, chi = {chi}", self.max_steps)
+
+    def _descend(self, run: Descent, steps: Iterator[None], title: str, limit: int) -> Descent:
         show = self.progress if run.tensors.shape[-1] > 1 else False
         with Progress(title, limit, show, run.steps) as progress:
-            for _ in run.descend(landscape, chi, tolerance, limit, rival):
+            for _ in steps:
                 self.saved.save()
                 energy, slope = run.energy * self.scale, run.slope * self.scale
                 progress.advance(f"e = {energy:.9f}, gradient {slope:.0e}", run.steps)

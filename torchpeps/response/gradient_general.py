@@ -15,6 +15,7 @@ from torchpeps.contraction.projectors import ROUND_TRIP, RoundTrip
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.windows import total
 from torchpeps.linalg.derivatives import gradients
+from torchpeps.linalg.subspaces import times_thin
 from torchpeps.response.channel_sums import Tally
 from torchpeps.response.linear_step import metric
 
@@ -62,16 +63,16 @@ def _step(
     enlarged = vertices.enlarge(corner, edge, layer) - trip.enlarged
     placed = [vertices.ahead(basis, -n) for basis, n in zip(bases, ROUND_TRIP, strict=True)]
     products = (
-        *(enlarged @ torch.cat(placed[:4], dim=2)).chunk(4, dim=2),
-        *(enlarged.mT @ torch.cat(placed[4:], dim=2)).chunk(4, dim=2),
+        *times_thin(enlarged, torch.cat(placed[:4], dim=2)).chunk(4, dim=2),
+        *times_thin(enlarged.mT, torch.cat(placed[4:], dim=2)).chunk(4, dim=2),
     )
     leaks = [vertices.ahead(leak, n) for leak, n in zip(products, ROUND_TRIP, strict=True)]
     changes = [far_change]
     for link, target in enumerate([*bases[1:], bases[0]]):
         carried = vertices.carry(trip.enlarged, link, changes[-1])
         carried = carried + (leaks[link].conj() if link % 4 == 3 else leaks[link])
-        outside = torch.baddbmm(carried, target, target.mH @ carried, alpha=-1)
-        changes.append(outside @ trip.inverse(link, target.conj()))
+        outside = torch.baddbmm(carried.mT, carried.mT @ target.conj(), target.mT, alpha=-1)
+        changes.append((trip.inverse(link, target.conj()).mT @ outside).mT)
     right, dual = as_matrix(point.right), vertices.ahead(as_matrix(point.down), 1)
     within = bases[2].mH @ right
     # R and L share S evenly: the halves that they stand for have the same Gram matrix.
@@ -82,7 +83,7 @@ def _step(
     shift = shift + right @ (lean / (2 * (values[:, :, None] + values[:, None])) - dual.mT @ shift)
     right, left = right + shift, bases[6] + changes[6]
     dual = left @ torch.linalg.inv(right.mT @ left + trip.padding)
-    enlarged_right = leaks[2] @ within + trip.enlarged @ right
+    enlarged_right = leaks[2] @ within + times_thin(trip.enlarged, right)
     corner, edge = vertices.renormalise(enlarged_right, edge, layer, right, dual)
     return [
         _scaled_as(corner, point.corner, 1),

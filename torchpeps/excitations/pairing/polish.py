@@ -24,7 +24,7 @@ def polished(
     point = point.to(torch.promote_types(point.ket.dtype, terms.dtype))
     landscape = Landscape(terms.to(point.ket), point.cell, point.symmetric, cuts=cuts)
     gradient = landscape.gradient(point, tolerance**2)
-    run = Descent(point, gradient, [landscape.energy(point)], point.truncation)
+    run = Descent(point, gradient, [landscape.energy(point)])
     slope, energy = run.slope, run.energy
     if slope < tolerance:
         return point
