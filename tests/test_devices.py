@@ -5,10 +5,10 @@ import pickle
 
 import pytest
 import torch
-from helpers import SZ, close, random_cell
+from helpers import EXCHANGE, SZ, close, random_cell
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchpeps import PEPS, Environment, Excitation, ground_state, models
+from torchpeps import PEPS, Environment, Excitation, Model, Zone, ground_state, models
 
 
 def whole_job(device, folder):
@@ -34,6 +34,21 @@ def whole_job(device, folder):
     ]
 
 
+def zone_job(device, folder):
+    model = Model(-SZ, -EXCHANGE)
+    peps = ground_state(model, 1, device=device, symmetry="U(1)").peps
+    excitation = Excitation(peps, model, pairing=True)
+    excitation.zone(checkpoint=folder / "nodes").save(folder / "zone.npz")
+    zone = Zone.load(folder / "zone.npz", device)
+    return [
+        zone.spectrum("X").charges,
+        zone.constant_energy(None, 2, 3, extent=0.1).intensity,
+        zone.powder("Sx", [0.1], directions=3).intensity,
+        zone.density_of_states(2).intensity,
+        excitation.dispersion("G,X", 8, interpolate=True).energies,
+    ]
+
+
 def general_job(peps):
     model = models.triangular()
     Environment(peps, 4).energy(model).backward()
@@ -45,7 +60,7 @@ def general_job(peps):
 def test_nothing_is_made_on_the_default_device(tmp_path):
     cell, random_state = random_cell(), torch.get_rng_state()
     with torch.device("meta"):
-        results = whole_job("cpu", tmp_path) + general_job(cell)
+        results = whole_job("cpu", tmp_path) + general_job(cell) + zone_job("cpu", tmp_path)
     assert all(result.device.type == "cpu" and result.isfinite().all() for result in results)
     close(results[0][0], 2.293, 1e-3)
     assert torch.equal(torch.get_rng_state(), random_state)

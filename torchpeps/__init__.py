@@ -6,6 +6,7 @@ from torchpeps.crystal.lattice import Lattice
 from torchpeps.diagnostics import ConvergenceWarning, StateWarning
 from torchpeps.environments.environment import Environment
 from torchpeps.excitations.excitation import Excitation
+from torchpeps.excitations.zone.zone import Zone
 from torchpeps.groundstate.search import GroundState, ground_state
 from torchpeps.io.states import shipped_states
 from torchpeps.models import Model
@@ -13,11 +14,14 @@ from torchpeps.peps import PEPS
 from torchpeps.results.curves import Dispersion, StructureFactor
 from torchpeps.results.ladder import Ladder
 from torchpeps.results.levels import Levels
+from torchpeps.results.maps import ConstantEnergy, DensityOfStates, Powder
 from torchpeps.version import __version__
 
 __all__ = [
     "PEPS",
+    "ConstantEnergy",
     "ConvergenceWarning",
+    "DensityOfStates",
     "Dispersion",
     "Environment",
     "Excitation",
@@ -26,8 +30,10 @@ __all__ = [
     "Lattice",
     "Levels",
     "Model",
+    "Powder",
     "StateWarning",
     "StructureFactor",
+    "Zone",
     "__version__",
     "ground_state",
     "ladder",

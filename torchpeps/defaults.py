@@ -71,6 +71,12 @@ STRONG_ORDER = 0.1  # quantum fluctuations will not make up for a cell that lose
 MOMENTUM_GRID = 48
 LARGEST_CELL = 6  # that `pattern="auto"` tries, unless the model's own is over half as large
 
+# Internal symmetries
+EXACT_SYMMETRY = 1e-10  # sectors share their products, so what leaks between them must be rounding
+BROKEN_SYMMETRY = 1e-7  # an environment that conserves the charge less well has broken it
+NEAR_SYMMETRY = 1e-3  # `symmetry=` projects a start that is this close
+MOST_GENERATORS = 300  # one-site operators of a cell; with more, no symmetry is sought
+
 # Lattices, and their rotating frames
 SAME_LENGTH = 1e-3  # relative; positions are typed with three or four digits
 PITCH_GRID = 12  # it holds the periods 2, 3, 4 and 6
@@ -122,6 +128,7 @@ HIGH_NORM_CUT = 1e-5  # from here up a cut costs accuracy
 NORM_CUT_STEPS = 10, 3  # so it rises by the first factor below that, and by the second above
 
 # Their precision. An accuracy is a share of the tolerance on a residual.
+ROUGH_TOLERANCE = 3e-3  # the default beyond the cheapest problems
 SINGLE_PRECISION_TOLERANCE = 1e-4  # from here up, the search runs in float32
 ENERGY_ACCURACY = 1e-3  # energies are good to the tolerance's square, and need such products
 ERROR_ACCURACY = 1e-2  # an error bar needs one digit
@@ -180,8 +187,25 @@ LADDER_MARGIN = 2.5  # on the changes between rungs; ω(π,0) of the Heisenberg 
 STEEPEST_FALL = 1e-3  # of the gain from one rung to the next; a search that gains less may be stuck
 GENERIC_MOMENTUM = 0.4, 1.3  # no symmetry makes anything vanish there
 
+# Interpolation in q
+INTERPOLATION_TOLERANCE = 1e-3  # on the lowest and the bright levels
+INTERPOLATION_MARGIN = 2  # on what the momenta that were left out of the fit have shown
+BRIGHT_WEIGHT = 0.05  # of the weight of all one-site operators
+FINEST_GRID = 8  # 48×48
+MOST_PAIRS = 32  # of nodes on one leg of a path
+SHORT_LEG = 8  # a path with fewer momenta on a leg is solved point by point
+POINT_SYMMETRY = 1e-8  # a larger relative change of a product with H_q breaks a symmetry
+ANCHOR_GRID = 24  # the levels of its momenta are the basis for those of a map nearby
+ANCHOR_FLOOR = 1e-2  # N is 1 in that basis at the anchor; less is a gauge mode's approach
+MAP_POINTS = 100  # along each axis
+MAP_BROADENING = 0.05  # about what a band changes from one of those to the next
+POWDER_DIRECTIONS = 3000
+DENSITY_GRID = 96  # along each axis; the levels of a powder are those of such a grid too
+
 # Results
 PATH_POINTS = 40
+DRAWN_POINTS = 200  # of a zone's own picture
+BINS_IN_A_LINE = 16  # in its half width; the intensity then errs by under 1e-3
 DRAWN_CELLS = 4  # along each of a lattice's vectors
 OMEGA_POINTS = 400
 VISIBLE_WEIGHT = 0.01  # of a typical momentum's brightest pole
@@ -190,7 +214,7 @@ BROADENING_SHARE = 0.01  # of the range of energies
 
 def residual_tolerance(D: int, chi: int, frames: int) -> float:
     """Of an eigenvector; its energy is good to the square. Cheap problems are solved tighter."""
-    return 2e-5 if D <= 2 and frames * chi**3 <= 2e5 else 3e-3
+    return 2e-5 if D <= 2 and frames * chi**3 <= 2e5 else ROUGH_TOLERANCE
 
 
 def second_chi(chi: int) -> int:

@@ -24,7 +24,7 @@ _COMPONENT = re.compile(
 )
 
 
-class Zone(NamedTuple):
+class Reciprocal(NamedTuple):
     """A lattice's labels, its usual path, and its vectors, which give momenta their lengths."""
 
     points: dict[str, Sequence[float]]
@@ -32,16 +32,16 @@ class Zone(NamedTuple):
     vectors: list[list[float]]
 
     @staticmethod
-    def of(parameters: Mapping[str, Any]) -> "Zone":
+    def of(parameters: Mapping[str, Any]) -> "Reciprocal":
         """That of a result."""
-        return Zone(**parameters["zone"]) if parameters.get("zone") else SQUARE
+        return Reciprocal(**parameters["zone"]) if parameters.get("zone") else SQUARE
 
     def cartesian(self, phases: Any) -> np.ndarray:
         """Wave vectors [..., 2], in the inverse of the lattice's unit of length."""
         return np.asarray(phases) @ np.linalg.inv(self.vectors).T
 
 
-SQUARE = Zone(
+SQUARE = Reciprocal(
     {
         "Γ": (0.0, 0.0),
         "X": (math.pi, 0.0),
@@ -61,7 +61,7 @@ class Path(NamedTuple):
     labels: dict[int, str]
 
 
-def momentum(value: MomentumLike, zone: Zone = SQUARE) -> Momentum:
+def momentum(value: MomentumLike, zone: Reciprocal = SQUARE) -> Momentum:
     """One momentum, from a label, from a text such as "π/2,0.5pi", or from two components."""
     if isinstance(value, str):
         found = parse(value, zone)
@@ -82,7 +82,9 @@ def momentum(value: MomentumLike, zone: Zone = SQUARE) -> Momentum:
     return qx, qy
 
 
-def path(corners: PathLike, points: int | None, default_points: int, zone: Zone = SQUARE) -> Path:
+def path(
+    corners: PathLike, points: int | None, default_points: int, zone: Reciprocal = SQUARE
+) -> Path:
     """`points` momenta along straight lines that pass through every corner.
 
     A list without `points`, and a single momentum, stand as they are. None is the usual path.
@@ -108,7 +110,7 @@ def path(corners: PathLike, points: int | None, default_points: int, zone: Zone 
     return Path(momenta, labels)
 
 
-def label(q: Momentum, zone: Zone = SQUARE) -> str:
+def label(q: Momentum, zone: Reciprocal = SQUARE) -> str:
     """The name of a point of high symmetry, or the components in units of π."""
     for name, point in zone.points.items():
         if math.dist(q, point) < 1e-12:
@@ -117,7 +119,7 @@ def label(q: Momentum, zone: Zone = SQUARE) -> str:
     return f"({parts[0]}, {parts[1]})"
 
 
-def parse(text: str, zone: Zone, rlu: bool = False) -> list[Momentum]:
+def parse(text: str, zone: Reciprocal, rlu: bool = False) -> list[Momentum]:
     """Labels stand alone, and numbers pair up: as phases, or in reciprocal lattice units."""
     momenta: list[Momentum] = []
     pending: list[str] = []
@@ -168,7 +170,7 @@ def _has_pi(word: str) -> bool:
     return "pi" in word.lower() or "π" in word
 
 
-def _component(word: str, zone: Zone) -> float:
+def _component(word: str, zone: Reciprocal) -> float:
     match = _COMPONENT.fullmatch(word.lower())
     numbers = [float(match[n] or 1) for n in (2, 5, 3, 6)] if match else [0]
     if not match or not (match[2] or match[4]) or 0 in numbers[2:]:

@@ -26,6 +26,7 @@ _OF_A_SEARCH = (
     "seed",
     "pattern",
     "initial",
+    "symmetry",
     "command",
 )
 

@@ -13,13 +13,17 @@ from torchpeps.checks import Array, as_operator, one_of, real_array
 SPIN_NAMES = ("Sx", "Sy", "Sz")
 
 
+def multiplicity(spin: float) -> int:
+    return round(2 * spin) + 1
+
+
 def spin_operators(spin: float = 0.5) -> tuple[Tensor, Tensor, Tensor]:
     """The complex matrices Sˣ, Sʸ and Sᶻ, in the basis m = spin, ..., -spin."""
     if not 0 < 2 * spin < defaults.LARGEST_d or 2 * spin != round(2 * spin):
         raise ValueError(
             f"spin must be a positive multiple of 1/2, below {defaults.LARGEST_d // 2}; got {spin}"
         )
-    m = spin - torch.arange(round(2 * spin) + 1, dtype=torch.float64, device="cpu")
+    m = spin - torch.arange(multiplicity(spin), dtype=torch.float64, device="cpu")
     raising = (spin * (spin + 1) - m[1:] * (m[1:] + 1)).sqrt().diag(1).to(torch.complex128)
     return (raising + raising.mT) / 2, (raising - raising.mT) / 2j, m.diag().to(torch.complex128)
 

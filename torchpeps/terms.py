@@ -17,7 +17,7 @@ from scipy.constants import physical_constants
 from torchpeps.checks import Array, as_tensor, real_array
 from torchpeps.crystal.couplings import Coupling
 from torchpeps.crystal.lattice import Lattice, Site, shifted
-from torchpeps.spins import spin_matrices, spin_tensor
+from torchpeps.spins import multiplicity, spin_matrices, spin_tensor
 
 __all__ = ["anisotropy", "biquadratic", "dm", "exchange", "field", "operator", "ring", "zeeman"]
 
@@ -89,7 +89,7 @@ def ring(K: complex, sites: Sequence[Any] | None = None) -> Coupling:
     def matrix(spins: list[float]) -> np.ndarray:
         if len(set(spins)) > 1:
             raise ValueError("its spins must be equal")
-        shape = [round(2 * spins[0]) + 1] * len(spins)
+        shape = [multiplicity(spins[0])] * len(spins)
         identity = np.eye(shape[0] ** len(shape))
         cycle = np.moveaxis(identity.reshape(*shape, -1), len(shape) - 1, 0).reshape(identity.shape)
         return strength * cycle + strength.conjugate() * cycle.T

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import EXCHANGE, SZ, close
 
-from torchpeps import PEPS, Dispersion, StructureFactor
+from torchpeps import PEPS, Dispersion, StructureFactor, Zone
 from torchpeps.cli import selftest
 from torchpeps.cli.main import main
 from torchpeps.spins import exchange
@@ -189,3 +189,25 @@ def test_a_selftest_tells_a_wrong_number(run, monkeypatch):
     checks = [selftest._Check("two", lambda: 2, 2, 0), selftest._Check("three", lambda: 3, 4, 0.5)]
     monkeypatch.setattr(selftest, "_checks", lambda device: checks)
     assert "1 failed" in run("selftest", status=3)
+
+
+def test_a_zone_is_saved_drawn_and_described(run, tmp_path):
+    line = "zone --model ising --field 5 --D 1 --out run"
+    assert "converged=True" in run(line)
+    close(
+        Zone.load("run/zone.npz").spectrum((0.3, 1)).energies, 10 - 2 * cos(0.3) - 2 * cos(1), 1e-4
+    )
+    assert "ising(field=5)" in run("info run/zone.npz")
+    assert "interpolation is 0.001 there" in run(f"{line} --tolerance 0.01", status=1)
+    assert "must lie between" in run(f"{line} --tolerance 3", status=1)
+    Zone.load("run/zone.npz").density_of_states(4).save("density.npz")
+    run("plot density.npz")
+    assert (tmp_path / "density.png").exists()
+
+
+def test_a_path_is_interpolated_within_one_sector(run):
+    line = "dispersion --model ising --field 5 --D 1 --symmetry Z2 --path G,X --points 9 --out run"
+    run(f"{line} --interpolate --charge 1")
+    curve = Dispersion.load("run/dispersion.npz")
+    close(curve.energies, 8 - 2 * curve.momenta[:, 0].cos(), 1e-4)
+    assert "interpolation is 0.001 there" in run(f"{line} --charge 1", status=1)

@@ -30,10 +30,17 @@ _COMMANDS = {
         "--model cri3.toml --D 1 --neutrons --ion Cr3+ --path 0,0,1,1 --rlu --out runs/cri3",
         "--model xxz --delta 1.5 --D 2 --op Sx --broadening 0.1 --out runs/xxz",
     ),
+    "zone": (
+        "the matrices of the whole zone, for Zone.load: OUT/zone.npz, and S(q, ω) in OUT/zone.png",
+        "--model heisenberg --state heisenberg-D2 --pairing --out runs/zone",
+    ),
     "selftest": ("check this machine against known values, and time it", "--device cuda"),
-    "plot": ("draw a saved dispersion or spectrum", "runs/demo/dispersion.npz --out demo.pdf"),
+    "plot": ("draw a saved result", "runs/demo/dispersion.npz --out demo.pdf"),
     "info": ("describe a state or a result", "runs/demo/state.npz", "heisenberg-D4"),
 }
+_TOLERANCE = (
+    f"the lowest and bright levels may miss by {defaults.INTERPOLATION_TOLERANCE:g} by default"
+)
 
 
 def parser() -> ArgumentParser:
@@ -56,12 +63,17 @@ def parser() -> ArgumentParser:
         )
         for name, (summary, *examples) in _COMMANDS.items()
     }
-    for name in ("ground-state", "dispersion", "spectrum"):
+    for name in ("ground-state", "dispersion", "spectrum", "zone"):
         _add_model(command[name])
         _add_state(command[name], excited=name != "ground-state")
         _add_run(command[name])
     for name in ("dispersion", "spectrum"):
+        _add_path(command[name])
+    for name in ("dispersion", "spectrum", "zone"):
         _add_excitations(command[name])
+    add = command["zone"].add_argument
+    add("--tolerance", type=float, default=defaults.INTERPOLATION_TOLERANCE, help=_TOLERANCE)
+    command["dispersion"].add_argument("--charge", type=int, help="of the levels; default: any")
     command["dispersion"].add_argument(
         "--levels", type=int, metavar="N", help="default: the lowest"
     )
@@ -135,6 +147,7 @@ def _add_state(command: ArgumentParser, excited: bool) -> None:
         help="the environment's largest bond dimension; default: 4·D², at least 16",
     )
     add("--initial", metavar="FILE", help="a state from which to start the optimisation")
+    add("--symmetry", help="U1 or Z2: an internal symmetry for the optimisation to keep")
     add("--seed", type=int, default=0)
     add("--max-steps", type=int, default=defaults.MAX_STEPS, help="of the optimiser")
     _add_reading(group)
@@ -166,13 +179,25 @@ def _add_run(command: ArgumentParser) -> None:
     add("--quiet", action="store_true", help="print only warnings and errors")
 
 
-def _add_excitations(command: ArgumentParser) -> None:
-    group = command.add_argument_group("excitations")
+def _add_path(command: ArgumentParser) -> None:
+    group = command.add_argument_group("momenta")
     where, add = group.add_mutually_exclusive_group().add_argument, group.add_argument
     where("--path", help="corners: the lattice's labels, or pi,0; default: G,X,M,G or G,K,M,G")
     where("--q", nargs="+", action="extend", help="single momenta, such as G pi,0 0.5pi,π/2")
     add("--rlu", action="store_true", help="numbers in these are reciprocal lattice units")
     add("--points", type=int, help=f"along the path; default: {defaults.PATH_POINTS}")
+    add(
+        "--interpolate",
+        type=float,
+        nargs="?",
+        const=defaults.INTERPOLATION_TOLERANCE,
+        metavar="TOLERANCE",
+        help=f"between a few momenta on each leg; {_TOLERANCE}",
+    )
+
+
+def _add_excitations(command: ArgumentParser) -> None:
+    add = command.add_argument_group("excitations").add_argument
     add("--pairing", action="store_true", help="keep Goldstone modes gapless; not variational")
     add("--method", choices=["ctmrg", "vumps"], default="ctmrg")
     add("--projectors", choices=["responding", "frozen"], default="responding")

@@ -1,4 +1,4 @@
-"""The commands `dispersion` and `spectrum`. Each returns whether everything converged."""
+"""The commands `dispersion`, `spectrum` and `zone`. Each returns whether everything converged."""
 
 from argparse import Namespace
 from collections.abc import Callable
@@ -21,6 +21,8 @@ from torchpeps.excitations.excitation import Excitation
 from torchpeps.excitations.neutrons import Neutrons
 from torchpeps.excitations.probes import atom_operators
 from torchpeps.excitations.settings import Settings
+from torchpeps.excitations.zone.refinement import checked_tolerance
+from torchpeps.excitations.zone.zone import Zone
 from torchpeps.groundstate.plan import make_plan
 from torchpeps.io import archive
 from torchpeps.io.runs import AnotherRun, require_same
@@ -29,19 +31,19 @@ from torchpeps.models import Model
 from torchpeps.peps import PEPS
 from torchpeps.results.curves import Dispersion, StructureFactor
 
-Curve = TypeVar("Curve", Dispersion, StructureFactor)
+Curve = TypeVar("Curve", Dispersion, StructureFactor, Zone)
 
 
 def dispersion(options: Namespace) -> bool:
     if options.levels is not None:
         positive_integer(options.levels, "--levels")
-    compute = partial(Excitation.dispersion, n=options.levels)
-    return _along_path(options, model_from(options), {"levels": options.levels}, compute)
+    compute = partial(Excitation.dispersion, n=options.levels, charge=options.charge)
+    request = {"levels": options.levels, "charge": options.charge}
+    return _along_path(options, model_from(options), request, compute)
 
 
 def spectrum(options: Namespace) -> bool:
-    if len(options.D or ()) > 1:
-        raise ValueError("spectrum takes one --D; a ladder of several is for dispersion")
+    _refuse_a_ladder(options)
     model, op = model_from(options), options.op
     if op is not None and op.endswith(".npy"):
         op = archive.read_arrays(op)["tensor"]
@@ -58,6 +60,17 @@ def spectrum(options: Namespace) -> bool:
     return _along_path(options, model, request | {"neutrons": None}, compute)
 
 
+def zone(options: Namespace) -> bool:
+    _refuse_a_ladder(options)
+    compute = partial(Excitation.zone, tolerance=checked_tolerance(options.tolerance))
+    return _run(options, model_from(options), {"interpolation": options.tolerance}, compute)
+
+
+def _refuse_a_ladder(options: Namespace) -> None:
+    if len(options.D or ()) > 1:
+        raise ValueError(f"{options.command} takes one --D; a ladder of several is for dispersion")
+
+
 def _neutron_spectrum(options: Namespace, model: Model) -> bool:
     if options.op is not None or options.lineshape == "lorentzian":
         raise ValueError(
@@ -68,7 +81,7 @@ def _neutron_spectrum(options: Namespace, model: Model) -> bool:
         "g": options.g[0] if len(options.g) == 1 else np.diag(options.g).tolist(),
         "domains": int(options.domains) if options.domains.isdigit() else options.domains,
     }
-    Neutrons(model, qz=0, **sample)
+    Neutrons(model, **sample)
     width = options.broadening and 2 * options.broadening
     compute = partial(Excitation.neutron_intensity, resolution=width, **sample)
     return _along_path(
@@ -93,8 +106,15 @@ def _along_path(
 ) -> bool:
     corners = _corners(options, model)
     route = momenta.path(corners["path"], corners["points"], defaults.PATH_POINTS, model.zone)
-    compute = partial(compute, **corners)
+    tolerance = options.interpolate and checked_tolerance(options.interpolate)
     request = request | {"path": list(route.labels.values()), "momenta": route.momenta}
+    compute = partial(compute, interpolate=tolerance or False, **corners)
+    return _run(options, model, request | {"interpolation": tolerance or None}, compute)
+
+
+def _run(
+    options: Namespace, model: Model, request: dict[str, Any], compute: Callable[..., Curve]
+) -> bool:
     each = rungs(options)
     with ranks(options.device, options.out, options.alone) as team:
         if options.state is None and options.D is not None:
@@ -129,7 +149,8 @@ def _at_one_D(
         memory=team.memory(options.memory),
         pairing=options.pairing,
     )
-    team.once(partial(_check_outputs, options, excitation.parameters))
+    settings = {k: x for k, x in excitation.parameters.items() if k != "tolerance"}  # it follows
+    team.once(partial(_check_outputs, options, settings))
     saved = options.out / f"{options.command}-momenta"
     running = {"progress": show_progress(options), "checkpoint": saved, "group": team.group}
     curve = replacing(options, saved, partial(compute, excitation, **running), team)
@@ -143,14 +164,17 @@ def _outputs(options: Namespace) -> list[Path]:
     return [options.out / f"{options.command}{suffix}" for suffix in (".npz", ".csv", ".png")]
 
 
-def _write(options: Namespace, curve: Dispersion | StructureFactor) -> None:
+def _write(options: Namespace, result: Dispersion | StructureFactor | Zone) -> None:
     data, table, image = _outputs(options)
-    curve.save(data, overwrite=True)
-    curve.to_csv(table, overwrite=True)
-    save_figure(curve, image)
+    result.save(data, overwrite=True)
+    written = f"{data} and .png"
+    if not isinstance(result, Zone):
+        result.to_csv(table, overwrite=True)
+        written = f"{table}, .png and .npz"
+    save_figure(result, image)
     if not options.quiet:
         state = options.out / "state.npz"
-        print(f"{curve}\nwrote {table}, .png and .npz" + f", and {state}" * state.exists())
+        print(f"{result}\nwrote {written}" + f", and {state}" * state.exists())
 
 
 def _check_ahead(options: Namespace, model: Model, team: Ranks) -> None:

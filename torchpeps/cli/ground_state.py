@@ -71,7 +71,7 @@ def _given_state(options: Namespace, model: Model, file: Path, checkpoint: Path)
         raise ValueError("--pattern auto picks the cell to optimise; --state has its own")
     peps = PEPS.load(options.state, options.pattern, options.legs)
     check_model(model, peps.d)
-    if options.D not in (None, peps.D) or options.initial:
+    if options.D not in (None, peps.D) or options.initial or options.symmetry:
         raise ValueError(f"--state is used as it is, with D = {peps.D}; to go on, use --initial")
     with unless_overwriting(options):
         if file.exists():
@@ -100,7 +100,7 @@ def _optimised_state(
     options: Namespace, model: Model, team: Ranks, file: Path, checkpoint: Path
 ) -> PEPS:
     """A state that is to be overwritten stays until the new one is ready."""
-    search = {name: getattr(options, name) for name in ("D", "chi", "seed", "pattern")}
+    search = {name: getattr(options, name) for name in ("D", "chi", "seed", "pattern", "symmetry")}
     search["initial"] = initial_state(options)
     with unless_overwriting(options):
         if file.exists():

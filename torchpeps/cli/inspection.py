@@ -4,37 +4,48 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from torchpeps.excitations.zone.zone import Zone
 from torchpeps.io import archive, states
 from torchpeps.peps import PEPS
 from torchpeps.results.curves import Dispersion, StructureFactor
 from torchpeps.results.ladder import Ladder
 from torchpeps.results.levels import Levels
+from torchpeps.results.maps import ConstantEnergy, DensityOfStates, Powder
 
-_CURVES: dict[str, type[Dispersion | StructureFactor]] = {
-    curve.kind: curve for curve in (Dispersion, Ladder, StructureFactor)
+_DRAWN: dict[str, Any] = {
+    result.kind: result
+    for result in (
+        Dispersion,
+        Ladder,
+        StructureFactor,
+        Zone,
+        ConstantEnergy,
+        Powder,
+        DensityOfStates,
+    )
 }
 
 
 def plot(options: Namespace) -> bool:
     file = options.file
     if file.is_dir():
-        found = [path for kind in _CURVES if (path := file / f"{kind}.npz").exists()]
+        found = [path for kind in _DRAWN if (path := file / f"{kind}.npz").exists()]
         if len(found) != 1:
             raise ValueError(f"{file} holds {len(found)} results to draw; name one npz file")
         file = found[0]
     image = options.out or file.with_suffix(".png")
     if image.exists() and not options.overwrite:
         raise FileExistsError(f"{image} exists; choose another with --out, or pass --overwrite")
-    save_figure(_CURVES[archive.read(file, *_CURVES).kind].load(file), image)
+    save_figure(_DRAWN[archive.read(file, *_DRAWN).kind].load(file), image)
     print(f"wrote {image}")
     return True
 
 
-def save_figure(curve: Dispersion | StructureFactor, image: Path) -> None:
+def save_figure(result: Any, image: Path) -> None:
     from matplotlib import pyplot  # slow to import
 
     figure, ax = pyplot.subplots(figsize=(6, 3.8), layout="constrained")
-    curve.plot(ax)
+    result.plot(ax)
     with archive.atomically(image) as stream:
         figure.savefig(stream, format=image.suffix[1:] or "png", dpi=150)
     pyplot.close(figure)
@@ -53,8 +64,8 @@ def info(options: Namespace) -> bool:
         _show({"C4v": peps.symmetric, "fingerprint": peps.fingerprint(), **peps.metadata})
     elif kind == "checkpoint":
         _show(content.metadata["search"])
-    else:
-        result = _CURVES[kind].load(file) if kind in _CURVES else Levels.load(file)
+    elif kind != "matrices":
+        result = _DRAWN[kind].load(file) if kind in _DRAWN else Levels.load(file)
         print(result)
         _show({name: value for name, value in result.parameters.items() if name != "momenta"})
     return True

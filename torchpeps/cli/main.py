@@ -24,6 +24,7 @@ _COMMANDS = {
     "ground-state": ground_state.find_ground_state,
     "dispersion": excitations.dispersion,
     "spectrum": excitations.spectrum,
+    "zone": excitations.zone,
     "plot": inspection.plot,
     "info": inspection.info,
     "selftest": selftest.selftest,

@@ -1,8 +1,9 @@
 """The converged environment, as plain data."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -104,16 +105,27 @@ class FixedPoint:
     def on(self, cell: Cell) -> "FixedPoint":
         """The same environment as a general one, on a cell that contains its own."""
         frames = [frame % len(self.ket) for frame in self.cell.frames_on(cell)]
-        tensors = {name: select(tensor, frames) for name, tensor in self._tensors().items()}
+        tensors = {name: select(tensor, frames) for name, tensor in self.tensors().items()}
         return replace(self, cell=cell, **tensors)  # type: ignore[arg-type]
 
     def to(self, dtype: torch.dtype) -> "FixedPoint":
         """The same environment in another number type."""
-        tensors = {name: tensor.to(dtype) for name, tensor in self._tensors().items()}
+        tensors = {name: tensor.to(dtype) for name, tensor in self.tensors().items()}
         tensors["weights"] = self.weights.to(dtype.to_real())
         return replace(self, **tensors)  # type: ignore[arg-type]
 
-    def _tensors(self) -> dict[str, Tensor]:
+    def numbers(self) -> list[Any]:
+        """What a file needs beside the `tensors`."""
+        return [self.truncation, self.steps, self.converged, self.change]
+
+    @staticmethod
+    def restored(
+        cell: Cell, tensors: Mapping[str, Tensor], prefix: str, numbers: list[Any]
+    ) -> "FixedPoint":
+        values: list[Any] = [tensors[prefix + field.name] for field in fields(FixedPoint)[1:7]]
+        return FixedPoint(cell, *values, *numbers)
+
+    def tensors(self) -> dict[str, Tensor]:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, Tensor)}
 

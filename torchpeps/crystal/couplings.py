@@ -9,6 +9,7 @@ import numpy as np
 
 from torchpeps import defaults
 from torchpeps.crystal.lattice import Lattice, Site, shifted
+from torchpeps.spins import multiplicity
 
 
 class Placed(NamedTuple):
@@ -40,7 +41,7 @@ class Coupling:
     def _on(self, sites: list[Site], spins: Sequence[float]) -> Placed:
         if len(set(sites)) < len(sites) or not sites:
             raise ValueError(f"it needs distinct sites; got {sites}")
-        sizes = [round(2 * spins[atom]) + 1 for atom, _ in sites]
+        sizes = [multiplicity(spins[atom]) for atom, _ in sites]
         if (size := math.prod(sizes)) > defaults.LARGEST_COUPLING:
             raise ValueError(
                 f"its sites have {size} states, and the limit is {defaults.LARGEST_COUPLING}"

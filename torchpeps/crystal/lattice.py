@@ -11,7 +11,7 @@ import numpy as np
 from torchpeps import defaults
 from torchpeps.checks import Array, positive_integer, real_array
 from torchpeps.grid import Shift
-from torchpeps.momenta import SQUARE, Momentum, Zone
+from torchpeps.momenta import SQUARE, Momentum, Reciprocal
 
 Site = tuple[int, Shift]  # an atom, and the cell that it lies in
 Bond = tuple[int, int, Shift]  # from an atom of the cell at the origin to one of another
@@ -67,7 +67,7 @@ class Lattice:
         return len(self.positions)
 
     @property
-    def zone(self) -> Zone:
+    def zone(self) -> Reciprocal:
         """Γ, K and M if the cell is hexagonal, and otherwise Γ, X, Y, M and S."""
         (first, cross), (_, second) = self.vectors @ self.vectors.T
         if max(abs(first - second), abs(2 * abs(cross) - first)) > 2 * defaults.SAME_LENGTH * first:
@@ -79,7 +79,7 @@ class Lattice:
             "K'": (math.tau - corner[0], -corner[1]),
             "M": (math.pi, 0),
         }
-        return Zone(dict(points), "G,K,M,G", self.vectors.tolist())
+        return Reciprocal(dict(points), "G,K,M,G", self.vectors.tolist())
 
     @staticmethod
     def rlu(h: float, k: float) -> Momentum:

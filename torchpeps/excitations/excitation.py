@@ -1,26 +1,30 @@
 """Excitations as users see them."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpeps import defaults, momenta
-from torchpeps.checks import Array, as_seed, positive_integer, real_array
+from torchpeps.checks import Array, as_seed, positive_integer
 from torchpeps.contraction.bond_gauge import transformed
 from torchpeps.environments.compatibility import check_frame
 from torchpeps.environments.environment import Environment, check_environment
+from torchpeps.excitations.curves import Curves
 from torchpeps.excitations.neutrons import Neutrons
 from torchpeps.excitations.pairing.velocity import velocity
-from torchpeps.excitations.probes import Probe, atom_operators, poles_of, probes
+from torchpeps.excitations.probes import Probe, Probing
 from torchpeps.excitations.resolutions import Resolutions
 from torchpeps.excitations.settings import Settings
 from torchpeps.excitations.solver import Solver
 from torchpeps.excitations.sweep import Sweep
 from torchpeps.excitations.turns import Running
-from torchpeps.excitations.verdict import warn_about
+from torchpeps.excitations.zone.paths import along_legs, is_worth_it
+from torchpeps.excitations.zone.refinement import Refinement
+from torchpeps.excitations.zone.schemes import Grid
+from torchpeps.excitations.zone.zone import Zone
 from torchpeps.io.archive import File
 from torchpeps.models import Model
 from torchpeps.momenta import Momentum, MomentumLike, PathLike
@@ -117,13 +121,16 @@ class Excitation:
             return self.peps
         return PEPS(list(transformed(point.ket[: len(point.cell)], gauge)), point.cell.site_pattern)
 
-    def lowest(self, q: MomentumLike, n: int = 1, *, seed: int = 0) -> Levels:
-        """The `n` lowest levels of all symmetry sectors, without building H_q."""
-        return self._solver.lowest(self._momentum(q), positive_integer(n, "n"), as_seed(seed))
+    def lowest(
+        self, q: MomentumLike, n: int = 1, *, seed: int = 0, charge: int | None = None
+    ) -> Levels:
+        """The `n` lowest levels of all sectors or of one `charge`, without building H_q."""
+        count = positive_integer(n, "n")
+        return self._solver.lowest(self._momentum(q), count, as_seed(seed), charge)
 
-    def spectrum(self, q: MomentumLike) -> Levels:
-        """Every level, from the full matrices."""
-        return self._solver.spectrum(self._momentum(q))
+    def spectrum(self, q: MomentumLike, *, charge: int | None = None) -> Levels:
+        """Every level, or those of one `charge`, from the full matrices."""
+        return self._solver.told(self._solver.spectrum(self._momentum(q), charge))
 
     def matrices(self, q: MomentumLike) -> tuple[Tensor, Tensor]:
         """H_q and N_q, null modes included, on the flattened B of every site of the cell."""
@@ -135,6 +142,8 @@ class Excitation:
         points: int | None = None,
         n: int | None = None,
         *,
+        charge: int | None = None,
+        interpolate: bool | float = False,
         checkpoint: File | None = None,
         progress: bool | None = None,
         group: "ProcessGroup | None" = None,
@@ -144,23 +153,15 @@ class Excitation:
         Args:
             path: by default Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
             points: how many momenta in all, corners included; 40 for a path given as text.
+            charge: that of the levels, if the state has an internal symmetry.
+            interpolate: compute a few momenta on each leg, and interpolate between them as `zone`
+                does. A number is the tolerance.
             checkpoint: a folder for each finished momentum, from which the same call goes on.
             progress: True draws a bar, False is silent, None suits the output.
             group: a process group of `torch.distributed`, whose ranks share the momenta.
         """
-        route = momenta.path(path, points, defaults.PATH_POINTS, self.model.zone)
-        count = 1 if n is None else positive_integer(n, "n")
-        sweep = self._sweep(route.momenta, count, Running(checkpoint, progress, group))
-        levels = [sweep[q] for q in route.momenta]
-        energies, errors = (
-            torch.stack([getattr(level, name) for level in levels])
-            for name in ("energies", "errors")
-        )
-        if n is None:
-            energies, errors = energies[:, 0], errors[:, 0]
-        return Dispersion(
-            energies=energies, errors=errors, **self._along(route, [[x] for x in levels])
-        )
+        running = Running(checkpoint, progress, group)
+        return self._curves(interpolate, running, charge).dispersion(path, points, n)
 
     def structure_factor(
         self,
@@ -172,6 +173,7 @@ class Excitation:
         lineshape: str = "lorentzian",
         omega: Array = None,
         qz: float = 0.0,
+        interpolate: bool | float = False,
         checkpoint: File | None = None,
         progress: bool | None = None,
         group: "ProcessGroup | None" = None,
@@ -188,12 +190,9 @@ class Excitation:
                 the last; by default up to twice the brightest band.
         """
         shape = Broadening.checked(broadening, lineshape, omega)
-        route = momenta.path(path, points, defaults.PATH_POINTS, self.model.zone)
-        operators = atom_operators(op, self.model)
-        at = partial(
-            probes, operators, self.model, self._resolutions.cell, qz=float(real_array(qz, "qz"))
-        )
-        return self._intensity(at, route, shape, Running(checkpoint, progress, group), op is None)
+        probing = Probing.of(op, self.model, self._resolutions.cell)
+        running = Running(checkpoint, progress, group)
+        return self._curves(interpolate, running).intensity(probing, path, points, qz, shape)
 
     def neutron_intensity(
         self,
@@ -206,6 +205,7 @@ class Excitation:
         resolution: float | None = None,
         omega: Array = None,
         qz: float = 0.0,
+        interpolate: bool | float = False,
         checkpoint: File | None = None,
         progress: bool | None = None,
         group: "ProcessGroup | None" = None,
@@ -219,14 +219,28 @@ class Excitation:
                 list of rotations. "spin" is the mean over all directions of an isotropic order.
             resolution: the full width at half maximum of a Gaussian.
         """
-        shape = Broadening.checked(
-            None if resolution is None else resolution / 2, "gaussian", omega
-        )
-        route = momenta.path(path, points, defaults.PATH_POINTS, self.model.zone)
-        at = partial(Neutrons(self.model, ion, g, qz, domains).probes, self._resolutions.cell)
-        found = self._intensity(at, route, shape, Running(checkpoint, progress, group), False)
-        found.parameters["quantity"] = "barn / (sr · spin · unit of ω)"
-        return found
+        shape = Broadening.of_instrument(resolution, omega)
+        probing = Neutrons(self.model, ion, g, domains).probing(self._resolutions.cell)
+        running = Running(checkpoint, progress, group)
+        return self._curves(interpolate, running).intensity(probing, path, points, qz, shape)
+
+    def zone(
+        self,
+        tolerance: float = defaults.INTERPOLATION_TOLERANCE,
+        *,
+        checkpoint: File | None = None,
+        progress: bool | None = None,
+        group: "ProcessGroup | None" = None,
+    ) -> Zone:
+        """The levels at every momentum, from the matrices on a grid.
+
+        The grid is refined until it foretells the lowest and the bright levels to the `tolerance`,
+        in units of `model.scale`, or to a third of their error from χ.
+        """
+        refinement = Refinement(self._solver, Running(checkpoint, progress, group), tolerance)
+        zone = Zone(refinement.fitted([Grid()])[0])
+        zone.spectrum(defaults.GENERIC_MOMENTUM)  # for its warnings
+        return zone
 
     def static_structure_factor(self, op: Array, q: MomentumLike) -> Tensor:
         """The connected equal-time S(q) per site, in the laboratory's frame."""
@@ -267,40 +281,30 @@ class Excitation:
         return momenta.momentum(q, self.model.zone)
 
     def _probes(self, op: Array, q: MomentumLike) -> list[Probe]:
-        operators = atom_operators(op, self.model)
-        return probes(operators, self.model, self._resolutions.cell, self._momentum(q))
+        probing = Probing.of(op, self.model, self._resolutions.cell)
+        return [x.probes()[0] for x in probing.at(np.array([self._momentum(q)]), np.zeros(1))]
 
-    def _intensity(
-        self,
-        at: Callable[[Momentum], list[Probe]],
-        route: momenta.Path,
-        shape: Broadening,
-        running: Running,
-        components: bool,
-    ) -> StructureFactor:
-        parts = [at(q) for q in route.momenta]
-        sweep = self._sweep([probe.q for point in parts for probe in point], None, running)
-        sources = [[sweep[probe.q] for probe in point] for point in parts]
-        poles = list(map(poles_of, parts, sources))
-        return shape.applied(poles, self.model.scale, components, **self._along(route, sources))
+    def _curves(
+        self, interpolate: bool | float, running: Running, charge: int | None = None
+    ) -> Curves:
+        tolerance = defaults.INTERPOLATION_TOLERANCE if interpolate is True else interpolate
 
-    def _sweep(self, needed: list[Momentum], n: int | None, running: Running) -> Sweep:
-        solve = self.spectrum if n is None else partial(self.lowest, n=n)
-        parameters = self.parameters | {"levels": n or "all"}
+        def source(branches: list[list[Momentum]], n: int | None) -> list[list[Levels]]:
+            if tolerance and is_worth_it(branches, self.model.on_tensors):
+                return along_legs(Refinement(self._solver, running, tolerance), branches, n, charge)
+            sweep = self._sweep([q for branch in branches for q in branch], n, charge, running)
+            # Saved ones deserve their warnings too.
+            return [[self._solver.told(sweep[q]) for q in branch] for branch in branches]
+
+        asked = {"interpolation": tolerance or None, "charge": charge}
+        parameters = self.parameters | {name: x for name, x in asked.items() if x is not None}
+        return Curves(source, self.model, self.model.scale, parameters)
+
+    def _sweep(
+        self, needed: list[Momentum], n: int | None, charge: int | None, running: Running
+    ) -> Sweep:
+        solve = self.spectrum if n is None else partial(self.lowest, n=n, charge=charge)
+        parameters = self.parameters | {"levels": n or "all", "charge": charge}
         sweep = Sweep(solve, needed, parameters, running, self._resolutions.gauge.device, self.chi)
         sweep.complete()
-        for q in needed:  # saved ones deserve their warnings too
-            warn_about(sweep[q], self.model.scale, self._solver.warn)
         return sweep
-
-    def _along(self, route: momenta.Path, levels: list[list[Levels]]) -> dict[str, Any]:
-        converged, like = (
-            [all(x.converged for x in point) for point in levels],
-            levels[0][0].energies,
-        )
-        return {
-            "momenta": like.new_tensor(route.momenta),
-            "labels": route.labels,
-            "converged_at": like.new_tensor(converged, dtype=torch.bool),
-            "parameters": self.parameters | {"chi_used": self.chi},
-        }

@@ -48,8 +48,8 @@ def rank(problem: Eigenproblem, coarse: EffectiveOperators) -> int:
 
 
 def _cuts(problem: Eigenproblem, coarse: EffectiveOperators) -> NormCuts:
-    norm, tolerance = coarse_norm(problem, coarse), problem.precision.tolerance
-    return NormCuts(problem.main.space.scales, norm, tolerance, problem.norm_cut)
+    norm = coarse_norm(problem, coarse)
+    return NormCuts(problem.main.space.scales, norm, problem.precision, problem.norm_cut)
 
 
 def _search(

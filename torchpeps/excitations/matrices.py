@@ -27,6 +27,8 @@ def by_layer_swap(
     """
     if operators.pairing and operators.point.ket.is_complex():
         return None
+    if len(set(space.charges)) > 1:  # the χ legs' charges are not known
+        return None
     identity, kernel = space.identity(), operators.kernel(single, False, tally)
     rows, point = space.pack(identity), operators.point
     inputs = lowered(rows, kernel.step.point.ket.dtype)

@@ -3,18 +3,19 @@
 import math
 import re
 from collections.abc import Mapping
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.constants import physical_constants
 
 from torchpeps.checks import Array, legs_of, positive_integer, real_array
 from torchpeps.crystal.lattice import is_rotation
-from torchpeps.excitations.probes import Probe, probes
+from torchpeps.excitations.probes import Branch, Probing, branches
 from torchpeps.grid import Cell
-from torchpeps.models import Model
-from torchpeps.momenta import Momentum
+from torchpeps.models.geometry import Geometry
 from torchpeps.spins import spin_matrices, spin_tensor
 
 # γ·r₀/2, the scattering length of one Bohr magneton, in roots of a barn.
@@ -28,9 +29,9 @@ _LENGTH = (
 class Neutrons:
     """The moment f(Q)·g·S of each atom, across the scattering vector Q and in each domain."""
 
-    def __init__(self, model: Model, ion: Any, g: Array, qz: float, domains: Any) -> None:
+    def __init__(self, model: Geometry, ion: Any = None, g: Array = 2.0, domains: Any = 1) -> None:
         self._model, self._crystal = model, model.on_lattice("a neutron intensity")
-        count, self._qz = len(self._crystal.spins), float(real_array(qz, "qz"))
+        count = len(self._crystal.spins)
         ions = [ion] * count if ion is None or isinstance(ion, str) else list(ion)
         if len(ions) != count:
             raise ValueError(f"ion must be one for all atoms, or one for each of the {count}")
@@ -43,21 +44,25 @@ class Neutrons:
         self._isotropic = isinstance(domains, str) and domains == "spin"
         self._rotations = _rotations(1 if self._isotropic else domains)
 
-    def probes(self, cell: Cell, q: Momentum) -> list[Probe]:
+    def probing(self, cell: Cell) -> Probing:
+        labels = {"quantity": "barn / (sr · spin · unit of ω)"}
+        return Probing(partial(self._branches, cell), False, labels)
+
+    def _branches(self, cell: Cell, momenta: np.ndarray, heights: np.ndarray) -> list[Branch]:
         lattice, found = self._crystal.lattice, []
-        vector = np.append(lattice.zone.cartesian(q), self._qz)
-        length = float(np.linalg.norm(vector))
+        vectors = np.column_stack([lattice.zone.cartesian(momenta), heights])
+        lengths = np.linalg.norm(vectors, axis=1)
+        factors = [x(lengths) / len(self._rotations) ** 0.5 for x in self._form_factors]
         for rotation in self._rotations:
-            seen = rotation.T @ vector
-            across = math.sqrt(2 / 3) * np.eye(3)  # the mean over directions, which Q = 0 lacks
-            if length > 0 and not self._isotropic:
-                across = np.eye(3) - np.outer(seen, seen) / length**2
-            operators = [
-                factor(length) * np.tensordot(across, moment, 1) / len(self._rotations) ** 0.5
-                for factor, moment in zip(self._form_factors, self._moments, strict=True)
-            ]
-            qx, qy = (lattice.vectors @ seen[:2]).tolist()
-            found += probes(operators, self._model, cell, (qx, qy), seen[2])
+            seen = vectors @ rotation
+            units = seen / np.where(lengths > 0, lengths, 1)[:, None]
+            across = np.eye(3) - units[:, :, None] * units[:, None]
+            # The mean over directions, which Q = 0 lacks too.
+            across[(lengths == 0) | self._isotropic] = math.sqrt(2 / 3) * np.eye(3)
+            place = seen[:, :2] @ lattice.vectors.T, seen[:, 2]
+            for moments, own in branches(self._moments, self._model, cell, *place, factors):
+                visible = torch.from_numpy(across).to(moments) @ moments.flatten(2)
+                found.append(Branch(visible.view(moments.shape), own))
         return found
 
 
@@ -82,7 +87,7 @@ def _g_tensors(g: Any, atoms: int) -> list[np.ndarray]:
 def _form_factor(ion: str | None) -> Any:
     """⟨j₀⟩ as a function of |Q| in inverse ångströms."""
     if ion is None:
-        return lambda _: 1.0
+        return np.ones_like
     import periodictable  # slow to import
 
     match = re.fullmatch(r"\s*([A-Za-z]{1,2})\s*\+?(\d?)(\+?)\s*", str(ion))

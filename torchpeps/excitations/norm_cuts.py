@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
+from torchpeps.excitations.precision import Precision
 from torchpeps.linalg.lobpcg import Blocks, whitening
 from torchpeps.linalg.subspaces import beyond, product
 
@@ -25,13 +26,13 @@ class NormCuts:
         self,
         scales: Blocks,
         norms: Blocks,
-        tolerance: float,
+        precision: Precision,
         fixed: float | None,
         protected: Blocks | None = None,
     ) -> None:
         self._scales, self._fixed, self._protected = scales, fixed, protected
-        self.tolerance, self._frames = tolerance, dict[float, Blocks]()
-        self.resolution = max(tolerance / defaults.RESIDUAL_MARGIN, defaults.NORM_RESOLUTION)
+        self.tolerance, self.resolution = precision.tolerance, precision.resolution
+        self._frames = dict[float, Blocks]()
         self._norms = [(norm + norm.mH) / 2 for norm in norms]
         self._spectra = [
             torch.linalg.eigh(scale[:, None] * norm * scale)

@@ -1,18 +1,43 @@
 """H_q B = ω N_q B at one momentum, as the solvers see it: one block for each sector."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from torchpeps import defaults
+from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.excitations.matrices import by_layer_swap
 from torchpeps.excitations.operators import EffectiveOperators
 from torchpeps.excitations.precision import Precision, tightening
 from torchpeps.excitations.tangent import TangentSpace
 from torchpeps.linalg.lobpcg import Blocks, PencilMap
 from torchpeps.linalg.subspaces import seeded_normal
+from torchpeps.momenta import Momentum
 from torchpeps.response.channel_sums import Tally
+
+
+class Operators(Protocol):
+    """What a pencil needs of `EffectiveOperators`. Interpolated matrices have it too."""
+
+    @property
+    def point(self) -> FixedPoint: ...
+
+    @property
+    def pairing(self) -> bool: ...
+
+    @property
+    def gradient_norm(self) -> float: ...
+
+    def apply(
+        self,
+        q: Momentum,
+        rows: Tensor,
+        accuracy: float,
+        tally: Tally,
+        single: bool,
+        norm_only: bool,
+    ) -> list[Tensor]: ...
 
 
 class Products(NamedTuple):
@@ -30,7 +55,7 @@ class Pencil(NamedTuple):
     """The matrices at one χ and in one precision. Energies are in units of the model's scale."""
 
     space: TangentSpace
-    operators: EffectiveOperators
+    operators: Operators
     precision: Precision
     tally: Tally
     opposite: TangentSpace | None = None  # at -q, if pairing needs it: for complex tensors
@@ -47,7 +72,7 @@ class Pencil(NamedTuple):
             return products._replace(k=conjugated(opposite.unpack(k[0].conj(), vectors)))
         return products._replace(k=space.unpack(k[0], vectors)) if k else products
 
-    def with_operators(self, operators: EffectiveOperators) -> "Pencil":
+    def with_operators(self, operators: Operators) -> "Pencil":
         """In the same coordinates at another χ, for which pairing has polished its own state."""
         if not operators.pairing or operators is self.operators:
             return self._replace(operators=operators)
@@ -82,10 +107,11 @@ class Pencil(NamedTuple):
         second solve notices. So the matrices can be `checked` with one random product.
         """
         space, operators, precision, tally, _ = self
-        residual = precision.residual(accuracy)
-        found, kernel = None, operators.kernel(precision.single, False, tally)
-        with operators.halving(max(space.dimension, 2), kernel):
-            found = by_layer_swap(operators, space, residual, tally, precision.single)
+        residual, found = precision.residual(accuracy), None
+        if isinstance(operators, EffectiveOperators):
+            kernel = operators.kernel(precision.single, False, tally)
+            with operators.halving(max(space.dimension, 2), kernel):
+                found = by_layer_swap(operators, space, residual, tally, precision.single)
         if found is not None and (not checked or self._agrees(found[0], accuracy)):
             return Products(*found)
         return self.times(space.identity(), accuracy)

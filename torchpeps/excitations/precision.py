@@ -20,6 +20,7 @@ class Precision(NamedTuple):
     single: bool
     strictness: float  # a solve's relative residual over the accuracy
     loosest: float  # residual
+    noise: float = 0.0  # of N, beyond that of the solves
 
     @staticmethod
     def of(space: TangentSpace, tolerance: float) -> "Precision":
@@ -27,6 +28,11 @@ class Precision(NamedTuple):
         single = tolerance >= defaults.SINGLE_PRECISION_TOLERANCE
         strictness = min(faintest / defaults.HARMLESS_WEIGHT, 1.0)
         return Precision(tolerance, single, strictness, faintest / defaults.ROUGH_WEIGHT)
+
+    @property
+    def resolution(self) -> float:
+        """The least eigenvalue of N that can be told from zero."""
+        return max(self.tolerance / defaults.RESIDUAL_MARGIN, defaults.NORM_RESOLUTION, self.noise)
 
     @property
     def double(self) -> "Precision":

@@ -1,8 +1,9 @@
 """The laboratory's operators and momenta, translated onto a model's tensors and into its frame."""
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,10 +12,10 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.checks import Array, as_tensor, legs_of
 from torchpeps.grid import Cell, Shift
-from torchpeps.models import Model
+from torchpeps.models.geometry import Geometry
 from torchpeps.momenta import Momentum
 from torchpeps.results.levels import Levels
-from torchpeps.spins import on_factor, site_operator, spin_matrices
+from torchpeps.spins import multiplicity, on_factor, site_operator, spin_matrices
 
 AtomOperators = list[np.ndarray]  # for each atom of the lattice, [component, S, s]
 
@@ -26,6 +27,29 @@ class Probe(NamedTuple):
     q: Momentum
 
 
+class Branch(NamedTuple):
+    """One probe for each of many momenta of the laboratory, all shifted alike."""
+
+    operators: Tensor
+    momenta: np.ndarray
+
+    def probes(self) -> list[Probe]:
+        pairs = zip(self.operators, self.momenta.tolist(), strict=True)
+        return [Probe(operators, (qx, qy)) for operators, (qx, qy) in pairs]
+
+
+class Probing(NamedTuple):
+    """What an experiment sees, at momenta [point, 2] with their heights qz."""
+
+    at: Callable[[np.ndarray, np.ndarray], list[Branch]]
+    components: bool  # whether the operators are the three of the spin
+    labels: dict[str, Any]  # for the result's parameters
+
+    @staticmethod
+    def of(op: Array, model: Geometry, cell: Cell) -> "Probing":
+        return Probing(partial(branches, atom_operators(op, model), model, cell), op is None, {})
+
+
 class Poles(NamedTuple):
     """At one momentum, by ascending energy."""
 
@@ -35,15 +59,17 @@ class Poles(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """A share of the laboratory's operators on one tensor, at the momentum q + shift."""
+    """A share of one atom's operators on its tensor, at the momentum q + shift."""
 
     shift: Momentum
     operators: np.ndarray
+    atom: int
+    place: np.ndarray  # Cartesian
 
 
-def atom_operators(op: Array, model: Model) -> AtomOperators:
+def atom_operators(op: Array, model: Geometry) -> AtomOperators:
     """From a matrix, "Sx", "Sy" or "Sz", None for all three, or a list with one for each atom."""
-    sizes = [round(2 * x) + 1 for x in model.crystal.spins] if model.crystal else [model.d]
+    sizes = [multiplicity(x) for x in model.crystal.spins] if model.crystal else [model.d]
     if op is None:
         return [spin_matrices((size - 1) / 2) for size in sizes]
     listed = isinstance(op, list | tuple) and any(isinstance(x, str) or legs_of(x) == 2 for x in op)
@@ -63,31 +89,40 @@ def atom_operators(op: Array, model: Model) -> AtomOperators:
     return found
 
 
-def probes(
-    operators: AtomOperators, model: Model, cell: Cell, q: Momentum, qz: float = 0.0
-) -> list[Probe]:
-    """Probes whose structure factors add up to that of the laboratory's operators, per spin."""
-    sums: dict[Momentum, np.ndarray] = {}
+def branches(
+    operators: AtomOperators,
+    model: Geometry,
+    cell: Cell,
+    momenta: np.ndarray,
+    heights: np.ndarray,
+    factors: Sequence[np.ndarray] | None = None,
+) -> list[Branch]:
+    """Those whose structure factors add up to that of the laboratory's operators, per spin.
+
+    `factors` holds a number for each atom and momentum.
+    """
+    vectors = np.column_stack([model.zone.cartesian(momenta), heights])
     smallest = defaults.NO_WEIGHT * max(map(np.linalg.norm, operators))
+    shape = len(momenta), len(operators[0]), len(cell), model.d, model.d
+    found: dict[Momentum, tuple[np.ndarray, np.ndarray]] = {}
     for site, position in enumerate(cell.positions):
-        for shift, part in _parts(operators, model, position, q, qz):
-            if np.linalg.norm(part) > smallest:
-                moved = q[0] + shift[0], q[1] + shift[1]
-                wrapped = math.remainder(moved[0], math.tau), math.remainder(moved[1], math.tau)
-                known = (p for p in sums if _folded(model, cell, p, moved))
-                own = next(known, wrapped if any(shift) else q)
-                phase = np.dot(
-                    np.subtract(model.on_tensors(moved), model.on_tensors(own)), position
-                )
-                total = sums.setdefault(
-                    own, np.zeros((len(part), len(cell), model.d, model.d), complex)
-                )
-                total[:, site] += np.exp(1j * phase) * part
+        for shift, part, atom, place in _parts(operators, model, position):
+            if np.linalg.norm(part) <= smallest:
+                continue
+            first = next((x for x in found if _folded(model, cell, x, shift)), shift)
+            if first not in found:
+                moved = momenta + shift
+                own = moved - math.tau * np.rint(moved / math.tau) if any(shift) else momenta
+                found[first] = np.zeros(shape, complex), own
+            total, own = found[first]
+            phases = np.exp(1j * (vectors @ place + (shift - own) @ model.to_tensors @ position))
+            phases = phases if factors is None else phases * factors[atom]
+            total[:, :, site] += phases[:, None, None, None] * part
     spins = len(cell) * model.spins_per_tensor
-    return [Probe(torch.from_numpy(total / spins**0.5), p) for p, total in sums.items()]
+    return [Branch(torch.from_numpy(total / spins**0.5), own) for total, own in found.values()]
 
 
-def poles_of(parts: list[Probe], levels: list[Levels]) -> Poles:
+def poles_of(parts: Sequence[Probe], levels: Sequence[Levels]) -> Poles:
     """From the levels that each probe sees."""
     tensors: dict[Levels, Tensor] = {}
     for probe, found in zip(parts, levels, strict=True):
@@ -102,26 +137,24 @@ def poles_of(parts: list[Probe], levels: list[Levels]) -> Poles:
     return Poles(energies[order], errors[order], torch.cat(list(tensors.values()))[order])
 
 
-def _parts(
-    operators: AtomOperators, model: Model, position: Shift, q: Momentum, qz: float
-) -> Iterator[_Part]:
+def _parts(operators: AtomOperators, model: Geometry, position: Shift) -> Iterator[_Part]:
     if (crystal := model.crystal) is None:
         images = [operators[0]]  # on the sites with x + y = 0, 1, ..., up to the rotation's period
         for _ in range(1, model.rotation_period):
             assert model.rotation is not None
             images.append(model.rotation.numpy().conj().T @ images[-1] @ model.rotation.numpy())
         for m, part in enumerate(np.fft.fft(images, axis=0, norm="forward")):
-            yield _Part((math.tau * m / len(images),) * 2, part)
+            yield _Part((math.tau * m / len(images),) * 2, part, 0, np.array([*position, 0]))
         return
     px, py = crystal.layout.phases(crystal.frame.pitch)
-    phases = crystal.phases(position, q, qz)
-    for n, (atom, _) in enumerate(crystal.layout.sites(position)):
+    for n, site in enumerate(crystal.layout.sites(position)):
+        atom, place = site[0], crystal.lattice.cartesian(site)
         parts = crystal.frame.parts(operators[atom], crystal.spins[atom])
         for m in sorted(parts, key=lambda m: (abs(m), -m)):
-            yield _Part((m * px, m * py), phases[n] * on_factor(parts[m], n, crystal.sizes))
+            yield _Part((m * px, m * py), on_factor(parts[m], n, crystal.sizes), atom, place)
 
 
-def _folded(model: Model, cell: Cell, first: Momentum, second: Momentum) -> bool:
+def _folded(model: Geometry, cell: Cell, first: Momentum, second: Momentum) -> bool:
     """Momenta that the cell folds onto each other have the same levels, and interfere."""
     offset = np.subtract(model.on_tensors(first), model.on_tensors(second))
     return all(

@@ -14,13 +14,17 @@ from torchpeps.environments.compatibility import check_model
 from torchpeps.environments.environment import point_for
 from torchpeps.environments.expectation import seen_by
 from torchpeps.excitations.operators import EffectiveOperators
+from torchpeps.excitations.origin import Origin
 from torchpeps.excitations.pairing.polish import polished
+from torchpeps.excitations.precision import Precision
 from torchpeps.excitations.settings import Settings
+from torchpeps.excitations.tangent import TangentSpace
 from torchpeps.excitations.unused_bonds import PaddedProduct, check_use_of_bonds
 from torchpeps.groundstate.ansatz import check_class
 from torchpeps.memory import Footprint, budget
 from torchpeps.models import Model
 from torchpeps.peps import PEPS
+from torchpeps.symmetry.search import find_charges
 
 
 class Resolutions:
@@ -43,6 +47,7 @@ class Resolutions:
         check_model(model, peps.d)
         self._model, self._settings, self._known = model, settings, known
         self._state, self._cuts = Network.of(peps), Truncation(settings.chi, settings.adjust_chi)
+        self.scale = model.scale
         self.cell = peps.cell.joined(model.cell)
         # From the state's own tensors, with their norms, to those that are contracted.
         self.gauge = self._state.gauge_on(self.cell)
@@ -68,6 +73,12 @@ class Resolutions:
         size = point.ket.shape[-1], point.chi, len(point.ket)
         return self._settings.tolerance or defaults.residual_tolerance(*size)
 
+    def tolerance_for(self, error: float) -> float:
+        """The same for levels that may err by so much anyway. Pairing's zero modes keep theirs."""
+        if self._settings.tolerance or self._settings.pairing:
+            return self.tolerance
+        return min(max(self.tolerance, defaults.ERROR_MARGIN * error), defaults.ROUGH_TOLERANCE)
+
     @cached_property
     def point(self) -> FixedPoint:
         """The environment on which levels are computed."""
@@ -76,6 +87,14 @@ class Resolutions:
     @cached_property
     def main(self) -> EffectiveOperators:
         return self._operators(self.point)
+
+    @cached_property
+    def origin(self) -> Origin:
+        point = self.main.point
+        charges = find_charges(point.ket[: len(point.cell)], point.cell, self._terms.local)
+        if charges and self._settings.pairing:  # which joins a charge to its opposite
+            charges = charges.unsigned
+        return Origin.of(point, charges)
 
     @cached_property
     def exact(self) -> EffectiveOperators:
@@ -111,6 +130,9 @@ class Resolutions:
     def padded_product(self) -> PaddedProduct | None:
         """The first call warns about any state that does not use its D."""
         return check_use_of_bonds(self._state, self.cell, self._model)
+
+    def precision(self, space: TangentSpace) -> Precision:
+        return Precision.of(space, self.tolerance)
 
     def check_class(self) -> None:
         point = point_for(self.given, self._model)

@@ -1,26 +1,19 @@
 """All that is computed at one momentum, with the warnings that it deserves."""
 
-from dataclasses import replace
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.contraction.bond_gauge import transformed
-from torchpeps.diagnostics import ConvergenceWarning, Warner
-from torchpeps.excitations.confirmation import Candidates
+from torchpeps.diagnostics import ConvergenceWarning
+from torchpeps.excitations.level_solver import LevelSolver
 from torchpeps.excitations.lowest import lowest, rank
 from torchpeps.excitations.pairing.lowest import lowest as paired_lowest
-from torchpeps.excitations.pairing.spectrum import spectrum as paired_spectrum
 from torchpeps.excitations.pairing.susceptibility import check_susceptibility, susceptibility
-from torchpeps.excitations.pencil import Eigenproblem, Pencil
-from torchpeps.excitations.precision import Precision
 from torchpeps.excitations.probes import Probe
 from torchpeps.excitations.resolutions import Resolutions
-from torchpeps.excitations.spectrum import spectrum
 from torchpeps.excitations.tangent import TangentSpace
-from torchpeps.excitations.verdict import check_stationary, confirmed_levels, warn_about
+from torchpeps.excitations.verdict import check_stationary
 from torchpeps.models import Model
 from torchpeps.momenta import Momentum, label
 from torchpeps.response.channel_sums import Tally
@@ -29,33 +22,26 @@ from torchpeps.results.levels import Levels
 from torchpeps.torch_settings import own_arithmetic
 
 
-class Solver:
-    """Momenta are phases along the lattice's vectors, and energies are in the model's unit."""
+class Solver(LevelSolver):
+    """What needs the environments themselves."""
 
-    def __init__(self, resolutions: Resolutions, model: Model, parameters: dict[str, Any]) -> None:
-        self.resolutions, self.model, self.parameters = resolutions, model, parameters
-        self.warn, self._product = Warner(), resolutions.padded_product
+    resolutions: Resolutions
+    model: Model
 
     @own_arithmetic()
-    def lowest(self, q: Momentum, n: int, seed: int = 0) -> Levels:
-        problem, coarse = self.problem(q), self.resolutions.coarse
+    def lowest(self, q: Momentum, n: int, seed: int = 0, charge: int | None = None) -> Levels:
+        problem, coarse = self.problem(q, charge), self.resolutions.coarse
         if n > problem.main.space.dimension:
             _refuse(n, rank(problem, coarse))
         found = (paired_lowest if coarse.pairing else lowest)(problem, coarse, n, seed)
         uncut = problem.norm_cut is not None or found.norm_cut < defaults.METRIC_FLOOR
         if found.converged and uncut and not found.dark and n > len(found.energies):
             _refuse(n, len(found.energies))  # otherwise it is χ that limits the rank
-        return self.levels(q, problem, found, n)
-
-    @own_arithmetic()
-    def spectrum(self, q: Momentum) -> Levels:
-        problem = self.problem(q)
-        solve = paired_spectrum if problem.main.operators.pairing else spectrum
-        return self.levels(q, problem, solve(problem), None)
+        return self.told(self.levels(q, problem, found, n))
 
     @own_arithmetic()
     def matrices(self, q: Momentum) -> tuple[Tensor, Tensor]:
-        space = TangentSpace(self.resolutions.exact.point, self.model.on_tensors(q))
+        space = TangentSpace(self.resolutions.origin, self.model.on_tensors(q))
         identity = torch.ones_like(space.tensors).flatten().diag()
         h, n = (rows.mT for rows in self._products(q, identity, norm_only=False))
         if not space.point.symmetric:  # there both hold only to the truncation error
@@ -91,41 +77,6 @@ class Solver:
                 check_susceptibility(problem, found, self.warn)
                 total += found.value
         return self.resolutions.point.weights.new_tensor(total / self.model.scale)
-
-    def problem(self, q: Momentum) -> Eigenproblem:
-        main, second, (kx, ky) = (
-            self.resolutions.main,
-            self.resolutions.second,
-            self.model.on_tensors(q),
-        )
-        space, twofold = (
-            TangentSpace(main.point, (kx, ky)),
-            main.pairing and main.point.ket.is_complex(),
-        )
-        opposite = TangentSpace(main.point, (-kx, -ky)) if twofold else None
-        pencil = Pencil(
-            space, main, Precision.of(space, self.resolutions.tolerance), Tally(), opposite
-        )
-        return Eigenproblem(
-            pencil, pencil.with_operators(second) if second else None, self.parameters["norm_cut"]
-        )
-
-    def levels(
-        self, q: Momentum, problem: Eigenproblem, found: Candidates, count: int | None
-    ) -> Levels:
-        scale, gauge = self.model.scale, self.resolutions.gauge
-        gradient = self.resolutions.gradient_norm * scale
-        levels = confirmed_levels(problem, found, count, scale, gauge, self.parameters, gradient)
-        if self._product:
-            from_D = self._product.errors(levels.q, levels.amplitudes) * scale
-            levels = replace(levels, errors=levels.errors + from_D)
-        if crystal := self.model.crystal:
-            phases = [
-                crystal.phases(place, q).tolist() for place in self.resolutions.cell.positions
-            ]
-            levels = replace(levels, q=q, phases=levels.amplitudes.new_tensor(phases))
-        warn_about(levels, scale, self.warn)
-        return levels
 
     def _products(self, q: Momentum, rows: Tensor, norm_only: bool) -> list[Tensor]:
         tally, k = Tally(), self.model.on_tensors(q)

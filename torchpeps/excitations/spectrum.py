@@ -12,13 +12,17 @@ from torchpeps.linalg.lobpcg import eigenpairs
 
 def spectrum(problem: Eigenproblem) -> Candidates:
     """In single precision if that is allowed, and if double precision bears out its low levels."""
-    if problem.precision.single:
-        found = _diagonalised(problem)
-        energies = _polished(problem, found)
-        moved = (energies - found.energies).abs() / energies.abs().clamp_min(1)
-        if not (moved[found.real] > defaults.POLISH_SHARE * problem.precision.tolerance).any():
-            return found._replace(energies=energies)
+    if problem.precision.single and (found := borne_out(problem, _diagonalised(problem))):
+        return found
     return _diagonalised(problem.at(problem.precision.double))
+
+
+def borne_out(problem: Eigenproblem, found: Candidates) -> Candidates | None:
+    """With the low energies in double precision, or None if single precision has spoiled them."""
+    energies = _polished(problem, found)
+    moved = (energies - found.energies).abs() / energies.abs().clamp_min(1)
+    spoiled = (moved[found.real] > defaults.POLISH_SHARE * problem.precision.tolerance).any()
+    return None if spoiled else found._replace(energies=energies)
 
 
 def _diagonalised(problem: Eigenproblem) -> Candidates:
@@ -29,7 +33,7 @@ def _diagonalised(problem: Eigenproblem) -> Candidates:
     others = matrices if second else None
     if second and problem.truncated:  # unchecked, for a fault there shows in the errors
         others = second.matrices(precision.for_verdicts, checked=False)
-    cuts = NormCuts(main.space.scales, matrices.n, precision.tolerance, problem.norm_cut)
+    cuts = NormCuts(main.space.scales, matrices.n, precision, problem.norm_cut)
     cut = cuts.first
     while True:
         frames = cuts.frames(cut)

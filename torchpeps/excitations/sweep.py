@@ -1,7 +1,6 @@
 """Levels at many momenta, each saved as soon as it is known."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ from torchpeps.excitations.turns import Running, turns
 from torchpeps.io import archive, runs
 from torchpeps.momenta import Momentum
 from torchpeps.progress import Progress
-from torchpeps.results.levels import Levels
+from torchpeps.results.levels import Levels, trimmed
 
 
 class Sweep:
@@ -37,10 +36,7 @@ class Sweep:
         """Compute what is not saved yet."""
         with Progress("momenta", len(self._momenta), self._running.progress) as progress:
             for name, done in turns(list(self._momenta), self._is_saved, self._running):
-                levels = self._solve(self._momenta[name])
-                # Without its tensors a result is tiny, so memory does not grow along a path.
-                levels = replace(levels, tensors=levels.tensors[:0].clone(), partners=None)
-                self._known[name] = levels
+                self._known[name] = levels = trimmed(self._solve(self._momenta[name]))
                 if self._folder is not None:
                     levels.save(self._folder / f"{name}.npz", overwrite=True)
                 lowest = f"{float(levels.energies[0]):.5f}" if len(levels) else "none"

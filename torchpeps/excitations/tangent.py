@@ -1,7 +1,10 @@
-"""The space of tensors B at one momentum: without null modes, and split into mirror sectors."""
+"""The space of tensors B at one momentum: without null modes, and split into sectors."""
 
 import cmath
 import copy
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,45 +12,57 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.contraction.bond_gauge import gauge_modes
 from torchpeps.contraction.fixed_point import FixedPoint
-from torchpeps.contraction.windows import site_metrics
+from torchpeps.excitations.origin import Origin
 from torchpeps.grid import is_full_turn, mirror, rotate
 from torchpeps.linalg.lobpcg import Blocks
 from torchpeps.linalg.subspaces import complement, svd
 from torchpeps.momenta import Momentum
 from torchpeps.response.plane_wave import Wave
+from torchpeps.symmetry.charges import Charges
+
+
+class _Sector(NamedTuple):
+    basis: Tensor
+    parities: dict[int, int]
+    charge: int | None
 
 
 class TangentSpace:
     """A basis for each sector, scaled with the site's own environment so that N_q is of order 1.
 
     H_q and N_q keep the sectors apart. One product therefore serves a vector of each: their sum
-    goes in, and the result is projected on each sector in turn.
+    goes in, and the result is projected on each sector in turn. A sector has given mirror parities
+    and a given charge. With `charge`, only those of that charge are kept. The `whole` space keeps
+    the null modes and the faintest directions too.
     """
 
-    def __init__(self, point: FixedPoint, q: Momentum) -> None:
+    def __init__(
+        self, origin: Origin, q: Momentum, charge: int | None = None, whole: bool = False
+    ) -> None:
+        point = origin.point
         self.point, self.q = point, q
         self.tensors, null = point.ket[: len(point.cell)], null_modes(point, q)
         if point.symmetric:
             null = torch.cat([self.real_form(null), self.real_form(1j * null)])
         elif Wave(point, q).real:
             null = null.real
-        self.tensors = self.tensors.to(null)
-        weights, axes = torch.linalg.eigh(_hermitian(site_metrics(point).to(null)))
-        weights = weights.abs() / weights.abs().max()
-        # The square root of the metric's inverse; inverting it whole would square its condition.
-        self._root = axes / weights.clamp_min(defaults.METRIC_FLOOR / 100).sqrt()[:, None]
-        self._null = null
+        self.tensors, self._root, self._null = self.tensors.to(null), origin.root.to(null), null
         self.bases: Blocks = []
         self.duals: Blocks = []
         self.scales: Blocks = []
         self.parities: list[dict[int, int]] = []  # under the reflections, by their axes
-        for sector, parities in self._sectors(complement(null.mT)):
+        self.charges: list[int] = []  # if the state has them
+        span = torch.ones_like(null[0]).diag() if whole else complement(null.mT)
+        for sector, parities, own in self._sectors(span, origin.charges):
+            if charge not in (None, own):
+                continue
             basis, dual, scales = self._least_norm(sector)
-            if (kept := scales**2 > defaults.METRIC_FLOOR).any():
+            if (kept := (scales**2 > defaults.METRIC_FLOOR) | whole).any():
                 self.bases.append(basis[:, kept])
                 self.duals.append(dual[:, kept])
                 self.scales.append(scales[kept])
                 self.parities.append(parities)
+                self.charges += [] if own is None else [own]
 
     @property
     def dimension(self) -> int:
@@ -78,7 +93,7 @@ class TangentSpace:
 
     def one_site_operators(self) -> Blocks:
         """Coordinates that span the state's tensor times every operator, on each site."""
-        return self.coordinates(_operators_on(self.tensors))
+        return self.coordinates(operators_on(self.tensors))
 
     def moved_to(self, point: FixedPoint) -> "TangentSpace":
         """The same coordinates at a nearby state. One-site operators then act on its tensors.
@@ -86,7 +101,7 @@ class TangentSpace:
         They hold the generators of its symmetries, so a zero mode stays one.
         """
         other = copy.copy(self)
-        there, other.bases = _operators_on(point.ket[: len(point.cell)].to(self.tensors)).mT, []
+        there, other.bases = operators_on(point.ket[: len(point.cell)].to(self.tensors)).mT, []
         for basis, here in zip(self.bases, self.one_site_operators(), strict=True):
             shares = torch.linalg.pinv(here, atol=defaults.FAINT_NORM)
             other.bases.append(basis + (there - basis @ here) @ shares)
@@ -124,17 +139,25 @@ class TangentSpace:
     def _turned(self, rows: Tensor) -> Tensor:
         return rotate(rows.unflatten(1, self.tensors.shape), 2).flatten(1)
 
-    def _sectors(self, basis: Tensor) -> list[tuple[Tensor, dict[int, int]]]:
-        sectors: list[tuple[Tensor, dict[int, int]]] = [(basis, {})]
+    def _sectors(self, basis: Tensor, charges: Charges | None) -> list[_Sector]:
+        sectors = [_Sector(basis, {}, None)]
+        if charges:
+            parts = self._split(basis, partial(charges.applied, charges.table))
+            sectors = [_Sector(part, {}, charge) for charge, part in parts]
         for axis in _mirror_axes(self.q) if self.point.symmetric else []:
-            halves = []
-            for sector, parities in sectors:
-                image = mirror(rotate(sector.mT.unflatten(1, self.tensors.shape[1:]), axis))
-                values, vectors = torch.linalg.eigh(_hermitian(image.flatten(1) @ sector))
-                for sign in 1, -1:
-                    halves.append((sector @ vectors[:, sign * values > 0], parities | {axis: sign}))
-            sectors = halves
-        return [(sector, parities) for sector, parities in sectors if sector.shape[1]]
+            sectors = [
+                _Sector(part, parities | {axis: sign}, charge)
+                for whole, parities, charge in sectors
+                for sign, part in reversed(self._split(whole, partial(_reflected, axis)))
+            ]
+        return sectors
+
+    def _split(self, basis: Tensor, of: Callable[[Tensor], Tensor]) -> list[tuple[int, Tensor]]:
+        """The eigenspaces of an operator on tensors, by its ascending integer eigenvalues."""
+        small = of(basis.mT.unflatten(1, self.tensors.shape)).flatten(1) @ basis.conj()
+        values, vectors = torch.linalg.eigh((small.mT + small.conj()) / 2)
+        numbers, counts = values.round().int().unique_consecutive(return_counts=True)
+        return list(zip(numbers.tolist(), (basis @ vectors).split(counts.tolist(), 1), strict=True))
 
 
 def null_modes(point: FixedPoint, q: Momentum) -> Tensor:
@@ -148,7 +171,7 @@ def null_modes(point: FixedPoint, q: Momentum) -> Tensor:
     )
 
 
-def _operators_on(tensors: Tensor) -> Tensor:
+def operators_on(tensors: Tensor) -> Tensor:
     """Rows B: each |S⟩⟨s| on each site's tensor."""
     (sites, d), flat = tensors.shape[:2], tensors.flatten(2)
     places = torch.ones_like(flat[:, :, 0]).flatten().diag().view(-1, sites, d)
@@ -162,5 +185,5 @@ def _mirror_axes(q: Momentum) -> list[int]:
     return max(found, key=len)
 
 
-def _hermitian(matrix: Tensor) -> Tensor:
-    return (matrix + matrix.mH) / 2
+def _reflected(axis: int, tensors: Tensor) -> Tensor:
+    return mirror(rotate(tensors, axis))

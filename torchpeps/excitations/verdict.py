@@ -50,6 +50,11 @@ def confirmed_levels(
 
     energies = chosen(found.energies) * scale
     cause = _cause(problem, found, bool(energies.isnan().any()))
+    charges = None
+    if space.charges:
+        sizes = [block.shape[1] for block in found.vectors]
+        labels = [x for x, size in zip(space.charges, sizes, strict=True) for _ in range(size)]
+        charges = chosen(energies.new_tensor(labels))
     return Levels(
         space.q,
         energies,
@@ -69,6 +74,7 @@ def confirmed_levels(
         cause=cause,
         partners=None if partners is None else chosen(partners).squeeze(1),
         dark=found.dark,
+        charges=charges,
     )
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.diagnostics import StateWarning, warn
 from torchpeps.grid import Cell, mirror, rotate
-from torchpeps.linalg.subspaces import polar, seeded_normal
+from torchpeps.linalg.subspaces import hermitian_basis, polar, seeded_normal
 from torchpeps.models import Model
 from torchpeps.models.local_terms import LocalTerms
 from torchpeps.models.mean_field import MeanField, ProductState
@@ -155,7 +155,7 @@ def _conjugation(term: Tensor) -> Tensor:
     """
     d = len(term)
     units = term.new_ones(d * d).diag().view(-1, d, d)
-    hermitian = (units + units.mT + 1j * (units - units.mT)).flatten(1) / 2
+    hermitian = hermitian_basis(d, term).flatten(1)
     real = [coupling(term, 1).view(1, d, d)]
     if term.ndim > 2:
         matrix = (hermitian.conj() @ coupling(term, 2) @ hermitian.mH).real

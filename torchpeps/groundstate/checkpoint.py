@@ -16,7 +16,6 @@ from torchpeps.io import archive
 from torchpeps.io.runs import require_same
 from torchpeps.peps import PEPS
 
-_POINT_TENSORS = ("corner", "edge", "right", "down", "ket", "weights")
 _RUN_NUMBERS = ("history", "failures", "steps", "gains", "corrections", "failed_guides")
 
 
@@ -50,12 +49,9 @@ class Checkpoint:
     def restore(self, cell: Cell, device: torch.device) -> None:
         if self._stored is None:
             return
+        tensors = {name: torch.tensor(x, device=device) for name, x in self._stored.arrays.items()}
         for name, numbers in self._stored.metadata["runs"].items():
-            tensors = {
-                key: torch.tensor(self._stored.arrays[f"{name}.{key}"], device=device)
-                for key in (*_POINT_TENSORS, "slopes")
-            }
-            self.runs[name] = _restored(tensors, numbers, cell)
+            self.runs[name] = _restored(tensors, f"{name}.", numbers, cell)
 
     def save(self, force: bool = False) -> None:
         start = time.monotonic()
@@ -63,12 +59,11 @@ class Checkpoint:
             return
         arrays, numbers = dict(self.inherited), {}
         for name, run in self.runs.items():
-            point = run.point
-            tensors = {key: getattr(point, key) for key in _POINT_TENSORS}
+            tensors = run.point.tensors()
             tensors["slopes"] = torch.stack([run.gradient, *run.moves, *run.changes])
             arrays |= {f"{name}.{key}": value.numpy(force=True) for key, value in tensors.items()}
             numbers[name] = {key: getattr(run, key) for key in _RUN_NUMBERS}
-            numbers[name]["point"] = [point.truncation, point.steps, point.converged, point.change]
+            numbers[name]["point"] = run.point.numbers()
         archive.write(self._file, "checkpoint", arrays, {"search": self._search, "runs": numbers})
         pause = (time.monotonic() - start) / defaults.CHECKPOINT_SHARE
         self._due = time.monotonic() + max(pause, defaults.CHECKPOINT_SECONDS)
@@ -86,9 +81,11 @@ def _most_advanced(content: archive.Archive) -> dict[str, Any]:
     return {"inherited": content.arrays[f"{name}.ket"][: content.arrays[f"{name}.slopes"].shape[1]]}
 
 
-def _restored(tensors: dict[str, Tensor], numbers: dict[str, Any], cell: Cell) -> Descent:
-    values: list[Any] = [tensors[key] for key in _POINT_TENSORS] + numbers["point"]
-    gradient, *past = tensors["slopes"]
+def _restored(
+    tensors: dict[str, Tensor], prefix: str, numbers: dict[str, Any], cell: Cell
+) -> Descent:
+    point = FixedPoint.restored(cell, tensors, prefix, numbers["point"])
+    gradient, *past = tensors[f"{prefix}slopes"]
     moves, changes = past[: len(past) // 2], past[len(past) // 2 :]
     record = {key: numbers[key] for key in _RUN_NUMBERS if key in numbers}
-    return Descent(FixedPoint(cell, *values), gradient, moves=moves, changes=changes, **record)
+    return Descent(point, gradient, moves=moves, changes=changes, **record)

@@ -19,6 +19,7 @@ from torchpeps.grid import Cell, symmetrise
 from torchpeps.linalg import lbfgs
 from torchpeps.response.channel_sums import Tally
 from torchpeps.response.derivatives import energy_gradient
+from torchpeps.symmetry.charges import Charges
 
 
 class Landscape(NamedTuple):
@@ -30,6 +31,7 @@ class Landscape(NamedTuple):
     free: Tensor | None = None  # 1 for the entries that may change, if not all may
     cuts: Truncation = Truncation(1)  # how they are chosen, at whatever χ
     tilt: Tensor | None = None  # a gradient that is added everywhere
+    charges: Charges | None = None  # of a symmetry that the tensors keep
 
     @torch.inference_mode()
     def energy(self, point: FixedPoint) -> float:
@@ -64,6 +66,7 @@ class Landscape(NamedTuple):
         return new if new.converged or not point.converged else None
 
     def restricted(self, direction: Tensor) -> Tensor:
+        direction = self.charges.neutral(direction) if self.charges else direction
         return direction if self.free is None else self.free * direction
 
     def symmetrised(self, tensors: Tensor) -> Tensor:
@@ -73,6 +76,7 @@ class Landscape(NamedTuple):
 
     def allowed(self, tensors: Tensor) -> Tensor:
         """The same in the balanced gauge, lest the descent seek a gauge that spoils the cut."""
+        tensors = self.charges.neutral(tensors) if self.charges else tensors
         return self.symmetrised(tensors) if self.symmetric else balance(tensors, self.cell)[0]
 
 

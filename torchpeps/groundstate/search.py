@@ -17,11 +17,13 @@ from torchpeps.groundstate.checkpoint import Checkpoint
 from torchpeps.groundstate.descent import Descent, joined
 from torchpeps.groundstate.plan import CellChoice, Plan, make_plan, requested_cell
 from torchpeps.groundstate.stages import Stages
+from torchpeps.groundstate.symmetric_start import keeping
 from torchpeps.io.archive import File
 from torchpeps.memory import Footprint, budget
 from torchpeps.models import Model
 from torchpeps.peps import PEPS
 from torchpeps.progress import logger
+from torchpeps.symmetry.search import group_named
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,6 +69,7 @@ def ground_state(
     seed: int = 0,
     initial: PEPS | None = None,
     pattern: CellChoice = None,
+    symmetry: str | None = None,
     device: Device | None = None,
     tolerance: float = defaults.GRADIENT_TOLERANCE,
     max_steps: int = defaults.MAX_STEPS,
@@ -82,6 +85,8 @@ def ground_state(
         pattern: the cell, or "auto" for the one that the model's order needs in mean field. With
             none it is the model's own, and a warning tells if that is too small. `[[0]]` is one
             site without the point group, which otherwise is kept where it does no harm.
+        symmetry: "U(1)" or "Z2", to keep such a symmetry of the model exactly, about whichever
+            axis. Levels then have charges. It may cost energy, since it fixes those of the bonds.
         device: by default that of `initial`, or the CPU.
         tolerance: on the gradient's norm, in units of `model.scale`. A run has also converged
             when that is below 1000 times the tolerance and the energy has stopped falling.
@@ -100,10 +105,11 @@ def ground_state(
     check_model(model)
     seed = as_seed(seed)
     cell = requested_cell(model, D, initial, pattern)
-    settings = describe_search(model, D, chi, seed, initial, pattern)
+    settings = describe_search(model, D, chi, seed, initial, pattern, symmetry)
     saved = Checkpoint(checkpoint, settings)
     device = device or ("cpu" if initial is None else initial.device)
     plan = make_plan(model, D, saved.inherited_state(cell) or initial, pattern, device)
+    plan = keeping(settings["symmetry"], plan, D) if symmetry is not None else plan
     terms, cell = plan.landscape.terms, plan.landscape.cell
     shape, real = (len(cell), model.d, D), not plan.bases.is_complex()
     footprint = Footprint.of(shape, plan.landscape.symmetric, real, terms.load(D))
@@ -131,7 +137,13 @@ def ground_state(
 
 
 def describe_search(
-    model: Model, D: int, chi: int | None, seed: int, initial: PEPS | None, pattern: CellChoice
+    model: Model,
+    D: int,
+    chi: int | None,
+    seed: int,
+    initial: PEPS | None,
+    pattern: CellChoice,
+    symmetry: str | None,
 ) -> dict[str, Any]:
     """What sets one search apart from another, as stored with its state."""
     return {
@@ -143,6 +155,7 @@ def describe_search(
         if pattern is None or isinstance(pattern, str)
         else Cell(pattern).pattern,
         "initial": None if initial is None else initial.fingerprint(),
+        "symmetry": None if symmetry is None else group_named(symmetry),
     }
 
 

@@ -53,6 +53,10 @@ class Stages:
         plan = self.plan
         tensors = plan.product_tensors if plan.initial is None else plan.initial
         won: list[Descent] = []
+        if plan.landscape.charges and D > 1:  # noise, for it may have more symmetry than is asked
+            starts = perturbed_starts(tensors, D, self.seed, everywhere=True)
+            best = self._best_trial([Start(tensors), starts[0]], D, self._trial_chi(D, chi))
+            return best.tensors, [best]
         if plan.initial is None:
             energy, sizes = plan.product.energy, range(2, D + 1)
         elif (plan.outgrown and D > 1) or not uses_all_bond_states(padded(tensors, D)):

@@ -67,6 +67,18 @@ def complement(columns: Tensor, tolerance: float = 1e-10) -> Tensor:
     return left[:, int((values > tolerance * values[0]).sum()) :]
 
 
+def null_space(matrix: Tensor, tolerance: float) -> Tensor:
+    """Orthonormal columns that a matrix takes to less than the tolerance."""
+    _, values, right = svd(matrix, full_matrices=len(matrix) < matrix.shape[1])
+    return right[int((values > tolerance).sum()) :].mH
+
+
+def hermitian_basis(size: int, like: Tensor) -> Tensor:
+    """Orthonormal matrices [size², size, size] that span the Hermitian ones with real weights."""
+    units = like.new_ones(size * size).diag().view(-1, size, size)
+    return (units + units.mT + 1j * (units - units.mT)) / 2
+
+
 def beyond(basis: Tensor, columns: Tensor, tolerance: float = 1e-7) -> Tensor:
     """Orthonormal columns for what these, of order 1, add to an orthonormal basis.
 

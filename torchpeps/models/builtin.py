@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpeps.models.model import Model
-from torchpeps.spins import exchange, spin_operators, turn_about_y
+from torchpeps.spins import exchange, multiplicity, spin_operators, turn_about_y
 
 
 def ising(field: float, spin: float = 0.5) -> Model:
@@ -47,7 +47,7 @@ def j1j2(j2: float, spin: float = 0.5) -> Model:
 def jq(q: float, j: float = 1.0, spin: float = 0.5) -> Model:
     """j Σ S·S - q Σ (S·S - spin²)(S·S - spin²), over both pairs of a plaquette's opposite bonds."""
     bond = _rotated_exchange(spin)
-    singlet = (spin**2 * _identity(len(bond)) - bond).view([round(2 * spin) + 1] * 4)
+    singlet = (spin**2 * _identity(len(bond)) - bond).view([multiplicity(spin)] * 4)
     pairs = torch.einsum("STst,UVuv->STUVstuv", singlet, singlet)
     pairs = pairs + torch.einsum("TUtu,VSvs->STUVstuv", singlet, singlet)
     return _antiferromagnet(f"jq({q=:g}, {j=:g})", spin, bond=j * bond, plaquette=-q * pairs)

@@ -17,7 +17,7 @@ from torchpeps.grid import Cell, Shift
 from torchpeps.models.frames import Frame, find_frame, given_frame, symmetry_axes
 from torchpeps.models.local_terms import LocalTerms, Matrix, collected, embedded, tidy
 from torchpeps.momenta import Momentum, MomentumLike, label, momentum
-from torchpeps.spins import spin_matrices
+from torchpeps.spins import multiplicity, spin_matrices
 
 FrameChoice = Literal["auto", "laboratory"] | MomentumLike
 
@@ -89,7 +89,7 @@ class Crystal:
     @property
     def sizes(self) -> list[int]:
         """Of the factors of a tensor's physical leg."""
-        return [round(2 * spin) + 1 for spin in self.tensor_spins]
+        return [multiplicity(spin) for spin in self.tensor_spins]
 
     @cached_property
     def sums(self) -> list[Placed]:
@@ -111,9 +111,9 @@ class Crystal:
         matrix = tidy(turn.conj().T @ matrix @ turn)
         return embedded(matrix, legs, self.sizes * len(positions)), positions
 
-    def phases(self, position: Shift, q: Momentum, qz: float = 0.0) -> np.ndarray:
+    def phases(self, position: Shift, q: Momentum) -> np.ndarray:
         """exp(iq·r) of each atom on a tensor, over the phase that the tensor has."""
-        vector = np.append(self.lattice.zone.cartesian(q), qz)
+        vector = np.append(self.lattice.zone.cartesian(q), 0)
         places = np.array([self.lattice.cartesian(site) for site in self.layout.sites(position)])
         return np.exp(1j * (places @ vector - np.dot(self.layout.momentum(q), position)))
 

@@ -16,7 +16,7 @@ from torchpeps.models.mean_field import MeanField, Twist, slopes
 from torchpeps.models.order import find_order
 from torchpeps.models.reflection import suits_c4v
 from torchpeps.momenta import Momentum
-from torchpeps.spins import spin_matrices, turn
+from torchpeps.spins import multiplicity, spin_matrices, turn
 
 X, Y, Z = np.eye(3)
 
@@ -110,7 +110,7 @@ def find_frame(build: Build, axes: list[Axis], spins: Sequence[float]) -> Choice
     on the kagome lattice. That is the grouping's doing, and is ignored.
     """
     plain = build(Frame())
-    scale, sizes = plain.scale, [round(2 * spin) + 1 for spin in spins]
+    scale, sizes = plain.scale, [multiplicity(spin) for spin in spins]
     order = find_order(MeanField(plain / scale), plain.cell)
     spirals = [_best_spiral(build, axis, spins, scale) for axis in axes]
     # At a tie with a cell, quantum fluctuations favour the state that lies in one plane.

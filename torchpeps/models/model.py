@@ -15,8 +15,8 @@ from torchpeps.crystal.lattice import Lattice
 from torchpeps.crystal.layout import Grouping
 from torchpeps.grid import Cell, Pattern, Shift
 from torchpeps.models.crystal import Crystal, FrameChoice
+from torchpeps.models.geometry import Geometry
 from torchpeps.models.local_terms import LocalTerms, Matrix, tidy
-from torchpeps.momenta import SQUARE, Momentum, Zone
 from torchpeps.shapes import PLAQUETTE, ROW, window_places
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ _SITES: dict[str, tuple[Shift, ...]] = {
 }
 
 
-class Model:
+class Model(Geometry):
     """A local Hamiltonian on the infinite square lattice: each term is summed over all places.
 
     Terms are tensors with the bra's legs first, or matrices, dense or sparse, and each must be
@@ -65,7 +65,6 @@ class Model:
         name: str = "custom",
     ) -> None:
         self.name, self.cell = name, Cell() if pattern is None else Cell(pattern)
-        self.crystal: Crystal | None = None
         self._terms: dict[tuple[str, int], Matrix] = {}
         self._add("onsite", onsite, "onsite")
         self._add("bond", bond, "horizontal", "vertical")
@@ -78,13 +77,11 @@ class Model:
             raise ValueError("a model needs a term: onsite, bond, diagonal or plaquette")
         if len({d for _, d in found}) > 1:
             raise ValueError(f"the terms differ in their physical dimension: {dict(found)}")
-        self.d = found[0][1]
+        d = found[0][1]
         matrices = {(_SITES[kind], label): term for (kind, label), term in self._terms.items()}
-        self.local = LocalTerms(self.d, self.cell, matrices)
-        self.rotation = (
-            None if rotation is None else as_operator(rotation, "rotation", 1, self.d).cpu()
-        )
-        self.rotation_period = 1 if self.rotation is None else _period(self.rotation)
+        self.local = LocalTerms(d, self.cell, matrices)
+        turn = None if rotation is None else as_operator(rotation, "rotation", 1, d).cpu()
+        super().__init__(d, rotation=turn)
 
     @classmethod
     def on(
@@ -109,8 +106,8 @@ class Model:
         """
         model, crystal = cls.__new__(cls), Crystal.of(lattice, terms, spin, grouping, frame)
         model.name = lattice.name if name is None else name
-        model.crystal, model.local, model.cell = crystal, crystal.local, crystal.cell
-        model.d, model.rotation, model.rotation_period = crystal.local.d, None, 1
+        model.local, model.cell = crystal.local, crystal.cell
+        Geometry.__init__(model, crystal.local.d, crystal)
         return model
 
     def window_terms(self, cell: Cell) -> Tensor:
@@ -139,19 +136,6 @@ class Model:
         """A typical energy: the largest bandwidth of one window's term."""
         return self.local.scale
 
-    @property
-    def spins_per_tensor(self) -> int:
-        return self.crystal.layout.atoms_per_tensor if self.crystal else 1
-
-    @property
-    def zone(self) -> Zone:
-        """The labels and the metric of its momenta."""
-        return self.crystal.lattice.zone if self.crystal else SQUARE
-
-    def on_tensors(self, q: Momentum) -> Momentum:
-        """A momentum's phases from one tensor to the next."""
-        return self.crystal.layout.momentum(q) if self.crystal else q
-
     def describe(self) -> dict[str, Any]:
         """Its name and a fingerprint of its terms, as stored with results."""
         return {"name": self.name, "fingerprint": self._fingerprint}
@@ -162,11 +146,6 @@ class Model:
 
         crystal = self.on_lattice("plot")
         return draw_model(crystal.layout, crystal.couplings, self.name, ax)
-
-    def on_lattice(self, purpose: str) -> Crystal:
-        if self.crystal is None:
-            raise ValueError(f"{purpose} needs the atoms' positions: write the model with Model.on")
-        return self.crystal
 
     def __repr__(self) -> str:
         if self.crystal:
@@ -218,15 +197,3 @@ def _hermitian(value: Array, name: str, sites: int) -> Matrix:
             "be all the bra's followed by all the ket's, as in h[S, T, s, t]"
         )
     return tidy((matrix + adjoint) / 2, 0)
-
-
-def _period(rotation: Tensor) -> int:
-    """After how many sites the frame is the laboratory's again."""
-    identity = torch.ones_like(rotation[0]).diag()
-    if (rotation.mH @ rotation - identity).norm() > 1e-10:
-        raise ValueError("rotation is not unitary to 1e-10; compute it in float64")
-    for period in range(1, 25):
-        power = torch.linalg.matrix_power(rotation, period)
-        if (power - power[0, 0] * identity).norm() < 1e-9:
-            return period
-    raise ValueError("rotation must return to a multiple of the identity within 24 sites")

@@ -11,7 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchpeps import defaults
 from torchpeps.checks import Array, as_tensor, one_of, positive_integer
-from torchpeps.results.curves import StructureFactor
+from torchpeps.results.curves import StructureFactor, line
 
 
 class Broadening(NamedTuple):
@@ -48,6 +48,11 @@ class Broadening(NamedTuple):
             grid = _grid(float(grid[0]), float(grid[1]), defaults.OMEGA_POINTS, grid)
         return Broadening(width, lineshape, grid, len(grid))
 
+    @staticmethod
+    def of_instrument(resolution: float | None, omega: Array) -> "Broadening":
+        """A Gaussian with this full width at half maximum."""
+        return Broadening.checked(None if resolution is None else resolution / 2, "gaussian", omega)
+
     def applied(
         self, poles: Sequence[Sequence[Tensor]], scale: float, components: bool, **curve: Any
     ) -> StructureFactor:
@@ -56,6 +61,20 @@ class Broadening(NamedTuple):
         tensor = pad_sequence([x[2] for x in poles], True)
         tensor = tensor.where(~tensor.isnan(), 0)
         weights = tensor.diagonal(dim1=2, dim2=3).real.sum(2)
+        shape = self.settled(energies, weights, scale)
+        return StructureFactor(
+            energies=energies,
+            errors=errors,
+            weights=weights,
+            omega=shape.omega,
+            broadening=shape.width,
+            lineshape=shape.lineshape,
+            tensor=tensor if components else None,
+            **curve,
+        )
+
+    def settled(self, energies: Tensor, weights: Tensor, scale: float) -> "Lines":
+        """With what was left open chosen for these poles [momentum, pole]."""
         if self.omega is None:
             most, places = weights.max(1, keepdim=True)
             seen = most >= defaults.VISIBLE_WEIGHT * most.median()  # not at the Γ of a magnet
@@ -64,17 +83,29 @@ class Broadening(NamedTuple):
             omega = _grid(0, top, self.points, weights)
         else:
             omega = self.omega.to(weights)
-        return StructureFactor(
-            energies=energies,
-            errors=errors,
-            weights=weights,
-            omega=omega,
-            broadening=self.width
-            or defaults.BROADENING_SHARE * (float(omega.abs().max()) or scale),
-            lineshape=self.lineshape,
-            tensor=tensor if components else None,
-            **curve,
-        )
+        width = self.width or defaults.BROADENING_SHARE * (float(omega.abs().max()) or scale)
+        return Lines(width, self.lineshape, omega)
+
+
+class Lines(NamedTuple):
+    width: float
+    lineshape: str
+    omega: Tensor
+
+    def of_rows(self, energies: Tensor, weights: Tensor) -> Tensor:
+        """The intensity [row, ω] of poles [row, pole]. Many are first gathered in narrow bins."""
+        energies, weights = energies.nan_to_num(), weights.where(~energies.isnan(), 0)
+        if len(self.omega) == 1:
+            return (line(self.omega - energies, *self[:2]) * weights).sum(1, keepdim=True)
+        step, rows = self.width / defaults.BINS_IN_A_LINE, []
+        for places, sizes in zip(energies / step, weights, strict=True):
+            bins, inverse = torch.cat([places.floor(), places.floor() + 1]).unique(
+                return_inverse=True
+            )
+            shares = torch.cat([sizes * (1 - places % 1), sizes * (places % 1)])
+            gathered = torch.zeros_like(bins).index_add_(0, inverse, shares)
+            rows.append(line(self.omega[:, None] - bins * step, *self[:2]) @ gathered)
+        return torch.stack(rows)
 
 
 def _grid(first: float, last: float, count: int, like: Tensor) -> Tensor:

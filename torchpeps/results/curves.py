@@ -1,17 +1,15 @@
 """Results along a path: the dispersion relation and the dynamical structure factor."""
 
-import csv
-import io
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from torchpeps.io import archive
-from torchpeps.momenta import Zone
+from torchpeps.momenta import Reciprocal
+from torchpeps.results.records import title_of, write_csv, write_fields
 from torchpeps.text import literal
 
 if TYPE_CHECKING:
@@ -53,14 +51,11 @@ class _Curve:
     def distance(self) -> Tensor:
         """The length of the path up to each point."""
         steps = self.momenta.diff(dim=0, prepend=self.momenta[:1])
-        inverse = steps.new_tensor(Zone.of(self.parameters).cartesian([(1, 0), (0, 1)]))
+        inverse = steps.new_tensor(Reciprocal.of(self.parameters).cartesian([(1, 0), (0, 1)]))
         return torch.linalg.vector_norm(steps @ inverse, dim=1).cumsum(0)
 
     def save(self, file: archive.File, overwrite: bool = False) -> None:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        arrays = {k: v.numpy(force=True) for k, v in values.items() if isinstance(v, Tensor)}
-        metadata = {name: value for name, value in values.items() if name not in arrays}
-        archive.write(file, self.kind, arrays, metadata, overwrite)
+        write_fields(file, self.kind, self, overwrite)
 
     @classmethod
     def load(cls, file: archive.File) -> Self:
@@ -75,10 +70,8 @@ class _Curve:
     def _axis(self) -> "PathAxis":
         from torchpeps.results.plots import PathAxis
 
-        D = str(self.parameters["D"]).strip("[]")
-        title = f"{self.parameters['model']['name']}, D = {D}, χ = {self.chi}"
         distance, converged = (x.numpy(force=True) for x in (self.distance, self.converged_at))
-        return PathAxis(literal(title), distance, self.labels, converged)
+        return PathAxis(literal(title_of(self.parameters)), distance, self.labels, converged)
 
     def _summary(self) -> str:
         along = " along " * bool(self.labels) + "–".join(self.labels.values())
@@ -125,7 +118,7 @@ class Dispersion(_Curve):
         higher = [f"{x}_{n + 1}" for n in range(1, pairs.shape[1] // 2) for x in ("omega", "error")]
         points = zip(self.momenta.tolist(), pairs.tolist(), self.converged_at.tolist(), strict=True)
         rows = ([*q, *levels[:2], int(good), self.chi, *levels[2:]] for q, levels, good in points)
-        _write_csv(
+        write_csv(
             file, ["qx", "qy", "omega", "error", "converged", "chi", *higher], rows, overwrite
         )
 
@@ -156,14 +149,9 @@ class StructureFactor(_Curve):
     @property
     def intensity(self) -> Tensor:
         """The broadened S(q, ω), as [point, ω]."""
-        rows = []
-        for energies, weights in zip(self.energies.nan_to_num(), self.weights, strict=True):
-            x = (self.omega[:, None] - energies) / self.broadening
-            if self.lineshape == "gaussian":
-                rows.append(2 ** -(x**2) * math.sqrt(math.log(2) / math.pi) @ weights)
-            else:
-                rows.append(1 / (math.pi * (1 + x**2)) @ weights)
-        return torch.stack(rows) / self.broadening
+        shape = self.broadening, self.lineshape
+        points = zip(self.energies.nan_to_num(), self.weights, strict=True)
+        return torch.stack([line(self.omega[:, None] - x, *shape) @ w for x, w in points])
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the colour map. `style` goes to matplotlib's `pcolormesh`."""
@@ -183,16 +171,15 @@ class StructureFactor(_Curve):
             for pole in row
             if not math.isnan(pole[0])
         )
-        _write_csv(file, ["qx", "qy", "omega", "error", "weight", "converged"], rows, overwrite)
+        write_csv(file, ["qx", "qy", "omega", "error", "weight", "converged"], rows, overwrite)
 
     def __repr__(self) -> str:
         return f"StructureFactor({self._summary()}, broadening={self.broadening:.3g})"
 
 
-def _write_csv(
-    file: archive.File, header: list[str], rows: Iterable[Sequence[float]], overwrite: bool
-) -> None:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([header, *rows])
-    with archive.atomically(file, overwrite) as stream:
-        stream.write(text.getvalue().encode())
+def line(offsets: Tensor, width: float, lineshape: str) -> Tensor:
+    """A pole of weight 1, with this half width at half maximum."""
+    x = offsets / width
+    if lineshape == "gaussian":
+        return 2 ** -(x**2) * (math.sqrt(math.log(2) / math.pi) / width)
+    return 1 / (math.pi * width * (1 + x**2))

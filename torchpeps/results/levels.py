@@ -1,6 +1,6 @@
 """The levels at one momentum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchpeps.checks import Array, as_tensor
 from torchpeps.io import archive
-from torchpeps.momenta import Momentum, Zone, label
-from torchpeps.spins import on_factor, site_operator
+from torchpeps.momenta import Momentum, Reciprocal, label
+from torchpeps.spins import multiplicity, on_factor, site_operator
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -22,6 +22,8 @@ class Levels:
         tensors: each level's B, shaped as the state's tensor and normalised with N_q. A larger cell
             has an axis for its sites after that for the levels.
         partners: with pairing, each level's B' at -q. Then B†·N_q·B - B'†·N_{-q}·B' is 1.
+        charges: each level's quantum number, if state and model share a U(1) or Z₂ symmetry. It is
+            the size alone where the sign is none, as in a Néel state's rotated frame.
         phases: for `Model.on`, exp(iq·r) of each atom over that of its tensor, as [site, atom].
         amplitudes: ⟨level| |S⟩⟨s| on one site |ground state⟩, as [level, site, S, s].
         chi: the χ used, and `second_chi` the one that confirmed the levels.
@@ -54,11 +56,12 @@ class Levels:
     partners: Tensor | None = None
     dark: int = 0
     phases: Tensor | None = None
+    charges: Tensor | None = None
 
     @property
     def label(self) -> str:
         """Of its momentum."""
-        return label(self.q, Zone.of(self.parameters))
+        return label(self.q, Reciprocal.of(self.parameters))
 
     def weights(self, op: Array) -> Tensor:
         """Each level's spectral weight per site, for a one-site operator in the model's frame.
@@ -69,7 +72,7 @@ class Levels:
         if self.phases is None or not (isinstance(op, str) or len(as_tensor(op, "op")) < d):
             operators = site_operator(op, "op", d).to(self.amplitudes)
         else:
-            sizes = [round(2 * spin) + 1 for spin in spins]
+            sizes = [multiplicity(spin) for spin in spins]
             each = [
                 on_factor(site_operator(op, "op", x).numpy(force=True), n, sizes)
                 for n, x in enumerate(sizes)
@@ -101,3 +104,12 @@ class Levels:
             qx, qy = content.arrays.pop("q").tolist()
             tensors = {name: torch.tensor(x, device=device) for name, x in content.arrays.items()}
             return Levels((qx, qy), **tensors, **content.metadata)  # type: ignore[arg-type]
+
+
+def trimmed(levels: Levels, n: int | None = None) -> Levels:
+    """The `n` lowest without their tensors, so that memory does not grow along a path."""
+    if n is not None and n > len(levels):
+        raise ValueError(f"n = {n} is above the {len(levels)} levels at q = {levels.label}")
+    names = "energies", "errors", "amplitudes", "charges"
+    kept = {name: x[:n] for name in names if (x := getattr(levels, name)) is not None}
+    return replace(levels, tensors=levels.tensors[:0].clone(), partners=None, **kept)

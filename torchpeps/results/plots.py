@@ -48,11 +48,7 @@ def plot_intensity(
         ax.set(xlabel=f"{quantity} at {path.labels[0]}")
         return ax
     _along(path, ax)
-    if "norm" not in style:  # a Goldstone mode would otherwise outshine everything else
-        style = {"vmin": 0, "vmax": 2 * np.median(intensity.max(1)) or None} | style
-    style = {"cmap": "magma", "shading": "nearest", **style}
-    mesh = ax.pcolormesh(x, omega, intensity.T, **style)
-    ax.figure.colorbar(mesh, ax=ax, label=quantity, extend="max")
+    _colour(ax, x, omega, intensity, quantity, 2 * np.median(intensity.max(1)), style)
     bad = ~path.converged
     if bad.any():
         ax.plot(x[bad], np.full(bad.sum(), omega[0]), "cx", label="not converged", clip_on=False)
@@ -60,9 +56,43 @@ def plot_intensity(
     return ax
 
 
+def plot_map(
+    x: np.ndarray,
+    y: np.ndarray,
+    values: np.ndarray,
+    quantity: str,
+    labels: dict[str, Any],
+    ax: Axes | None,
+    **style: Any,
+) -> Axes:
+    """The values are [x, y]."""
+    ax = axes_or_new(ax)
+    _colour(ax, x, y, values, quantity, np.quantile(values, 0.995), style)
+    ax.set(**labels)
+    return ax
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    return pyplot.subplots(figsize=(6, 3.8), layout="constrained")[1] if ax is None else ax
+
+
+def _colour(
+    ax: Axes,
+    x: np.ndarray,
+    y: np.ndarray,
+    values: np.ndarray,
+    quantity: str,
+    brightest: float,
+    style: dict[str, Any],
+) -> None:
+    if "norm" not in style:  # a Goldstone mode would otherwise outshine everything else
+        style = {"vmin": 0, "vmax": brightest or None} | style
+    mesh = ax.pcolormesh(x, y, values.T, **{"cmap": "magma", "shading": "nearest", **style})
+    ax.figure.colorbar(mesh, ax=ax, label=quantity, extend="max")
+
+
 def _axes(path: PathAxis, ax: Axes | None) -> Axes:
-    if ax is None:
-        ax = pyplot.subplots(figsize=(6, 3.8), layout="constrained")[1]
+    ax = axes_or_new(ax)
     ax.set(ylabel="ω", title=path.title)
     return ax
 

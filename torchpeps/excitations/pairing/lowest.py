@@ -62,7 +62,7 @@ def _start(
 ) -> Blocks:
     """Rough variational levels, and all one-site operators, since pairing may change the order."""
     pencil = problem.main._replace(operators=coarse)
-    plain = NormCuts(pencil.space.scales, norm, problem.precision.tolerance, None)
+    plain = NormCuts(pencil.space.scales, norm, problem.precision, None)
     guesses = one_site_guesses(pencil.space, count + 1, seed)
     start = [
         torch.cat([torch.nn.functional.pad(u, (0, 0, 0, len(frame) - len(u))), frame], dim=1)

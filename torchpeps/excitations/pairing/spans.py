@@ -63,9 +63,7 @@ def pair_cuts(problem: Eigenproblem, norms: list[Blocks]) -> NormCuts:
     spaces = [side.space for side in sides(problem.main)]
     scales = [torch.cat(pair) for pair in zip(spaces[0].scales, spaces[-1].scales, strict=True)]
     protected = stacked([space.one_site_operators() for space in spaces])
-    return NormCuts(
-        scales, stacked(norms), problem.precision.tolerance, problem.norm_cut, protected
-    )
+    return NormCuts(scales, stacked(norms), problem.precision, problem.norm_cut, protected)
 
 
 def whole(pencil: Pencil, accuracy: float, checked: bool) -> list[Span]:

@@ -1,0 +1,212 @@
+"""Interpolated levels against exact bands, against direct ones, and against sum rules."""
+
+from math import pi
+
+import numpy as np
+import pytest
+import torch
+from helpers import CHECKERBOARD, EXCHANGE, ROOT, SZ, close, product
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torchpeps import (
+    PEPS,
+    ConvergenceWarning,
+    Excitation,
+    Model,
+    Powder,
+    Zone,
+    defaults,
+    ground_state,
+    lattices,
+    models,
+    terms,
+)
+from torchpeps.excitations.zone.nodes import Nodes
+from torchpeps.excitations.zone.schemes import Grid, Leg
+
+SEEDS = st.integers(0, 2**16)
+SPIRAL = [terms.exchange(1), terms.exchange(0.05, shell=2)]
+TWIST = terms.dm((0, 0, 0.1), bond=[(0, 0, (1, 0)), (1, 1, (-1, 0))])
+MAGNETS = {
+    "complex, without k → -k": lambda: Model.on(
+        lattices.honeycomb(a=3), [terms.exchange(-1), TWIST, terms.field((0, 0, 1))]
+    ),
+    "spiral": lambda: Model.on(lattices.triangular(a=3), SPIRAL),
+    "two tensors": lambda: Model.on(
+        lattices.square(a=3), [terms.exchange((1, 1, 1.2))], frame="laboratory"
+    ),
+}
+
+
+def series(seed, reach):
+    """A random Fourier series with the distances |x| + |y| ≤ reach."""
+    distances = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
+    distances = distances[:, abs(distances).sum(0) <= reach]
+    phases = np.random.default_rng(seed).uniform(0, 7, distances.shape[1])
+    return lambda momenta: np.cos(momenta @ distances + phases).sum(1)
+
+
+@pytest.fixture(
+    scope="module", params=[*list(MAGNETS)[:2], pytest.param("two tensors", marks=pytest.mark.slow)]
+)
+def magnet(request):
+    model = MAGNETS[request.param]()
+    pattern = CHECKERBOARD if request.param == "two tensors" else None
+    excitation = Excitation(ground_state(model, 1, pattern=pattern).peps, model, pairing=True)
+    return excitation, excitation.zone()
+
+
+@pytest.fixture(scope="module")
+def ferromagnet():
+    return Excitation(product(1.0, 0.0), Model(-SZ, -EXCHANGE))
+
+
+@pytest.mark.parametrize(("level", "reach"), [(2, 2), (3, 5), (4, 5)])
+@given(SEEDS)
+def test_a_grid_is_exact_for_a_short_series(level, reach, seed):
+    grid, function = Grid(level), series(seed, reach)
+    momenta = np.random.default_rng(seed).uniform(-9, 9, (5, 2))
+    close(grid.weights(momenta) @ function(grid.points), function(momenta), 1e-11)
+
+
+@pytest.mark.parametrize("reversible", [False, True])
+@pytest.mark.parametrize("way", [(pi, 0), (-pi, -pi), (2, 1), (1, 2**0.5), (9, 0)])
+@given(SEEDS)
+def test_a_leg_follows_a_series_on_both_sides_and_in_any_zone(way, reversible, seed):
+    random, function = np.random.default_rng(seed), series(seed, 2)
+    start = random.uniform(-4, 4, 2)
+    leg = Leg.between(np.array([start, start + way]), lambda *_: reversible, two_sided=True)
+    while leg.pairs < 14:
+        leg = leg.finer
+    momenta = start + random.uniform(0, 1, (4, 1)) * way
+    momenta = momenta * [[1], [-1], [1], [-1]] + 2 * pi * random.integers(-2, 3, (4, 2))
+    close(leg.weights(momenta) @ function(leg.points), function(momenta), 1e-7)
+
+
+def test_a_saved_zone_has_the_direct_levels_and_weights(magnet, tmp_path):
+    excitation, zone = magnet
+    zone.save(tmp_path / "zone.npz")
+    zone, path = Zone.load(tmp_path / "zone.npz"), [(0.4, 1.3), (-0.4, -1.3), (7, 2.2)]
+    close(*(x.spectrum(path[2]).weights("Sx").sum() for x in (zone, excitation)), 1e-7)
+    settings = {"path": path, "ion": "Cu2+", "domains": 2, "qz": 0.3, "omega": (0, 5)}
+    direct, found = (x.neutron_intensity(**settings) for x in (excitation, zone))
+    close(found.energies, direct.energies, 1e-7)
+    close(found.intensity, direct.intensity, 1e-6)
+
+
+def test_a_map_is_the_structure_factor_at_its_momenta(magnet):
+    excitation, zone = magnet
+    shape, sample = {"omega": [1.4], "qz": 0.2}, {"ion": "Cu2+", "g": (2, 2, 2.3)}
+    window = {"extent": (-1.3, 2.1, -2, 0.9), "broadening": 0.8, "qz": 0.2}
+    found = zone.constant_energy("neutrons", 1.4, 3, **window, **sample)
+    phases = torch.cartesian_prod(found.qx, found.qy).numpy() @ np.transpose(
+        excitation.model.zone.vectors
+    )
+    direct = excitation.neutron_intensity(phases.tolist(), resolution=1.6, **shape, **sample)
+    close(found.intensity.flatten(), direct.intensity[:, 0], 1e-7)
+    assert found.intensity.max() > 1e-3
+
+
+@pytest.mark.slow
+def test_an_interpolated_path_is_the_direct_one(magnet):
+    excitation, zone = magnet
+    path = [(0.2, 0.1), (2.5, 1.7)]
+    found = excitation.structure_factor(None, path, 8, interpolate=1e-6)
+    close(found.intensity, zone.structure_factor(None, path, 8).intensity, 1e-3)
+
+
+def test_powder_and_density_of_states_of_a_ferromagnet(ferromagnet, tmp_path):
+    """Its magnon costs 3 - cos qx - cos qy, and a sphere's mean of a cosine is sin Q / Q."""
+    zone, radii = ferromagnet.zone(), torch.tensor([0.0, 1.0, 4.0], dtype=torch.float64)
+    zone.powder(None, radii, omega=(0, 6), directions=500).save(tmp_path / "powder.npz")
+    powder, density = Powder.load(tmp_path / "powder.npz"), zone.density_of_states(8, omega=(0, 6))
+    close(torch.trapezoid(powder.intensity, powder.omega), 0.5, 1e-6)
+    mean = 2 * torch.trapezoid(powder.intensity * powder.omega, powder.omega)
+    close(mean, 3 - 2 * torch.sinc(radii / pi), 5e-3)
+    moments = [torch.trapezoid(density.intensity * density.omega**n, density.omega) for n in (0, 1)]
+    close(moments, [1, 3], 1e-4)
+    assert powder.plot().get_xlabel() == "|Q|"
+    density.to_csv(tmp_path / "density.csv")
+    close(
+        np.loadtxt(tmp_path / "density.csv", delimiter=",", skiprows=1)[:, 1], density.intensity, 0
+    )
+
+
+def test_only_the_symmetries_of_state_and_model_together_are_used(ferromagnet):
+    chains = Model(-SZ, (-EXCHANGE, -EXCHANGE / 2))
+    zone = Excitation(product(1.0, 0.0), chains).zone()
+    assert (ferromagnet.zone().nodes, zone.nodes) == (10, 16)
+    close(
+        zone.dispersion(["X", "Y", (-1, 2)]).energies, [3, 2, 2.5 - np.cos(1) - np.cos(2) / 2], 1e-5
+    )
+
+
+def test_the_errors_cover_the_interpolation_and_no_level_is_made_up(neel):
+    excitation = Excitation(neel, models.heisenberg(), 6)
+    zone = excitation.zone(0.01)
+    assert 1e-4 < zone.error < 0.01
+    for q in (0.25, 0.1), (2.9, -2.7), (1.3, 2.3):
+        found, direct = zone.spectrum(q), excitation.spectrum(q)
+        misses = (found.energies[:, None] - direct.energies).abs()
+        assert misses[0, 0] < found.errors[0] < 0.05
+        assert (misses.amin(1) < found.errors).all()
+
+
+def test_a_grid_that_is_too_coarse_says_so(neel, monkeypatch):
+    monkeypatch.setattr(defaults, "FINEST_GRID", 2)
+    with pytest.warns(ConvergenceWarning, match="did not converge"):
+        zone = Excitation(neel, models.heisenberg(), 4, second_chi=0).zone()
+    assert not zone.converged
+    assert not zone.spectrum("X").converged
+
+
+def test_a_zone_goes_on_from_its_checkpoint(ferromagnet, tmp_path, monkeypatch):
+    first = ferromagnet.zone(checkpoint=tmp_path)
+    monkeypatch.delattr(Nodes, "_computed")
+    again = ferromagnet.zone(checkpoint=tmp_path)
+    assert torch.equal(again.spectrum((1, 2)).energies, first.spectrum((1, 2)).energies)
+    with pytest.raises(ValueError, match="holds another run"):
+        ferromagnet.dispersion(checkpoint=tmp_path)
+
+
+def test_a_stored_zone_opens():
+    zone = Zone.load(ROOT / "tests/data/zone-v2.npz")
+    close(zone.spectrum((pi, 0)).energies[:2], [2, 3], 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda x: x.zone(0), "tolerance must lie"),
+        (lambda x: x.dispersion(interpolate="yes"), "tolerance must lie"),
+        (lambda x: x.zone().constant_energy(None, [1, 2]), "one energy"),
+        (lambda x: x.zone().constant_energy(None, 1, extent=-1), "extent must be"),
+        (lambda x: x.zone().powder(None, [-1]), "radii must be"),
+        (lambda x: x.zone().powder("neutrons", [1]), "Model.on"),
+        (lambda x: x.zone().dispersion(n=2), "n = 2 is above"),
+    ],
+)
+def test_bad_input(ferromagnet, call, cause):
+    with pytest.raises(ValueError, match=cause):
+        call(ferromagnet)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("state", "model", "pairing"),
+    [
+        ("triangular-D2", models.triangular(), False),
+        ("heisenberg-D2", models.heisenberg(), True),
+    ],
+)
+def test_entangled_states_against_direct_levels(state, model, pairing):
+    excitation = Excitation(PEPS.load(state), model, 8, pairing=pairing)
+    zone = excitation.zone(5e-3)
+    for q in (0.15, 0.1), (2.2, 1.9), (-1.3, 2.3):
+        found, direct = zone.spectrum(q), excitation.spectrum(q)
+        assert abs(found.energies[0] - direct.energies[0]) < min(found.errors[0], 0.01)
+    cut = zone.constant_energy("Sy", 1.2, 2, extent=(-1, 2, 0, 3), broadening=0.5)
+    points, shape = torch.cartesian_prod(cut.qx, cut.qy).tolist(), {"lineshape": "gaussian"}
+    direct = zone.structure_factor("Sy", points, omega=[1.2], broadening=0.5, **shape)
+    close(cut.intensity.flatten(), direct.intensity[:, 0], 2e-3 * float(cut.intensity.max()))

@@ -1,0 +1,105 @@
+"""Every level at one momentum, from computed or from interpolated matrices."""
+
+from dataclasses import replace
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from torchpeps.diagnostics import Warner
+from torchpeps.excitations.confirmation import Candidates
+from torchpeps.excitations.origin import Origin
+from torchpeps.excitations.pairing.spectrum import spectrum as paired_spectrum
+from torchpeps.excitations.pencil import Eigenproblem, Operators, Pencil
+from torchpeps.excitations.precision import Precision
+from torchpeps.excitations.spectrum import spectrum
+from torchpeps.excitations.tangent import TangentSpace
+from torchpeps.excitations.unused_bonds import PaddedProduct
+from torchpeps.excitations.verdict import confirmed_levels, warn_about
+from torchpeps.models.geometry import Geometry
+from torchpeps.momenta import Momentum
+from torchpeps.response.channel_sums import Tally
+from torchpeps.results.levels import Levels
+from torchpeps.torch_settings import own_arithmetic
+
+
+class Setting(Protocol):
+    """The part of `Resolutions` that the full matrices need."""
+
+    @property
+    def origin(self) -> Origin: ...
+
+    @property
+    def main(self) -> Operators: ...
+
+    @property
+    def second(self) -> Operators | None: ...
+
+    @property
+    def gauge(self) -> Tensor: ...
+
+    @property
+    def scale(self) -> float: ...
+
+    @property
+    def padded_product(self) -> PaddedProduct | None: ...
+
+    def precision(self, space: TangentSpace) -> Precision: ...
+
+
+class LevelSolver:
+    """Momenta are phases along the lattice's vectors, and energies are in the model's unit."""
+
+    def __init__(self, resolutions: Setting, model: Geometry, parameters: dict[str, Any]) -> None:
+        self.resolutions, self.model, self.parameters = resolutions, model, parameters
+        self.warn, self._product = Warner(), resolutions.padded_product
+
+    @own_arithmetic()
+    def spectrum(self, q: Momentum, charge: int | None = None) -> Levels:
+        """Without its warnings."""
+        return self.levels(q, *self.solved(q, charge), None)
+
+    def solved(self, q: Momentum, charge: int | None = None) -> tuple[Eigenproblem, Candidates]:
+        problem = self.problem(q, charge)
+        return problem, (paired_spectrum if problem.main.operators.pairing else spectrum)(problem)
+
+    def problem(self, q: Momentum, charge: int | None = None) -> Eigenproblem:
+        setting, (kx, ky) = self.resolutions, self.model.on_tensors(q)
+        main, second, origin = setting.main, setting.second, setting.origin
+        space = TangentSpace(origin, (kx, ky), charge)
+        if charge is not None and not space.bases:
+            _refuse(charge, TangentSpace(origin, (kx, ky)).charges)
+        twofold = main.pairing and main.point.ket.is_complex()
+        opposite = TangentSpace(origin, (-kx, -ky), charge) if twofold else None
+        pencil = Pencil(space, main, setting.precision(space), Tally(), opposite)
+        confirming = pencil.with_operators(second) if second else None
+        return Eigenproblem(pencil, confirming, self.parameters["norm_cut"])
+
+    def levels(
+        self, q: Momentum, problem: Eigenproblem, found: Candidates, count: int | None
+    ) -> Levels:
+        setting, scale = self.resolutions, self.resolutions.scale
+        gradient = (setting.second or setting.main).gradient_norm * scale
+        record = self.parameters, gradient
+        levels = confirmed_levels(problem, found, count, scale, setting.gauge, *record)
+        if self._product:
+            from_D = self._product.errors(levels.q, levels.amplitudes) * scale
+            levels = replace(levels, errors=levels.errors + from_D)
+        if crystal := self.model.crystal:
+            places = setting.origin.point.cell.positions
+            phases = [crystal.phases(place, q).tolist() for place in places]
+            levels = replace(levels, q=q, phases=levels.amplitudes.new_tensor(phases))
+        return levels
+
+    def told(self, levels: Levels) -> Levels:
+        """The same, after the warnings that they deserve."""
+        warn_about(levels, self.resolutions.scale, self.warn)
+        return levels
+
+
+def _refuse(charge: object, charges: list[int]) -> None:
+    if charges:
+        raise ValueError(f"no level has the charge {charge!r}; there are {sorted(set(charges))}")
+    raise ValueError(
+        "charge needs a U(1) or Z2 symmetry that state and model have exactly; "
+        "ground_state(..., symmetry=) keeps one"
+    )

@@ -1,0 +1,163 @@
+"""Levels at any momentum, from the matrices at a scheme's points."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpeps import defaults
+from torchpeps.contraction.fixed_point import FixedPoint
+from torchpeps.excitations.level_solver import LevelSolver
+from torchpeps.excitations.origin import Origin
+from torchpeps.excitations.pencil import times
+from torchpeps.excitations.precision import Precision
+from torchpeps.excitations.tangent import TangentSpace
+from torchpeps.excitations.zone.operations import Operation
+from torchpeps.excitations.zone.schemes import Scheme
+from torchpeps.excitations.zone.tables import Table, Tabulated
+from torchpeps.models.geometry import Geometry
+from torchpeps.momenta import Momentum
+from torchpeps.results.levels import Levels
+
+
+class Subject(NamedTuple):
+    """All that levels need of state and model, beside the matrices."""
+
+    origin: Origin
+    second: FixedPoint | None  # at the χ that confirms levels
+    gauge: Tensor
+    operations: list[Operation]
+    geometry: Geometry
+    parameters: dict[str, Any]
+    scale: float
+    gradient_norms: list[float]  # at both χ
+
+    @property
+    def pairing(self) -> bool:
+        return bool(self.parameters["pairing"])
+
+    @property
+    def two_sided(self) -> bool:
+        """Whether the levels at k need the matrices at -k."""
+        return self.pairing and self.origin.point.ket.is_complex()
+
+
+class Quality(NamedTuple):
+    """What the momenta that were left out of a fit have shown."""
+
+    error: float = 0.0  # the largest miss of a lowest or bright level, in the model's unit
+    noise: float = 0.0  # the miss of the scaled N
+    lag: float = 0.0  # the matrices' miss, over their change from the coarser scheme
+    error_from_D: float = 0.0  # of a product state, which needs the model's terms
+    passed: bool = True
+    solved: bool = True  # whether every linear solve converged
+
+
+class Interpolant:
+    """`second` holds the matrices at the second χ, on the `rough` points, if they differ.
+
+    Levels are confirmed on matrices that differ by as much as χ and the interpolation err. So a
+    level that either has made up is refuted, and each level's error includes both.
+    """
+
+    padded_product = None
+
+    def __init__(
+        self,
+        subject: Subject,
+        scheme: Scheme,
+        first: Tensor,
+        second: Tensor | None,
+        quality: Quality,
+    ) -> None:
+        self.subject, self.scheme, self.quality = subject, scheme, quality
+        self.origin, self.gauge, self.scale = subject.origin, subject.gauge, subject.scale
+        point, self._rough = subject.origin.point, rough_scheme(subject, scheme)
+        self.tables = [
+            Table(point, subject.operations, x.points, matrices)
+            for x, matrices in ((scheme, first), (self._rough, second))
+            if matrices is not None
+        ]
+        self._coarser = scheme.coarser
+        self.main = self._operators(point, 0, self.matrices)
+        self.second = (
+            self._operators(subject.second, 1, self._confirming) if subject.second else None
+        )
+        self.solver = LevelSolver(self, subject.geometry, subject.parameters)
+
+    def precision(self, space: TangentSpace) -> Precision:
+        noise = defaults.INTERPOLATION_MARGIN * self.quality.noise
+        return Precision(self.subject.parameters["tolerance"], False, 1.0, 1.0, noise)
+
+    def matrices(self, momenta: np.ndarray) -> Tensor:
+        return self.tables[0].summed(self.scheme.weights(momenta))
+
+    def last_change(self, momenta: np.ndarray) -> Tensor:
+        """Of the matrices, from the coarser scheme to this one."""
+        return self.tables[0].summed(self._weights(momenta, 1, -1, 0))
+
+    def levels(self, q: Momentum, charge: int | None = None) -> Levels:
+        """Every one, with the warnings that they deserve."""
+        return self._judged(self.solver.spectrum(q, charge))
+
+    def levels_and_vectors(self, q: Momentum) -> tuple[Levels, Tensor]:
+        """With the confirmed ones' B as columns, in the form that the matrices take."""
+        problem, found = self.solver.solved(q)
+        vectors = torch.cat(times(problem.main.space.bases, found.vectors), dim=1)
+        return self._judged(self.solver.levels(q, problem, found, None)), vectors[:, found.real]
+
+    def _judged(self, found: Levels) -> Levels:
+        quality = self.quality
+        found = replace(found, errors=found.errors + quality.error + quality.error_from_D)
+        if found.converged and not quality.passed:
+            cause = (
+                f"on {self.scheme} the interpolation still misses by {quality.error:.1e}. The "
+                "correlation length may be too long for it; raise its tolerance"
+            )
+            found = replace(found, converged=False, cause=cause)
+        return self.solver.told(found)
+
+    def exact_at(self, points: np.ndarray, matrices: Tensor) -> LevelSolver:
+        """A solver with the true matrices of these points, and the same change at the second χ."""
+        twin = Interpolant(self.subject, self.scheme, *self.stored, Quality())
+
+        def true(momenta: np.ndarray) -> Tensor:
+            return matrices[int(abs(np.exp(1j * points) - np.exp(1j * momenta)).sum(1).argmin())][
+                None
+            ]
+
+        twin.main.matrices = true
+        if second := twin.second:
+            second.matrices = lambda k: true(k) + twin._confirming(k) - twin.matrices(k)
+        return twin.solver
+
+    @property
+    def stored(self) -> tuple[Tensor, Tensor | None]:
+        """The arguments `first` and `second`."""
+        return self.tables[0].matrices, self.tables[1].matrices if self.tables[1:] else None
+
+    def _operators(
+        self, point: FixedPoint, which: int, matrices: Callable[[np.ndarray], Tensor]
+    ) -> Tabulated:
+        gradient = self.subject.gradient_norms[which]
+        return Tabulated(point, self.subject.pairing, gradient, self.quality.solved, matrices)
+
+    def _confirming(self, momenta: np.ndarray) -> Tensor:
+        lag, truncated = self.quality.lag, len(self.tables) > 1
+        total = self.tables[0].summed(self._weights(momenta, 1 + lag, -lag, -truncated))
+        return total + self.tables[1].summed(self._rough.weights(momenta)) if truncated else total
+
+    def _weights(self, momenta: np.ndarray, own: float, coarser: float, rough: float) -> np.ndarray:
+        total = own * self.scheme.weights(momenta)
+        for factor, scheme in (coarser, self._coarser), (rough, self._rough):
+            if factor:
+                total[:, : len(scheme.points)] += factor * scheme.weights(momenta)
+        return total
+
+
+def rough_scheme(subject: Subject, scheme: Scheme) -> Scheme:
+    """That of the second χ. With pairing it has a state of its own, so its change is not small."""
+    return scheme if subject.pairing else scheme.rough

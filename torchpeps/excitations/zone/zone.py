@@ -1,0 +1,179 @@
+"""The whole zone as users see it."""
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from torchpeps import defaults, momenta
+from torchpeps.checks import Array, Device, available, real_array
+from torchpeps.excitations.curves import Curves
+from torchpeps.excitations.neutrons import Neutrons
+from torchpeps.excitations.probes import Probing
+from torchpeps.excitations.zone import files
+from torchpeps.excitations.zone.interpolant import Interpolant
+from torchpeps.excitations.zone.maps import Maps
+from torchpeps.excitations.zone.survey import Survey
+from torchpeps.io.archive import File
+from torchpeps.momenta import Momentum, MomentumLike, PathLike
+from torchpeps.results.broadening import Broadening
+from torchpeps.results.curves import Dispersion, StructureFactor
+from torchpeps.results.levels import Levels, trimmed
+from torchpeps.results.maps import ConstantEnergy, DensityOfStates, Powder
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Zone:
+    """The levels at every momentum, from `Excitation.zone()` or from `Zone.load`.
+
+    Methods that `Excitation` has too take the same arguments. In the maps, `op` may also be
+    "neutrons", with `ion=`, `g=` and `domains=` as for `neutron_intensity`.
+
+    Attributes:
+        error: the interpolation's largest miss of a lowest or a bright level, at the momenta that
+            were left out to test it. Every level's error includes it.
+        converged: whether that met the tolerance.
+        nodes: how many momenta the fit rests on.
+        parameters: the state, model and settings.
+    """
+
+    kind = files.KIND
+
+    def __init__(self, fit: Interpolant) -> None:
+        self._fit, self._survey, subject = fit, Survey(fit), fit.subject
+        self._geometry, self._cell = subject.geometry, subject.origin.point.cell
+        self.error, self.converged = fit.quality.error, fit.quality.passed and fit.quality.solved
+        self.nodes, self.chi = len(fit.stored[0]), subject.origin.point.chi
+        self.parameters: dict[str, Any] = subject.parameters
+
+    def spectrum(self, q: MomentumLike, *, charge: int | None = None) -> Levels:
+        return self._fit.levels(momenta.momentum(q, self._geometry.zone), charge)
+
+    def dispersion(
+        self,
+        path: PathLike = None,
+        points: int | None = None,
+        n: int | None = None,
+        *,
+        charge: int | None = None,
+    ) -> Dispersion:
+        return self._curves(charge).dispersion(path, points, n)
+
+    def structure_factor(
+        self,
+        op: Array = None,
+        path: PathLike = None,
+        points: int | None = None,
+        *,
+        broadening: float | None = None,
+        lineshape: str = "lorentzian",
+        omega: Array = None,
+        qz: float = 0.0,
+    ) -> StructureFactor:
+        shape = Broadening.checked(broadening, lineshape, omega)
+        return self._curves().intensity(self._probing(op, {}), path, points, qz, shape)
+
+    def neutron_intensity(
+        self,
+        path: PathLike = None,
+        points: int | None = None,
+        *,
+        resolution: float | None = None,
+        omega: Array = None,
+        qz: float = 0.0,
+        **sample: Any,
+    ) -> StructureFactor:
+        shape = Broadening.of_instrument(resolution, omega)
+        return self._curves().intensity(self._probing("neutrons", sample), path, points, qz, shape)
+
+    def constant_energy(
+        self,
+        op: Array,
+        omega: float,
+        points: int = defaults.MAP_POINTS,
+        *,
+        extent: Array = None,
+        broadening: float | None = None,
+        lineshape: str = "gaussian",
+        qz: float = 0.0,
+        progress: bool | None = None,
+        **sample: Any,
+    ) -> ConstantEnergy:
+        """S(q, ω) at one energy, on `points` × `points` Cartesian momenta of the laboratory.
+
+        Args:
+            extent: the largest |qx| and |qy|, or (left, right, bottom, top); by default one zone.
+            broadening: the half width at half maximum; by default 5% of `model.scale`.
+        """
+        if (energy := real_array(omega, "omega")).size != 1:
+            raise ValueError(f"omega must be one energy; got {omega!r}")
+        shape = Broadening.checked(broadening, lineshape, [energy.item()])
+        probing, height = self._probing(op, sample), float(real_array(qz, "qz"))
+        return self._maps(progress).constant_energy(probing, shape, points, extent, height)
+
+    def powder(
+        self,
+        op: Array,
+        radii: Array,
+        *,
+        omega: Array = None,
+        broadening: float | None = None,
+        lineshape: str = "gaussian",
+        directions: int = defaults.POWDER_DIRECTIONS,
+        progress: bool | None = None,
+        **sample: Any,
+    ) -> Powder:
+        """The mean of S(Q, ω) over all directions in space, at each length |Q| of `radii`."""
+        shape = Broadening.checked(broadening, lineshape, omega)
+        return self._maps(progress).powder(self._probing(op, sample), shape, radii, directions)
+
+    def density_of_states(
+        self,
+        points: int = defaults.DENSITY_GRID,
+        *,
+        omega: Array = None,
+        broadening: float | None = None,
+        lineshape: str = "gaussian",
+        progress: bool | None = None,
+    ) -> DensityOfStates:
+        """The levels per spin and unit of energy, dark ones too, on `points` × `points` momenta."""
+        shape = Broadening.checked(broadening, lineshape, omega)
+        return self._maps(progress).density_of_states(self._probing(None, {}), shape, points)
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw S(q, ω) along the lattice's usual path."""
+        return self.structure_factor(points=defaults.DRAWN_POINTS).plot(ax, **style)
+
+    def save(self, file: File, overwrite: bool = False) -> None:
+        files.write(file, self._fit, overwrite)
+
+    @staticmethod
+    @torch.inference_mode(False)
+    def load(file: File, device: Device = "cpu") -> "Zone":
+        return Zone(files.read(file, available(device)))
+
+    def __repr__(self) -> str:
+        return (
+            f"Zone({self.parameters['model']['name']}, D={self.parameters['D']}, chi={self.chi}, "
+            f"{self._fit.scheme} from {self.nodes} momenta, error={self.error:.0e}, "
+            f"converged={self.converged})"
+        )
+
+    def _curves(self, charge: int | None = None) -> Curves:
+        def source(branches: list[list[Momentum]], n: int | None) -> list[list[Levels]]:
+            return [[trimmed(self._fit.levels(q, charge), n) for q in line] for line in branches]
+
+        parameters = self.parameters | ({} if charge is None else {"charge": charge})
+        return Curves(source, self._geometry, self._fit.scale, parameters)
+
+    def _probing(self, op: Array, sample: dict[str, Any]) -> Probing:
+        if isinstance(op, str) and op == "neutrons":
+            return Neutrons(self._geometry, **sample).probing(self._cell)
+        if sample:
+            raise TypeError(f'unexpected argument {min(sample)!r}; a sample needs op="neutrons"')
+        return Probing.of(op, self._geometry, self._cell)
+
+    def _maps(self, progress: bool | None) -> Maps:
+        parameters = self.parameters | {"chi_used": self.chi, "interpolation_error": self.error}
+        return Maps(self._survey, self._fit.subject, parameters, progress)

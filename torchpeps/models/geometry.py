@@ -1,0 +1,94 @@
+"""Where a model's spins lie and how their frame turns: what a probe needs, without the terms."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpeps.crystal.lattice import Lattice
+from torchpeps.crystal.layout import Layout
+from torchpeps.grid import Cell
+from torchpeps.models.crystal import Crystal
+from torchpeps.models.frames import Frame
+from torchpeps.momenta import SQUARE, Momentum, Reciprocal
+
+
+class Geometry:
+    """Either a `crystal`, or one spin on each tensor, in a frame that `rotation` may turn."""
+
+    def __init__(self, d: int, crystal: Crystal | None = None, rotation: Tensor | None = None):
+        self.d, self.crystal, self.rotation = d, crystal, rotation
+        self.rotation_period = 1 if rotation is None else _period(rotation)
+
+    @property
+    def spins_per_tensor(self) -> int:
+        return self.crystal.layout.atoms_per_tensor if self.crystal else 1
+
+    @property
+    def zone(self) -> Reciprocal:
+        """The labels and the metric of its momenta."""
+        return self.crystal.lattice.zone if self.crystal else SQUARE
+
+    def on_tensors(self, q: Momentum) -> Momentum:
+        """A momentum's phases from one tensor to the next."""
+        return self.crystal.layout.momentum(q) if self.crystal else q
+
+    @property
+    def to_tensors(self) -> np.ndarray:
+        """The matrix that does the same to rows of momenta."""
+        return np.array([self.on_tensors(unit) for unit in ((1, 0), (0, 1))], float)
+
+    def from_tensors(self, k: Momentum) -> Momentum:
+        """The inverse of `on_tensors`."""
+        return self.crystal.layout.phases(k) if self.crystal else k
+
+    def on_lattice(self, purpose: str) -> Crystal:
+        if self.crystal is None:
+            raise ValueError(f"{purpose} needs the atoms' positions: write the model with Model.on")
+        return self.crystal
+
+
+def as_record(geometry: Geometry) -> dict[str, Any]:
+    """Plain data, for a file."""
+    if (crystal := geometry.crystal) is None:
+        turn = geometry.rotation
+        return {"d": geometry.d, "rotation": turn if turn is None else _pairs(turn)}
+    lattice, layout = crystal.lattice, crystal.layout
+    return {
+        "d": geometry.d,
+        "lattice": {x: getattr(lattice, x) for x in ("vectors", "positions", "name", "spin_axes")},
+        "layout": [layout.groups, layout.supercell, layout.periods, layout.offsets],
+        "spins": crystal.spins,
+        "frame": list(crystal.frame),
+        "pattern": crystal.cell.pattern,
+    }
+
+
+def from_record(record: dict[str, Any]) -> Geometry:
+    if "lattice" not in record:
+        pairs = record["rotation"]
+        turn = pairs and torch.view_as_complex(torch.from_numpy(np.array(pairs, float)))
+        return Geometry(record["d"], rotation=turn)
+    lattice, (pitch, axis, tilt) = Lattice(**record["lattice"]), record["frame"]
+    groups, supercell, periods, offsets = record["layout"]
+    groups = [list(map(lattice.site, group)) for group in groups]
+    layout = Layout(lattice, groups, np.array(supercell), np.array(periods), offsets)
+    frame, cell = Frame(tuple(pitch), np.array(axis), np.array(tilt)), Cell(record["pattern"])
+    return Geometry(record["d"], Crystal(layout, record["spins"], [], frame, cell, False))
+
+
+def _pairs(matrix: Tensor) -> Tensor:
+    return torch.view_as_real(matrix.to(torch.complex128))
+
+
+def _period(rotation: Tensor) -> int:
+    """After how many sites the frame is the laboratory's again."""
+    identity = torch.ones_like(rotation[0]).diag()
+    if (rotation.mH @ rotation - identity).norm() > 1e-10:
+        raise ValueError("rotation is not unitary to 1e-10; compute it in float64")
+    for period in range(1, 25):
+        power = torch.linalg.matrix_power(rotation, period)
+        if (power - power[0, 0] * identity).norm() < 1e-9:
+            return period
+    raise ValueError("rotation must return to a multiple of the identity within 24 sites")

@@ -1,0 +1,1 @@
+"""Internal symmetries, which act on the spins and leave the lattice alone."""
