@@ -72,7 +72,7 @@ MOMENTUM_GRID = 48
 LARGEST_CELL = 6  # that `pattern="auto"` tries, unless the model's own is over half as large
 
 # Internal symmetries
-EXACT_SYMMETRY = 1e-10  # sectors share their products, so what leaks between them must be rounding
+EXACT_SYMMETRY = 1e-8  # sectors share their products, so what leaks between them must not show
 BROKEN_SYMMETRY = 1e-7  # an environment that conserves the charge less well has broken it
 NEAR_SYMMETRY = 1e-3  # `symmetry=` projects a start that is this close
 MOST_GENERATORS = 300  # one-site operators of a cell; with more, no symmetry is sought
@@ -229,6 +229,7 @@ def coarse_chi(D: int) -> int:
 
 # The machine
 CACHE_BYTES = 4_000_000
+VMAP_BATCH = 8  # below it, the copies that vmap adds cost more than a loop
 GPU_BLOCK_BYTES = 2**30
 MEMORY_SHARE = 0.8  # of what is free
 ASSUMED_MEMORY = 8e9  # where the system does not tell

@@ -103,27 +103,33 @@ def channel(left: Tensor, edge: Tensor, right: Tensor, ket: Tensor, bra: Tensor)
     return reduce(torch.add, pieces).unflatten(1, (-1, right.shape[2]))
 
 
+def for_batch(matrices: Tensor, copies: int) -> Tensor:
+    """Each frame's matrix so many times over. For one frame that is a view."""
+    return matrices[:, None].expand(-1, copies, -1, -1).flatten(0, 1)
+
+
 def channels(
     left: Tensor, edges: Tensor, right: Tensor, ket: Tensor, layer: Tensor | None
 ) -> Iterator[Tensor]:
-    """`channel` of a batch of edges, in blocks [batch, χ, (site χ)].
+    """`channel` of edges [frame, batch, ...], in blocks [(frame, batch), χ, (site χ)].
 
-    `layer` is a[l, d, u, r], or None to contract ket and bra in turn.
+    `layer` is a[frame, l, d, u, r], or None to contract ket and bra of a single frame in turn.
     """
-    chi, legs = right.shape[:2]
-    for block in edges.split(cache_block(chi**2 * legs**2, edges)):
+    count, chi, legs = right.shape[:3]
+    for block in edges.split(cache_block(chi**2 * legs**2, edges), dim=1):
+        batch = block.shape[1]
         if layer is not None:
             # More flops than ket and bra in turn, but fatter GEMMs and no copy.
-            half = (block.reshape(-1, chi) @ right.flatten(1)).view(-1, legs * legs, chi)
-            half = torch.bmm(layer.view(legs * legs, -1).expand(len(half), -1, -1), half)
-            half = half.view(len(block), chi * legs, -1)
-            yield torch.bmm(left.flatten(0, 1).mT.expand(len(half), -1, -1), half)
-        elif len(block) == 1:
-            yield channel(left, block[0], right, ket, ket.conj()).flatten(1)[None]
+            half = (block.reshape(count, -1, chi) @ right.flatten(2)).view(-1, legs * legs, chi)
+            half = torch.bmm(for_batch(layer.view(count, legs * legs, -1), batch * chi), half)
+            half = half.view(count * batch, chi * legs, -1)
+            yield torch.bmm(for_batch(left.flatten(1, 2).mT, batch), half)
+        elif batch == 1:
+            yield channel(left[0], block[0, 0], right[0], ket[0], ket[0].conj()).flatten(1)[None]
         else:
-            half = half_channel(block.flatten(0, 1), right, ket, ket.conj())
+            half = half_channel(block.flatten(0, 2), right[0], ket[0], ket[0].conj())
             half = half.view(legs, -1, chi, legs * chi).transpose(0, 1).flatten(1, 2)
-            yield torch.bmm(as_matrix(left).mT.expand(len(half), -1, -1), half)
+            yield torch.bmm(for_batch(as_matrix(left).mT, batch), half)
 
 
 def grow(

@@ -23,7 +23,7 @@ def keeping(group: str, plan: Plan, D: int) -> Plan:
             f"the product state at the start breaks it, or D = {D} splits a multiplet. Pass a "
             "symmetric product state as initial, or try another D"
         )
-    for tolerance in defaults.EXACT_SYMMETRY**0.75, defaults.NEAR_SYMMETRY:
+    for tolerance in defaults.EXACT_SYMMETRY, defaults.NEAR_SYMMETRY:
         if charges := find_charges(
             start, landscape.cell, landscape.terms.local, (group,), tolerance
         ):

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpeps import defaults
+
 
 def gradients(
     outputs: Any, inputs: Sequence[Tensor], weights: Any = None, **options: Any
@@ -58,7 +60,7 @@ class Hessian:
 
     def __call__(self, tangents: Sequence[Tensor], block: int) -> Sequence[Tensor]:
         """Apply it to a batch along the first axis, `block` entries at a time."""
-        if block >= 8:  # below that, the copies that vmap adds cost more than a loop
+        if block >= defaults.VMAP_BATCH:
             return torch.vmap(self._apply, chunk_size=block)(*tangents)
         results = [self._apply(*entry) for entry in zip(*tangents, strict=True)]
         return [torch.stack(parts) for parts in zip(*results, strict=True)]

@@ -10,6 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchpeps import defaults
 from torchpeps.contraction.diagrams import Growth
 from torchpeps.contraction.fixed_point import Fields, from_frames
 from torchpeps.contraction.terms import Terms
@@ -58,16 +59,15 @@ class SecondDerivative:
         rows = [n for n, slot in enumerate(patch.slots) if slot.field in results]
         columns = [n for n, slot in enumerate(patch.slots) if slot.field != "bra"]
         self._results, self._tangents = ([patch.slots[n] for n in ns] for ns in (rows, columns))
-        copies = zip(constants, patch.arguments(step.point, step.background), strict=False)
-        self._hessians = [
-            Hessian(partial(patch.function, *fixed), tensors, rows, columns)
-            for fixed, tensors in copies
-        ]
+        self._numbers, self._hessians = (rows, columns), dict[bool, list[Hessian]]()
+        self._copies = list(
+            zip(constants, patch.arguments(step.point, step.background), strict=False)
+        )
+        edge = self.point.edge[0]
+        self._block = cache_block(edge.numel() * edge.shape[1] * self.point.ket.shape[1], edge)
 
     def add_to(self, cotangent: Fields, tangent: Fields, wave: Wave, most: int) -> None:
         """With at most so many entries of the batch at a time."""
-        edge = self.point.edge[0]
-        block = min(cache_block(edge.numel() * edge.shape[1] * self.point.ket.shape[1], edge), most)
         copies = self.patch.directions * wave.frames // 4
 
         def phases(wave: Wave, slot: Slot) -> Tensor:
@@ -77,17 +77,44 @@ class SecondDerivative:
         for slot in self._tangents:
             field = getattr(tangent, slot.field)
             moved = phases(wave, slot) @ field.flatten(1)
-            inputs.append(moved.view(len(self._hessians), -1, *field.shape[2:]))
-        outputs = [
-            hessian([moved[n] for moved in inputs], block)
-            for n, hessian in enumerate(self._hessians)
-        ]
+            inputs.append(moved.view(len(self._copies), -1, *field.shape[2:]))
+        outputs = self._applied(inputs, min(self._block, most))
         bra_wave = wave.for_bra()
-        for slot, parts in zip(self._results, zip(*outputs, strict=True), strict=True):
+        for slot, output in zip(self._results, outputs, strict=True):
             field = getattr(cotangent, slot.field)
-            field.view(len(field), -1).addmm_(
-                phases(bra_wave, slot).mH, torch.cat(parts).reshape(copies, -1)
-            )
+            field.view(len(field), -1).addmm_(phases(bra_wave, slot).mH, output.reshape(copies, -1))
+
+    def _applied(self, tangents: list[Tensor], block: int) -> list[Tensor]:
+        """To tensors [copy, batch, ...]. Small ones are bound by overhead, and go together."""
+        count, batch = tangents[0].shape[:2]
+        alike = all(isinstance(x, Tensor) for x in self._copies[0][0])
+        if alike and 1 < count <= self._block and batch < defaults.VMAP_BATCH:
+            images = self._recorded(True)[0]([x.transpose(0, 1) for x in tangents], 1)
+            return [image.transpose(0, 1) for image in images]
+        each = [
+            hessian([x[n] for x in tangents], block)
+            for n, hessian in enumerate(self._recorded(False))
+        ]
+        return list(map(torch.cat, zip(*each, strict=True)))
+
+    def _recorded(self, together: bool) -> list[Hessian]:
+        if together not in self._hessians:
+            function, copies = self.patch.function, self._copies
+            if together:
+                function = partial(_summed, function)
+                fixed, tensors = (
+                    list(map(torch.stack, zip(*x, strict=True))) for x in zip(*copies, strict=True)
+                )
+                copies = [(fixed, tensors)]
+            self._hessians[together] = [
+                Hessian(partial(function, *fixed), tensors, *self._numbers)
+                for fixed, tensors in copies
+            ]
+        return self._hessians[together]
+
+
+def _summed(function: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
+    return torch.vmap(function)(*stacks).sum()
 
 
 def second_derivatives(

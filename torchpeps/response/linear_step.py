@@ -16,7 +16,7 @@ point about which this is taken is called the background.
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Literal, Self
 
 import torch
@@ -107,7 +107,10 @@ class LinearStep(ABC):
         arguments = self._surroundings(*layers)
         axes = tuple(0 if n == axis else None for n in range(len(arguments)))
         batched = torch.vmap(self._plain_growth, axes, chunk_size=block)
-        parts = map(torch.cat, zip(*map(batched, *arguments), strict=True))
+        if len(batches) > 1 and self._together(batches):
+            parts = [part.flatten(0, 1) for part in torch.vmap(batched)(*arguments)]
+        else:
+            parts = list(map(torch.cat, zip(*map(batched, *arguments), strict=True)))
         return Growth(*(part.unflatten(0, change.shape[:2]) for part in parts))
 
     def to(self, dtype: torch.dtype) -> Self:
@@ -133,11 +136,27 @@ class LinearStep(ABC):
 
     def _channel(self, edges: Tensor) -> Tensor:
         """The paper's channel operator, on changes of the edge."""
-        point, batches = self.point, self.point.by_background(edges)
-        layers = [None] * len(batches) if self._layer is None else self._layer.unbind()
-        frames = zip(self._left_projector, batches, point.right, point.ket, layers, strict=True)
-        pieces = [piece for frame in frames for piece in channels(*frame)]
+        point, pieces = self.point, list[Tensor]()
+        for own, (batch,) in self._in_groups(point.by_background(edges)):
+            layer = None if self._layer is None else self._layer[own]
+            pieces += channels(
+                self._left_projector[own], batch, point.right[own], point.ket[own], layer
+            )
         return torch.cat(pieces).view(edges.shape)
+
+    def _in_groups(self, *changes: Tensor) -> Iterator[tuple[slice, Sequence[Tensor]]]:
+        """Changes [background, batch, ...] one background at a time, or all at once if small."""
+        if self._together(changes[0]):
+            yield slice(None), changes
+        else:
+            for n, parts in enumerate(zip(*(x.split(1) for x in changes), strict=True)):
+                yield slice(n, n + 1), parts
+
+    def _together(self, changes: Tensor) -> bool:
+        """Whether all their backgrounds fit the cache, with a double layer for each row of Q."""
+        chi, legs = self.point.edge.shape[1:3]
+        entries = changes.shape[:2].numel() * chi * legs**2 * max(chi, legs**2)
+        return self._layer is not None and entries <= cache_block(1, changes)
 
     def _renormalise(self, wave: Wave, corner: Tensor, edge: Tensor) -> tuple[Tensor, Tensor]:
         """Take out the change of scale, and hand the new tensors to the sites they surround."""

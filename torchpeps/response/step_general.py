@@ -27,6 +27,7 @@ from torchpeps.contraction.diagrams import (
     channel,
     double_layer,
     flip,
+    for_batch,
 )
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.projectors import RoundTrip
@@ -123,10 +124,12 @@ class GeneralStep(LinearStep):
         across = (self._left[:, None] @ point.by_background(corner)).flatten(1, 2)
         left = point.by_background(wave.move(edge, -1)).flatten(1, 3)
         across = torch.baddbmm(across, left, point.corner).unflatten(1, (-1, chi * legs))
-        block, pieces = cache_block((chi * legs) ** 2, edge), []
-        for frame, batches in enumerate(zip(across, point.by_background(edge), strict=True)):
-            blocks = zip(*(batch.split(block) for batch in batches), strict=True)
-            pieces += [self._enlarged_times_bases(frame, *changes) for changes in blocks]
+        block, up = cache_block((chi * legs) ** 2, edge), point.by_background(edge)
+        pieces = [
+            self._enlarged_times_bases(frames, *changes)
+            for frames, both in self._in_groups(across, up)
+            for changes in zip(*(x.split(block, dim=1) for x in both), strict=True)
+        ]
         new_corner, right, down = (
             torch.cat(parts).unflatten(0, edge.shape[:2]) for parts in zip(*pieces, strict=True)
         )
@@ -199,21 +202,21 @@ class GeneralStep(LinearStep):
         return *super()._surroundings(ket, bra), self._w, self._y, self._far_right, self._far_down
 
     def _enlarged_times_bases(
-        self, frame: int, across: Tensor, up: Tensor
+        self, frames: slice, across: Tensor, up: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Lᵀ·δQ·R, and the rows of δQ·[W V] and δQᵀ·[Y U], from δ(left·corner) and δ(up)."""
-        (batch, size, chi), site = across.shape, self._site[frame]
+        (count, batch, size, chi), point = across.shape, self.point
 
-        def each(matrix: Tensor, copies: int = batch) -> Tensor:
-            return matrix.expand(copies, -1, -1)
+        def each(matrices: Tensor, copies: int = batch) -> Tensor:
+            return for_batch(matrices[frames], copies)
 
-        pair = across @ self.point.edge[frame].flatten(1)
-        pair = pair.baddbmm_(each(self._across[frame]), up.flatten(2))
-        change = torch.bmm(each(site, batch * chi), pair.view(batch * chi, -1, chi))
-        change = change.view(batch, size, size)
-        right, projected = torch.bmm(each(self._on_right[frame]), change.mT).split(2 * chi, dim=1)
-        corner = (projected @ self.point.down[frame].flatten(0, 1)).mT
-        return corner, right, torch.bmm(each(self._on_down[frame]), change)
+        pair = (across.flatten(1, 2) @ point.edge[frames].flatten(2)).view(-1, size, size)
+        pair = pair.baddbmm_(each(self._across), up.reshape(count * batch, chi, size))
+        change = torch.bmm(each(self._site, batch * chi), pair.view(count * batch * chi, -1, chi))
+        change = change.view(-1, size, size)
+        right, projected = torch.bmm(each(self._on_right), change.mT).split(2 * chi, dim=1)
+        corner = torch.bmm(projected, each(point.down.flatten(1, 2))).mT
+        return corner, right, torch.bmm(each(self._on_down), change)
 
 
 def _leak(carried: Tensor, shifts: Tensor, duals: Tensor) -> Tensor:
