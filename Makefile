@@ -19,6 +19,7 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 
 bench: .venv/installed
+	$(BIN)/python benchmarks/comparison.py
 	$(BIN)/python benchmarks/speed.py
 
 .venv/installed: requirements.txt pyproject.toml

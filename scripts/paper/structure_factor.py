@@ -6,9 +6,10 @@ from torchpeps import PEPS, Excitation, models
 
 options = common.parser(__doc__).parse_args()
 peps = PEPS.load("heisenberg-D2").to(options.device)
-excitation = Excitation(peps, models.heisenberg(), 6, pairing=True, second_chi=0)
-folder = options.out / "structure-factor-pairing"
-excitation.structure_factor(
-    points=150, lineshape="gaussian", broadening=0.08, checkpoint=folder
-).plot(common.axes())
+excitation = Excitation(peps, models.heisenberg(), 8, pairing=True)
+shape = {"lineshape": "gaussian", "broadening": 0.08}
+folder = options.out / "structure-factor-nodes"
+excitation.structure_factor(points=700, interpolate=True, checkpoint=folder, **shape).plot(
+    common.axes()
+)
 common.save(options, "structure_factor")

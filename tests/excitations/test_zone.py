@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 
 from torchpeps import (
     PEPS,
+    ConstantEnergy,
     ConvergenceWarning,
+    DensityOfStates,
     Excitation,
     Model,
     Powder,
@@ -210,3 +212,10 @@ def test_entangled_states_against_direct_levels(state, model, pairing):
     points, shape = torch.cartesian_prod(cut.qx, cut.qy).tolist(), {"lineshape": "gaussian"}
     direct = zone.structure_factor("Sy", points, omega=[1.2], broadening=0.5, **shape)
     close(cut.intensity.flatten(), direct.intensity[:, 0], 2e-3 * float(cut.intensity.max()))
+
+
+@pytest.mark.parametrize("result", [ConstantEnergy, Powder, DensityOfStates])
+def test_stored_maps_open(result):
+    found = result.load(ROOT / f"tests/data/{result.kind.replace(' ', '-')}-v2.npz")
+    assert found.converged
+    assert found.intensity.max() > 0.1
