@@ -1,5 +1,7 @@
 """The environment of states without the point group."""
 
+from itertools import takewhile
+
 import pytest
 import torch
 from helpers import CHECKERBOARD, EXCHANGE, close, noise, published, random_cell, random_tensor
@@ -7,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchpeps import PEPS, ConvergenceWarning, Environment, Excitation, Model, models
+from torchpeps.contraction.ctmrg_general import _Patience
 from torchpeps.excitations.tangent import null_modes
 from torchpeps.response.channel_sums import Tally
 
@@ -107,3 +110,18 @@ def test_it_tells_its_last_change_and_takes_a_limit_of_steps(state):
     assert whole.change <= 1e-12 < short.change < 1
     with pytest.raises(ValueError, match="max_steps"):
         Environment(PEPS.load(state), max_steps=0)
+
+
+def test_patience_outlasts_an_escape_from_an_unstable_fixed_point_but_no_cycle():
+    def steps(changes):
+        patience = _Patience(10)
+        return sum(1 for _ in takewhile(patience.lasts, changes))
+
+    down, up = [0.5**n for n in range(20)], [0.5**20 * 1.2**n for n in range(70)]
+    assert steps(down + up + down[2:]) == 108
+    assert steps(down + [1e-3, 1e-4] * 50) < 35
+
+
+@pytest.mark.slow
+def test_a_chiral_state_whose_symmetric_environment_is_unstable_converges():
+    assert Environment(PEPS.load(published("peps-torch/a1_ia2_D3.json")), 12).converged

@@ -15,7 +15,9 @@ from torchpeps import (
     models,
 )
 from torchpeps.groundstate.checkpoint import Checkpoint
+from torchpeps.groundstate.descent import Descent
 from torchpeps.groundstate.plan import make_plan
+from torchpeps.groundstate.shortcuts import shortcuts
 from torchpeps.groundstate.simple_update import simple_update
 from torchpeps.io import archive
 
@@ -158,3 +160,14 @@ def test_a_general_checkpoint_of_format_version_1_goes_on_from_its_tensors(tmp_p
     result = ground_state(models.triangular(), 2, 6, checkpoint=file)
     assert result.history[:2] == first.history[:2]
     close(result.energy, -0.526759, 1e-6)
+
+
+def test_a_small_chi_guides_to_the_optimum_of_the_large_one(neel):
+    """At χ = 3 the optimum itself lies elsewhere."""
+    landscape = make_plan(models.heisenberg(), 2, None, None, "cpu").landscape
+    start = neel.site_tensors().detach() + 0.01 * random_tensor(symmetric=True)
+    run = Descent.begin(landscape, start, 12)
+    stretches = len(list(shortcuts(run, landscape, 12, [3], 1e-6, 200)))
+    assert run.slope < 1e-5 < Descent.begin(landscape, run.tensors, 3).slope
+    assert stretches < run.steps / 3
+    close(run.energy, -0.66023109, 1e-8)

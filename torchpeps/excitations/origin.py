@@ -1,5 +1,6 @@
 """The state as its tangent spaces see it, at any momentum."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.windows import site_metrics
+from torchpeps.grid import mirror, rotate
 from torchpeps.symmetry.charges import Charges
 
 
@@ -18,10 +20,14 @@ class Origin(NamedTuple):
 
     @staticmethod
     def of(point: FixedPoint, charges: Charges | None = None) -> "Origin":
-        """The `charges` count only if the environment has not broken their symmetry."""
+        """The `charges` count only if the environment and any point group in use keep them."""
         metrics = site_metrics(point)
         metrics = (metrics + metrics.mH) / 2
         weights, axes = torch.linalg.eigh(metrics)
         weights = weights.abs() / weights.abs().max()
         root = axes / weights.clamp_min(defaults.METRIC_FLOOR / 100).sqrt()[:, None]
-        return Origin(point, root, charges if charges and charges.kept_by(metrics) else None)
+        functions = [lambda x: (x.flatten(2) @ metrics.mT).view(x.shape)]
+        functions += [partial(rotate, k=1), mirror] * point.symmetric
+        like = point.ket[: len(point.cell)]
+        kept = charges and all(charges.conserved_by(function, like) for function in functions)
+        return Origin(point, root, charges if kept else None)

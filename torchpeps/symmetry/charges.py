@@ -1,12 +1,13 @@
 """A symmetry as the charges of the states on every leg, and what follows for tensors B."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.grid import rotate
+from torchpeps.linalg.subspaces import seeded_normal
 
 
 class Charges(NamedTuple):
@@ -36,16 +37,11 @@ class Charges(NamedTuple):
         """Their part that has the symmetry."""
         return self.applied(self.table == 0, tensors)
 
-    def kept_by(self, metrics: Tensor) -> bool:
-        """Whether each site's environment, a matrix on its four bonds, conserves the charge."""
-        like = self.table.to(metrics.dtype)
-        tensors = torch.arange(like.numel(), device=like.device).sin().view(like.shape).to(like)
-
-        def weighted(x: Tensor) -> Tensor:
-            return (x.flatten(2) @ metrics.mT).view(x.shape)
-
-        first = weighted(self.applied(self.table, tensors))
-        miss = first - self.applied(self.table, weighted(tensors))
+    def conserved_by(self, function: Callable[[Tensor], Tensor], like: Tensor) -> bool:
+        """Whether a linear function of tensors such as these leaves every charge as it is."""
+        tensors = seeded_normal(like.shape, like, seed=0)
+        first = function(self.applied(self.table, tensors))
+        miss = first - self.applied(self.table, function(tensors))
         return bool(miss.norm() <= defaults.BROKEN_SYMMETRY * first.norm())
 
 

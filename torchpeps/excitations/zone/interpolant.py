@@ -115,7 +115,7 @@ class Interpolant:
         if found.converged and not quality.passed:
             cause = (
                 f"on {self.scheme} the interpolation still misses by {quality.error:.1e}. The "
-                "correlation length may be too long for it; raise its tolerance"
+                "correlation length may be too long for it, or the memory too small for more nodes"
             )
             found = replace(found, converged=False, cause=cause)
         return self.solver.told(found)

@@ -59,10 +59,15 @@ class Refinement:
                         "%s: the interpolation misses by %.0e", fit.scheme, fit.quality.error
                     )
                 pending[n] = fit.scheme.finer
-                if fit.quality.passed or fit.scheme.finest:
+                if fit.quality.passed or fit.scheme.finest or self._fills_memory(fit):
                     done[n] = self._completed(fit)
                     del pending[n]
         return [done[n] for n in range(len(schemes))]
+
+    def _fills_memory(self, fit: Interpolant) -> bool:
+        """A finer scheme has up to twice the nodes, and holds each of them twice for a while."""
+        taken = sum(matrices.nbytes for matrices in fit.stored if matrices is not None)
+        return 5 * taken > self._resolutions.main.memory
 
     def _classes(self, points: list[np.ndarray]) -> np.ndarray:
         return reduced(np.concatenate(points), self.subject.operations)[0]
