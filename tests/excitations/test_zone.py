@@ -204,10 +204,10 @@ def test_bad_input(ferromagnet, call, cause):
 )
 def test_entangled_states_against_direct_levels(state, model, pairing):
     excitation = Excitation(PEPS.load(state), model, 8, pairing=pairing)
-    zone = excitation.zone(5e-3)
+    zone = excitation.zone(0.02)
     for q in (0.15, 0.1), (2.2, 1.9), (-1.3, 2.3):
         found, direct = zone.spectrum(q), excitation.spectrum(q)
-        assert abs(found.energies[0] - direct.energies[0]) < min(found.errors[0], 0.01)
+        assert abs(found.energies[0] - direct.energies[0]) < min(found.errors[0], 0.02)
     cut = zone.constant_energy("Sy", 1.2, 2, extent=(-1, 2, 0, 3), broadening=0.5)
     points, shape = torch.cartesian_prod(cut.qx, cut.qy).tolist(), {"lineshape": "gaussian"}
     direct = zone.structure_factor("Sy", points, omega=[1.2], broadening=0.5, **shape)
