@@ -125,8 +125,9 @@ class Excitation:
         self, q: MomentumLike, n: int = 1, *, seed: int = 0, charge: int | None = None
     ) -> Levels:
         """The `n` lowest levels of all sectors or of one `charge`, without building H_q."""
-        count = positive_integer(n, "n")
-        return self._solver.lowest(self._momentum(q), count, as_seed(seed), charge)
+        return self._solver.lowest(
+            self._momentum(q), positive_integer(n, "n"), as_seed(seed), charge
+        )
 
     def spectrum(self, q: MomentumLike, *, charge: int | None = None) -> Levels:
         """Every level, or those of one `charge`, from the full matrices."""

@@ -121,9 +121,10 @@ class EffectiveOperators:
 
         The other half is for the kernel's second derivatives, whose batch this sets.
         """
-        cached = cache_block(4 * len(self.point.cell) * self.point.edge[0].numel(), rows)
+        frames = 4 * len(self.point.cell)
+        cached = cache_block(frames * self.point.edge[0].numel(), rows)
         most = min(max(int(memory / 2 / self._vector_bytes), 1), cached, len(rows))
-        kernel.batch = min(max(int(memory / 2 / self._derivative_bytes), 1), 4 * most)
+        kernel.batch = min(max(int(memory / 2 / self._derivative_bytes), 1), 2 * frames * most)
         return rows.tensor_split(-(-len(rows) // most))
 
 

@@ -5,7 +5,7 @@ and its mixed second derivative needs only first-order responses.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -59,10 +59,11 @@ class SecondDerivative:
         rows = [n for n, slot in enumerate(patch.slots) if slot.field in results]
         columns = [n for n, slot in enumerate(patch.slots) if slot.field != "bra"]
         self._results, self._tangents = ([patch.slots[n] for n in ns] for ns in (rows, columns))
-        self._numbers, self._hessians = (rows, columns), dict[bool, list[Hessian]]()
+        self._numbers = rows, columns
         self._copies = list(
             zip(constants, patch.arguments(step.point, step.background), strict=False)
         )
+        self._each = [self._hessian(patch.function, *copy) for copy in self._copies]
         edge = self.point.edge[0]
         self._block = cache_block(edge.numel() * edge.shape[1] * self.point.ket.shape[1], edge)
 
@@ -88,29 +89,22 @@ class SecondDerivative:
         """To tensors [copy, batch, ...]. Small ones are bound by overhead, and go together."""
         count, batch = tangents[0].shape[:2]
         alike = all(isinstance(x, Tensor) for x in self._copies[0][0])
-        if alike and 1 < count <= self._block and batch < defaults.VMAP_BATCH:
-            images = self._recorded(True)[0]([x.transpose(0, 1) for x in tangents], 1)
+        if alike and 2 < 2 * count <= block and batch < defaults.VMAP_BATCH:  # it has a graph too
+            images = self._together([x.transpose(0, 1) for x in tangents], 1)
             return [image.transpose(0, 1) for image in images]
-        each = [
-            hessian([x[n] for x in tangents], block)
-            for n, hessian in enumerate(self._recorded(False))
-        ]
+        each = [hessian([x[n] for x in tangents], block) for n, hessian in enumerate(self._each)]
         return list(map(torch.cat, zip(*each, strict=True)))
 
-    def _recorded(self, together: bool) -> list[Hessian]:
-        if together not in self._hessians:
-            function, copies = self.patch.function, self._copies
-            if together:
-                function = partial(_summed, function)
-                fixed, tensors = (
-                    list(map(torch.stack, zip(*x, strict=True))) for x in zip(*copies, strict=True)
-                )
-                copies = [(fixed, tensors)]
-            self._hessians[together] = [
-                Hessian(partial(function, *fixed), tensors, *self._numbers)
-                for fixed, tensors in copies
-            ]
-        return self._hessians[together]
+    @cached_property
+    def _together(self) -> Hessian:
+        parts = zip(*self._copies, strict=True)
+        fixed, tensors = (list(map(torch.stack, zip(*x, strict=True))) for x in parts)
+        return self._hessian(partial(_summed, self.patch.function), fixed, tensors)
+
+    def _hessian(
+        self, function: Callable[..., Tensor], fixed: Sequence[object], tensors: Sequence[Tensor]
+    ) -> Hessian:
+        return Hessian(partial(function, *fixed), tensors, *self._numbers)
 
 
 def _summed(function: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
