@@ -24,6 +24,7 @@ FOLLOWING_STEPS = 100  # at most, for one trial of a line search
 FOLLOWING_PATIENCE = 12
 ANDERSON_DEPTH = 8  # past steps that a descent's environment mixes
 LINEAR_CHANGE = 1e-2  # below it a step is linear enough for that
+LAST_DIGITS = 1e-6  # any other environment mixes only below this, and only once it has slowed
 GAUGE_SHARE = 1e-3  # the weight in that mixing of changes that the energy does not see
 OVERSAMPLING = 8  # singular vectors beyond χ, without which cuts at close values do not settle
 BALANCE_STEPS = 40

@@ -43,10 +43,17 @@ def general_fixed_point(
     """
     ctmrg = _Iteration(cell, in_frames(tensors), truncation, start)
     change = math.inf
-    patience = _Patience(defaults.FOLLOWING_PATIENCE if same_cut else defaults.CTMRG_PATIENCE)
+    # How many steps each phase may reach, and below which change it mixes them.
+    phases = [(min(limit, defaults.CTMRG_ROUND_STEPS), 0.0), (limit, defaults.LAST_DIGITS)]
+    if truncation.energy_only:
+        phases = [(limit, defaults.LINEAR_CHANGE)]
     with torch.inference_mode():  # small steps are bound by overhead; the result is made outside
-        while change > tolerance and ctmrg.steps < limit and patience.lasts(change):
-            change = ctmrg.step(same_cut)
+        for most, mixed_below in phases:
+            patience = _Patience(
+                defaults.FOLLOWING_PATIENCE if same_cut else defaults.CTMRG_PATIENCE
+            )
+            while change > tolerance and ctmrg.steps < most and patience.lasts(change):
+                change = ctmrg.step(same_cut, mixed_below)
     return ctmrg.result(change, change <= tolerance)
 
 
@@ -99,7 +106,7 @@ class _Iteration:
         self.sides, self.anderson = self._sides(), Anderson(defaults.ANDERSON_DEPTH)
         self.mixture: list[Tensor] = []
 
-    def step(self, same_cut: bool) -> float:
+    def step(self, same_cut: bool, mixed_below: float) -> float:
         """Returns the change of corner·edge·corner, which is infinite if a cut has moved."""
         if self.mixture:
             self.corner, self.edge, self.right, self.overlap = self.mixture
@@ -121,13 +128,13 @@ class _Iteration:
         moved = _difference(self.sides, before)
         change = _largest(moved)
         self.settled = change < defaults.SETTLED_CHANGE
+        linear = change < mixed_below
         if self.truncation.energy_only:
             # The gauge of faint states can settle slowly, and the energy does not depend on it.
             seen = _difference(self._bonds(self.sides), self._bonds(before))
-            self._mix(old, torch.cat([seen, defaults.GAUGE_SHARE * moved], dim=1), change)
+            moved = torch.cat([seen, defaults.GAUGE_SHARE * moved], dim=1)
             change = max(change**2, _largest(seen))
-        elif self.steps > defaults.CTMRG_ROUND_STEPS and change < defaults.SETTLED_CHANGE**2:
-            self._mix(old, moved, change)
+        self._mix(old, moved, linear)
         return max(change, waiting * defaults.SETTLED_CHANGE)
 
     def result(self, change: float, converged: bool) -> FixedPoint:
@@ -146,13 +153,13 @@ class _Iteration:
         corner, edge, right, down = (tensor[:, 0] for tensor in turned[:4])
         return replace(point, corner=corner, edge=edge, right=right, down=down)
 
-    def _mix(self, old: tuple[Tensor, Tensor], residual: Tensor, change: float) -> None:
+    def _mix(self, old: tuple[Tensor, Tensor], residual: Tensor, linear: bool) -> None:
         """Choose the next step's start. The gauge is mixed too, or it would not settle.
 
         Mixing also finds unstable fixed points, so it serves only descents, whose result the plain
         iteration checks, and the last digits of an iteration that has had its time to leave one.
         """
-        if change > defaults.LINEAR_CHANGE or self.overlap is None:
+        if not linear or self.overlap is None:
             self.anderson.forget()
             return
         new = map(_in_phase, (self.corner, self.edge), old)

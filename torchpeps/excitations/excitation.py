@@ -239,9 +239,7 @@ class Excitation:
         in units of `model.scale`, or to a third of their error from χ.
         """
         refinement = Refinement(self._solver, Running(checkpoint, progress, group), tolerance)
-        zone = Zone(refinement.fitted([Grid()])[0])
-        zone.spectrum(defaults.GENERIC_MOMENTUM)  # for its warnings
-        return zone
+        return Zone(refinement.fitted([Grid()])[0])
 
     def static_structure_factor(self, op: Array, q: MomentumLike) -> Tensor:
         """The connected equal-time S(q) per site, in the laboratory's frame."""

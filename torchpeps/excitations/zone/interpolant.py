@@ -125,9 +125,8 @@ class Interpolant:
         twin = Interpolant(self.subject, self.scheme, *self.stored, Quality())
 
         def true(momenta: np.ndarray) -> Tensor:
-            return matrices[int(abs(np.exp(1j * points) - np.exp(1j * momenta)).sum(1).argmin())][
-                None
-            ]
+            nearest = abs(np.exp(1j * points) - np.exp(1j * momenta)).sum(1).argmin()
+            return matrices[int(nearest), None]
 
         twin.main.matrices = true
         if second := twin.second:

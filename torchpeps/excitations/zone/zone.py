@@ -33,7 +33,7 @@ class Zone:
     Attributes:
         error: the interpolation's largest miss of a lowest or a bright level, at the momenta that
             were left out to test it. Every level's error includes it.
-        converged: whether that met the tolerance.
+        converged: whether that met the tolerance, and the levels of a generic momentum converge.
         nodes: how many momenta the fit rests on.
         parameters: the state, model and settings.
     """
@@ -43,7 +43,10 @@ class Zone:
     def __init__(self, fit: Interpolant) -> None:
         self._fit, self._survey, subject = fit, Survey(fit), fit.subject
         self._geometry, self._cell = subject.geometry, subject.origin.point.cell
-        self.error, self.converged = fit.quality.error, fit.quality.passed and fit.quality.solved
+        self.error, self.converged = (
+            fit.quality.error,
+            fit.levels(defaults.GENERIC_MOMENTUM).converged,
+        )
         self.nodes, self.chi = len(fit.stored[0]), subject.origin.point.chi
         self.parameters: dict[str, Any] = subject.parameters
 
