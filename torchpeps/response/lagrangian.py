@@ -92,6 +92,7 @@ class SecondDerivative:
         if alike and 2 < 2 * count <= block and batch < defaults.VMAP_BATCH:  # it has a graph too
             images = self._together([x.transpose(0, 1) for x in tangents], 1)
             return [image.transpose(0, 1) for image in images]
+        block = min(block, batch)
         each = [hessian([x[n] for x in tangents], block) for n, hessian in enumerate(self._each)]
         return list(map(torch.cat, zip(*each, strict=True)))
 
