@@ -144,7 +144,9 @@ def test_the_susceptibility_is_the_response_to_a_finite_field(D):
 
     probe, step = hermitian(2, seed=1), 1e-3
     excitation = paired(model(0), D, 6, second_chi=0)
-    states = (ground_state(model(h), D, 6, initial=excitation.peps).peps for h in (step, -step))
+    # The difference magnifies what a descent leaves in a flat valley 500 times.
+    search = {"initial": excitation.peps, "tolerance": 1e-9}
+    states = (ground_state(model(h), D, 6, **search).peps for h in (step, -step))
     up, down = (Environment(peps, 6).expectation(probe) for peps in states)
     close(excitation.susceptibility(probe, "G"), (up - down) / (2 * step), 1e-4)
 

@@ -196,18 +196,18 @@ def test_bad_input(ferromagnet, call, cause):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("state", "model", "pairing"),
+    ("state", "model", "pairing", "tolerance"),
     [
-        ("triangular-D2", models.triangular(), False),
-        ("heisenberg-D2", models.heisenberg(), True),
+        ("triangular-D2", models.triangular(), False, 0.02),
+        ("heisenberg-D2", models.heisenberg(), True, 5e-3),
     ],
 )
-def test_entangled_states_against_direct_levels(state, model, pairing):
+def test_entangled_states_against_direct_levels(state, model, pairing, tolerance):
     excitation = Excitation(PEPS.load(state), model, 8, pairing=pairing)
-    zone = excitation.zone(0.02)
+    zone = excitation.zone(tolerance)
     for q in (0.15, 0.1), (2.2, 1.9), (-1.3, 2.3):
         found, direct = zone.spectrum(q), excitation.spectrum(q)
-        assert abs(found.energies[0] - direct.energies[0]) < min(found.errors[0], 0.02)
+        assert abs(found.energies[0] - direct.energies[0]) < min(found.errors[0], tolerance)
     cut = zone.constant_energy("Sy", 1.2, 2, extent=(-1, 2, 0, 3), broadening=0.5)
     points, shape = torch.cartesian_prod(cut.qx, cut.qy).tolist(), {"lineshape": "gaussian"}
     direct = zone.structure_factor("Sy", points, omega=[1.2], broadening=0.5, **shape)

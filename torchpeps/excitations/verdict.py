@@ -131,7 +131,8 @@ def warn_about(levels: Levels, scale: float, warn: Warner) -> None:
         warn(topic, f"the levels {place} did not converge: {levels.cause}", ConvergenceWarning)
     elif levels.lost_weight > defaults.LOST_WEIGHT:
         message = f"levels with {levels.lost_weight:.0%} of the weight are not confirmed {place}"
-        warn("weight", f"{message}, and are left out; raise chi", ConvergenceWarning)
+        finer = ", or lower the interpolation's tolerance" * ("interpolation" in levels.parameters)
+        warn("weight", f"{message}, and are left out; raise chi{finer}", ConvergenceWarning)
     negative = levels.energies[
         levels.energies + levels.errors.nan_to_num() < -defaults.UNSTABLE * scale
     ]
