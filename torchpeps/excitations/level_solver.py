@@ -41,6 +41,9 @@ class Setting(Protocol):
     def scale(self) -> float: ...
 
     @property
+    def gradient_norm(self) -> float: ...
+
+    @property
     def padded_product(self) -> PaddedProduct | None: ...
 
     def precision(self, space: TangentSpace) -> Precision: ...
@@ -68,7 +71,7 @@ class LevelSolver:
         space = TangentSpace(origin, (kx, ky), charge)
         if charge is not None and not space.bases:
             _refuse(charge, TangentSpace(origin, (kx, ky)).charges)
-        twofold = main.pairing and main.point.ket.is_complex()
+        twofold = origin.two_sided(main.pairing)
         opposite = TangentSpace(origin, (-kx, -ky), charge) if twofold else None
         pencil = Pencil(space, main, setting.precision(space), Tally(), opposite)
         confirming = pencil.with_operators(second) if second else None
@@ -78,7 +81,7 @@ class LevelSolver:
         self, q: Momentum, problem: Eigenproblem, found: Candidates, count: int | None
     ) -> Levels:
         setting, scale = self.resolutions, self.resolutions.scale
-        gradient = (setting.second or setting.main).gradient_norm * scale
+        gradient = setting.gradient_norm * scale
         record = self.parameters, gradient
         levels = confirmed_levels(problem, found, count, scale, setting.gauge, *record)
         if self._product:

@@ -31,3 +31,7 @@ class Origin(NamedTuple):
         like = point.ket[: len(point.cell)]
         kept = charges and all(charges.conserved_by(function, like) for function in functions)
         return Origin(point, root, charges if kept else None)
+
+    def two_sided(self, pairing: bool) -> bool:
+        """Whether levels need the tangent space at -q too. For real tensors it is the conjugate."""
+        return pairing and self.point.ket.is_complex()

@@ -42,7 +42,7 @@ class Subject(NamedTuple):
     @property
     def two_sided(self) -> bool:
         """Whether the levels at k need the matrices at -k."""
-        return self.pairing and self.origin.point.ket.is_complex()
+        return self.origin.two_sided(self.pairing)
 
 
 class Quality(NamedTuple):
@@ -81,7 +81,7 @@ class Interpolant:
             for x, matrices in ((scheme, first), (self._rough, second))
             if matrices is not None
         ]
-        self._coarser = scheme.coarser
+        self._coarser, self.gradient_norm = scheme.coarser, subject.gradient_norms[1]
         self.main = self._operators(point, 0, self.matrices)
         self.second = (
             self._operators(subject.second, 1, self._confirming) if subject.second else None

@@ -106,7 +106,7 @@ class Nodes:
         """With the null modes, whose removal would not be smooth in k."""
         origin, (kx, ky), operators = self._resolutions.origin, pencil.space.q, pencil.operators
         space, opposite = TangentSpace(origin, (kx, ky), whole=True), None
-        if operators.pairing and origin.point.ket.is_complex():
+        if origin.two_sided(operators.pairing):
             opposite = TangentSpace(origin, (-kx, -ky), whole=True)
         pencil = Pencil(space, operators, pencil.precision, Tally(), opposite)
         right = torch.cat(space.duals, dim=1)
