@@ -39,21 +39,21 @@ def general_fixed_point(
 ) -> FixedPoint:
     """Converge the environment of tensors [site, ...], from an open boundary or from `start`.
 
-    With `same_cut`, each cut keeps as many states as in `start`, as long as it has that rank.
+    With `same_cut`, which is for energies only, each cut keeps as many states as in `start`, as
+    long as it has that rank.
     """
-    ctmrg = _Iteration(cell, in_frames(tensors), truncation, start)
-    change = math.inf
-    # How many steps each phase may reach, and below which change it mixes them.
-    phases = [(min(limit, defaults.CTMRG_ROUND_STEPS), 0.0), (limit, defaults.LAST_DIGITS)]
+    ket = in_frames(tensors)
+    ctmrg = _Iteration(cell, ket, truncation, start)
     if truncation.energy_only:
-        phases = [(limit, defaults.LINEAR_CHANGE)]
-    with torch.inference_mode():  # small steps are bound by overhead; the result is made outside
-        for most, mixed_below in phases:
-            patience = _Patience(
-                defaults.FOLLOWING_PATIENCE if same_cut else defaults.CTMRG_PATIENCE
-            )
-            while change > tolerance and ctmrg.steps < most and patience.lasts(change):
-                change = ctmrg.step(same_cut, mixed_below)
+        change = ctmrg.run(tolerance, limit, defaults.LINEAR_CHANGE, same_cut)
+        return ctmrg.result(change, change <= tolerance)
+    change = ctmrg.run(tolerance, min(limit, defaults.CTMRG_ROUND_STEPS), mixed_below=0)
+    if change > tolerance and ctmrg.steps < limit:
+        change = ctmrg.run(tolerance, limit, defaults.LAST_DIGITS)
+    if change > tolerance and ctmrg.steps < limit and start is None:
+        again = _SymmetricIteration(cell, ket, truncation)
+        if (last := again.run(tolerance, limit - ctmrg.steps, defaults.LINEAR_CHANGE)) <= tolerance:
+            return replace(again.result(last, True), steps=ctmrg.steps + again.steps)
     return ctmrg.result(change, change <= tolerance)
 
 
@@ -106,6 +106,15 @@ class _Iteration:
         self.sides, self.anderson = self._sides(), Anderson(defaults.ANDERSON_DEPTH)
         self.mixture: list[Tensor] = []
 
+    @torch.inference_mode()  # small steps are bound by overhead; the result is made outside
+    def run(self, tolerance: float, most: int, mixed_below: float, same_cut: bool = False) -> float:
+        """Go on to at most so many steps, and return the last one's change."""
+        patience = _Patience(defaults.FOLLOWING_PATIENCE if same_cut else defaults.CTMRG_PATIENCE)
+        change = math.inf
+        while change > tolerance and self.steps < most and patience.lasts(change):
+            change = self.step(same_cut, mixed_below)
+        return change
+
     def step(self, same_cut: bool, mixed_below: float) -> float:
         """Returns the change of corner·edge·corner, which is infinite if a cut has moved."""
         if self.mixture:
@@ -157,7 +166,7 @@ class _Iteration:
         """Choose the next step's start. The gauge is mixed too, or it would not settle.
 
         Mixing also finds unstable fixed points, so it serves only descents, whose result the plain
-        iteration checks, and the last digits of an iteration that has had its time to leave one.
+        iteration checks, and an iteration that has had its time to leave one.
         """
         if not linear or self.overlap is None:
             self.anderson.forget()
@@ -261,6 +270,24 @@ class _Iteration:
         return sides.transpose(1, 2).flatten(2) @ sides[self.vertices.facing].permute(
             0, 3, 1, 2
         ).flatten(1, 2)
+
+
+class _SymmetricIteration(_Iteration):
+    """The last resort: it keeps a continuous symmetry of the state, even if that is unstable.
+
+    An environment that has broken one can drift among its equivalents for ever. What breaks it is
+    the error of the first steps' singular vectors, so here those converge. Mixing then holds the
+    iteration at the symmetric fixed point.
+    """
+
+    def __init__(self, cell: Cell, ket: Tensor, truncation: Truncation) -> None:
+        super().__init__(cell, ket, truncation, None)
+        self.anderson = Anderson(defaults.UNSTABLE_DEPTH)
+
+    def _subspaces(self, enlarged: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        for _ in range(0 if self.settled else defaults.EXACT_TRIPS):
+            super()._subspaces(enlarged)
+        return super()._subspaces(enlarged)
 
 
 def _diagonal(triangles: Tensor) -> Tensor:
