@@ -79,8 +79,8 @@ def test_a_leg_follows_a_series_on_both_sides_and_in_any_zone(way, reversible, s
     random, function = np.random.default_rng(seed), series(seed, 2)
     start = random.uniform(-4, 4, 2)
     leg = Leg.between(np.array([start, start + way]), lambda *_: reversible, two_sided=True)
-    while leg.pairs < 14:
-        leg = leg.finer
+    while len(leg.angles) < 15:
+        leg = leg.finer(lambda momenta: np.ones(len(momenta)))
     momenta = start + random.uniform(0, 1, (4, 1)) * way
     momenta = momenta * [[1], [-1], [1], [-1]] + 2 * pi * random.integers(-2, 3, (4, 2))
     close(leg.weights(momenta) @ function(leg.points), function(momenta), 1e-7)

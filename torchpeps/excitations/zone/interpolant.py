@@ -1,5 +1,6 @@
 """Levels at any momentum, from the matrices at a scheme's points."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -16,8 +17,10 @@ from torchpeps.excitations.pencil import times
 from torchpeps.excitations.precision import Precision
 from torchpeps.excitations.tangent import TangentSpace
 from torchpeps.excitations.zone.operations import Operation
+from torchpeps.excitations.zone.rational import Rational
 from torchpeps.excitations.zone.schemes import Scheme
 from torchpeps.excitations.zone.tables import Table, Tabulated
+from torchpeps.linalg.subspaces import seeded_normal
 from torchpeps.models.geometry import Geometry
 from torchpeps.momenta import Momentum
 from torchpeps.results.levels import Levels
@@ -49,11 +52,12 @@ class Quality(NamedTuple):
     """What the momenta that were left out of a fit have shown."""
 
     error: float = 0.0  # the largest miss of a lowest or bright level, in the model's unit
-    noise: float = 0.0  # the miss of the scaled N
+    noise: float = 0.0  # the eigenvalue of the scaled N below which its miss could exceed it
     lag: float = 0.0  # the matrices' miss, over their change from the coarser scheme
     error_from_D: float = 0.0  # of a product state, which needs the model's terms
     passed: bool = True
     solved: bool = True  # whether every linear solve converged
+    rational: bool = False  # whether a denominator does better than none
 
 
 class Interpolant:
@@ -73,27 +77,32 @@ class Interpolant:
         second: Tensor | None,
         quality: Quality,
     ) -> None:
-        self.subject, self.scheme, self.quality = subject, scheme, quality
+        self.subject, self.scheme = subject, scheme
         self.origin, self.gauge, self.scale = subject.origin, subject.gauge, subject.scale
-        point, self._rough = subject.origin.point, rough_scheme(subject, scheme)
+        self.gradient_norm, rough = subject.gradient_norms[1], rough_scheme(subject, scheme)
         self.tables = [
-            Table(point, subject.operations, x.points, matrices)
-            for x, matrices in ((scheme, first), (self._rough, second))
+            Table(subject.origin.point, subject.operations, x.points, matrices)
+            for x, matrices in ((scheme, first), (rough, second))
             if matrices is not None
         ]
-        self._coarser, self.gradient_norm = scheme.coarser, subject.gradient_norms[1]
-        self.main = self._operators(point, 0, self.matrices)
-        self.second = (
-            self._operators(subject.second, 1, self._confirming) if subject.second else None
-        )
-        self.solver = LevelSolver(self, subject.geometry, subject.parameters)
+        basis = torch.cat(TangentSpace(self.origin, defaults.GENERIC_MOMENTUM).bases, 1).to(first)
+        probes = basis @ seeded_normal((basis.shape[1], defaults.SAMPLED_COLUMNS), basis, seed=0)
+        samples = self.tables[0].between(probes).flatten(1).numpy(force=True)
+        self._fitted = [
+            Rational.fitted(x, samples, subject.operations) for x in (scheme, scheme.coarser, rough)
+        ]
+        self._set_up(quality)
+
+    def with_quality(self, quality: Quality) -> "Interpolant":
+        twin = copy.copy(self)
+        twin._set_up(quality)
+        return twin
 
     def precision(self, space: TangentSpace) -> Precision:
-        noise = defaults.INTERPOLATION_MARGIN * self.quality.noise
-        return Precision(self.subject.parameters["tolerance"], False, 1.0, 1.0, noise)
+        return Precision(self.subject.parameters["tolerance"], False, 1.0, 1.0, self.quality.noise)
 
     def matrices(self, momenta: np.ndarray) -> Tensor:
-        return self.tables[0].summed(self.scheme.weights(momenta))
+        return self.tables[0].summed(self.series.weights(momenta))
 
     def last_change(self, momenta: np.ndarray) -> Tensor:
         """Of the matrices, from the coarser scheme to this one."""
@@ -122,7 +131,7 @@ class Interpolant:
 
     def exact_at(self, points: np.ndarray, matrices: Tensor) -> LevelSolver:
         """A solver with the true matrices of these points, and the same change at the second χ."""
-        twin = Interpolant(self.subject, self.scheme, *self.stored, Quality())
+        twin = self.with_quality(Quality())
 
         def true(momenta: np.ndarray) -> Tensor:
             nearest = abs(np.exp(1j * points) - np.exp(1j * momenta)).sum(1).argmin()
@@ -138,6 +147,17 @@ class Interpolant:
         """The arguments `first` and `second`."""
         return self.tables[0].matrices, self.tables[1].matrices if self.tables[1:] else None
 
+    def _set_up(self, quality: Quality) -> None:
+        self.quality, subject = quality, self.subject
+        self.series, self._coarser, self._rough = (
+            series if quality.rational else Rational.plain(series.scheme) for series in self._fitted
+        )
+        self.main = self._operators(self.origin.point, 0, self.matrices)
+        self.second = (
+            self._operators(subject.second, 1, self._confirming) if subject.second else None
+        )
+        self.solver = LevelSolver(self, subject.geometry, subject.parameters)
+
     def _operators(
         self, point: FixedPoint, which: int, matrices: Callable[[np.ndarray], Tensor]
     ) -> Tabulated:
@@ -150,10 +170,10 @@ class Interpolant:
         return total + self.tables[1].summed(self._rough.weights(momenta)) if truncated else total
 
     def _weights(self, momenta: np.ndarray, own: float, coarser: float, rough: float) -> np.ndarray:
-        total = own * self.scheme.weights(momenta)
-        for factor, scheme in (coarser, self._coarser), (rough, self._rough):
+        total = own * self.series.weights(momenta)
+        for factor, series in (coarser, self._coarser), (rough, self._rough):
             if factor:
-                total[:, : len(scheme.points)] += factor * scheme.weights(momenta)
+                total[:, : len(series.values)] += factor * series.weights(momenta)
         return total
 
 

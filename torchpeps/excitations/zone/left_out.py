@@ -16,7 +16,7 @@ from torchpeps.results.levels import Levels
 
 def points_to_test(fit: Interpolant) -> np.ndarray:
     """Some of the finer scheme's. On a grid, where the last change was largest, and typical."""
-    new = fit.scheme.finer.points[len(fit.scheme.points) :]
+    new = fit.series.finer.points[len(fit.scheme.points) :]
     if isinstance(fit.scheme, Leg):
         return new
     new = reduced(new, fit.subject.operations)[0]
@@ -31,10 +31,17 @@ def tested(
     """With its `quality`, from the true matrices at one node for each class of these points."""
     subject, tolerance = fit.subject, fit.subject.parameters["interpolation"] * fit.scale
     true = Table(fit.origin.point, subject.operations, points, nodes).summed(np.eye(len(points)))
-    miss, noise = _sizes(fit, true - fit.matrices(points), points)
-    change = _sizes(fit, fit.last_change(points), points)[0]
+    both = (fit.with_quality(fit.quality._replace(rational=x)) for x in (False, True))
+    fit = min(both, key=lambda one: float((true - one.matrices(points)).norm()))
+    bases = [_scaled_basis(fit, k).to(true) for k in points.tolist()]
+    scaled, misses, changes = (
+        torch.stack([basis.mH @ x[:2] @ basis for basis, x in zip(bases, matrices, strict=True)])
+        for matrices in (true, true - fit.matrices(points), fit.last_change(points))
+    )
+    miss, change = (float(torch.linalg.matrix_norm(x[:, 0], 2).max()) for x in (misses, changes))
+    noise = _floor(scaled[:, 1], defaults.INTERPOLATION_MARGIN * misses[:, 1])
     quality = fit.quality._replace(noise=noise, lag=miss / max(change, miss, 1e-300))
-    fit = Interpolant(subject, fit.scheme, *fit.stored, quality)
+    fit = fit.with_quality(quality)
 
     distinct = np.unique(reduced(points, subject.operations)[1], return_index=True)[1]
     exact, error, from_D, passed = fit.exact_at(points, true), 0.0, 0.0, True
@@ -54,13 +61,40 @@ def tested(
     return fit
 
 
-def _sizes(fit: Interpolant, matrices: Tensor, points: np.ndarray) -> list[float]:
-    """The largest norm of H and that of N, in the basis in which levels are solved."""
-    norms = []
-    for (kx, ky), kinds in zip(points.tolist(), matrices, strict=True):
-        basis = torch.cat(TangentSpace(fit.origin, (kx, ky)).bases, dim=1).to(kinds)
-        norms.append(torch.linalg.matrix_norm(basis.mH @ kinds[:2] @ basis, 2))
-    return torch.stack(norms).amax(0).tolist()
+def dip(fit: Interpolant) -> np.ndarray | None:
+    """A momentum of a leg at which N is far more negative than at any node, if there is one.
+
+    Near a Goldstone point N has small eigenvalues, which a miss that passed elsewhere can exceed.
+    """
+
+    def least(k: np.ndarray) -> float:
+        basis, n = _scaled_basis(fit, k.tolist()), fit.matrices(k[None])[0, 1]
+        return float(torch.linalg.eigvalsh(basis.to(n).mH @ n @ basis.to(n))[0])
+
+    def lowest(momenta: np.ndarray) -> tuple[float, np.ndarray]:
+        return min(((least(k), k) for k in momenta), key=lambda pair: pair[0])
+
+    line = fit.scheme.elsewhere
+    distinct = np.unique(reduced(line, fit.subject.operations)[1], return_index=True)[1]
+    value, k = lowest(line[np.sort(distinct)[:: len(distinct) // defaults.SCANNED_MOMENTA + 1]])
+    rounding = defaults.NORM_RESOLUTION
+    if value > -rounding or value > defaults.INTERPOLATION_MARGIN * lowest(fit.scheme.points)[0]:
+        return None
+    return k
+
+
+def _scaled_basis(fit: Interpolant, k: list[float]) -> Tensor:
+    """That in which levels are solved, padded with zeros to one size."""
+    basis = torch.cat(TangentSpace(fit.origin, (k[0], k[1])).bases, dim=1)
+    return torch.nn.functional.pad(basis, (0, len(basis) - basis.shape[1]))
+
+
+def _floor(n: Tensor, misses: Tensor) -> float:
+    """How far below zero such misses, of either sign, could take N.
+
+    Most of a miss lies in a few directions of long range, where N is large and it does no harm.
+    """
+    return max(-float(torch.linalg.eigvalsh(torch.cat([n + misses, n - misses])).min()), 0.0)
 
 
 def _distances(truth: Levels, found: Levels) -> tuple[Tensor, Tensor]:

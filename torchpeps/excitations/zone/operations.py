@@ -63,7 +63,7 @@ class Operation(NamedTuple):
 
 
 def find_operations(operators: EffectiveOperators) -> list[Operation]:
-    """Those that the tensors have as they stand, and that a product with H_q bears out."""
+    """Those that the tensors have as they stand and that H_q bears out, the identity first."""
     point, found = operators.point, dict[tuple[int, bool, bool], Operation]()
     tensors = point.ket[: len(point.cell)]
     for operation in _candidates(point.cell, point.symmetric):

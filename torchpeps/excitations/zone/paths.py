@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
+from typing import cast
 
 import numpy as np
 
 from torchpeps import defaults
-from torchpeps.excitations.zone.operations import reverses
+from torchpeps.excitations.zone.interpolant import Interpolant, Subject
+from torchpeps.excitations.zone.operations import Operation, reverses
 from torchpeps.excitations.zone.refinement import Refinement
 from torchpeps.excitations.zone.schemes import Leg
 from torchpeps.momenta import Momentum
@@ -18,20 +21,30 @@ def along_legs(
 ) -> list[list[Levels]]:
     """The `n` lowest or all levels at the momenta of each branch."""
     subject = refinement.subject
+    legs: list[Leg] = []
     stretches = []
     for branch, momenta in enumerate(branches):
         ks = np.unwrap([subject.geometry.on_tensors(q) for q in momenta], axis=0)
         for first, last in _straight_stretches(ks):
-            leg = Leg.between(
-                ks[[first, last]], partial(reverses, subject.operations), subject.two_sided
-            )
-            stretches.append((branch, last, leg))
+            stretches.append((branch, last, *_leg_for(ks[first : last + 1], legs, subject)))
     found: list[list[Levels]] = [[] for _ in branches]
-    fits = refinement.fitted([leg for _, _, leg in stretches])
-    for (branch, last, _), fit in zip(stretches, fits, strict=True):
+    fits = refinement.fitted(legs)
+    for branch, last, number, operation in stretches:
+        leg = cast(Leg, fits[number].scheme).image(operation.on_momenta)
+        fit = Interpolant(subject, leg, *fits[number].stored, fits[number].quality)
         momenta = branches[branch][len(found[branch]) : last + 1]
         found[branch] += [trimmed(fit.levels(q, charge), n) for q in momenta]
     return found
+
+
+def _leg_for(momenta: np.ndarray, legs: list[Leg], subject: Subject) -> tuple[int, Operation]:
+    """The number of a leg, which is added if need be, and the symmetry that takes it there."""
+    for (number, leg), operation in product(enumerate(legs), subject.operations):
+        if leg.image(operation.on_momenta).holds(momenta):
+            return number, operation
+    turns = partial(reverses, subject.operations)
+    legs.append(Leg.between(momenta[[0, -1]], turns, subject.two_sided))
+    return len(legs) - 1, subject.operations[0]
 
 
 def is_worth_it(branches: list[list[Momentum]], on_tensors: Callable[[Momentum], Momentum]) -> bool:

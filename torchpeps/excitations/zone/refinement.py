@@ -8,7 +8,7 @@ import numpy as np
 from torchpeps.excitations.solver import Solver
 from torchpeps.excitations.turns import Running
 from torchpeps.excitations.zone.interpolant import Interpolant, Quality, Subject, rough_scheme
-from torchpeps.excitations.zone.left_out import points_to_test, tested
+from torchpeps.excitations.zone.left_out import dip, points_to_test, tested
 from torchpeps.excitations.zone.nodes import Nodes
 from torchpeps.excitations.zone.operations import find_operations, reduced
 from torchpeps.excitations.zone.schemes import Leg, Scheme
@@ -50,9 +50,9 @@ class Refinement:
                 true = self._nodes.at(self._classes([points])).matrices
                 fit = tested(fits[n], points, true, self._resolutions.padded_product)
                 self._log("%s: the interpolation misses by %.0e", fit.scheme, fit.quality.error)
-                pending[n] = fit.scheme.finer
+                pending[n] = fits[n].series.finer
                 if fit.quality.passed or fit.scheme.finest or self._fills_memory(fit):
-                    done[n] = self._completed(fit)
+                    done[n] = self._completed(fit, pending[n])
                     del pending[n]
         return [done[n] for n in range(len(schemes))]
 
@@ -72,18 +72,22 @@ class Refinement:
         found = []
         for scheme, first, second in zip(schemes, firsts, seconds, strict=True):
             main, other = self._nodes.at(first), self._truncated and self._nodes.at(second, True)
-            quality = Quality(solved=main.converged and (not other or other.converged))
+            quality = Quality(
+                solved=main.converged and (not other or other.converged), rational=True
+            )
             matrices = main.matrices, other.matrices if other else None
             found.append(Interpolant(self.subject, scheme, *matrices, quality))
         return found
 
-    def _completed(self, fit: Interpolant) -> Interpolant:
-        """The points that tested a leg are all that its finer scheme needs."""
-        if not isinstance(fit.scheme, Leg):
-            return fit
-        finer = self._interpolants([fit.scheme.finer])[0]
-        quality = fit.quality._replace(solved=finer.quality.solved)
-        return Interpolant(self.subject, finer.scheme, *finer.stored, quality)
+    def _completed(self, fit: Interpolant, finer: Scheme) -> Interpolant:
+        """The points that tested a leg are all that its finer scheme needs, unless N has a dip."""
+        while isinstance(finer, Leg):
+            found = self._interpolants([finer])[0]
+            fit = found.with_quality(fit.quality._replace(solved=found.quality.solved))
+            if finer.finest or not fit.quality.passed or (k := dip(fit)) is None:
+                break
+            finer = finer.through(k)
+        return fit
 
 
 def checked_tolerance(tolerance: float) -> float:

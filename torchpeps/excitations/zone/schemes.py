@@ -13,6 +13,8 @@ import numpy as np
 
 from torchpeps import defaults
 
+Denominator = Callable[[np.ndarray], np.ndarray]  # of `rational.py`, at momenta [k, 2]
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -24,8 +26,7 @@ class Grid:
     def finest(self) -> bool:
         return self.level >= defaults.FINEST_GRID
 
-    @property
-    def finer(self) -> "Grid":
+    def finer(self, _: Denominator) -> "Grid":
         return Grid(self.level + 1)
 
     @property
@@ -45,6 +46,11 @@ class Grid:
         odd = np.rint(square * self._side / math.tau).sum(1) % 2 == 1
         new = square + math.pi / self._side if self.level % 2 else square[odd]
         return np.concatenate([self.coarser.points, new])
+
+    @property
+    def elsewhere(self) -> np.ndarray:
+        """Momenta at which to look for a zero of the denominator."""
+        return square_grid(4 * self._side if self.level < 6 else 2 * self._side)
 
     def weights(self, momenta: np.ndarray) -> np.ndarray:
         """[momentum, point]."""
@@ -76,16 +82,15 @@ class Grid:
 class Leg:
     """A Fourier series along the line k = centre + θ·step, for |θ| up to `reach`.
 
-    Its nodes come in pairs ±θ, each where the series before is least certain (Leja's points). If a
+    Its nodes come in pairs ±θ, each where the fit before is least certain (Leja's points). If a
     symmetry reverses the line about its centre, a pair costs one momentum.
     """
 
     centre: tuple[float, float]
     step: tuple[float, float]
-    reach: float
     two_sided: bool  # it serves the opposite momenta too
-    stride: int  # pairs in one refinement
-    pairs: int = 2
+    reach: float
+    angles: tuple[float, ...]  # 0, and θ of each pair
 
     @staticmethod
     def between(
@@ -98,70 +103,94 @@ class Leg:
         length = float(np.linalg.norm(way) / np.linalg.norm(step))
         if abs(step * length - way).max() > 1e-10:  # the line never closes, so any period will do
             step, length = way, 1.0
-        for end in ends:
-            if reverses(end, step):
-                return Leg(tuple(end), tuple(step), min(length, math.pi), two_sided, 2, 4)
-        return Leg(tuple(ends.mean(0)), tuple(step), min(length / 2, math.pi), two_sided, 1)
+        turning = [end for end in ends if reverses(end, step)]
+        centre, reach = (turning[0], length) if turning else (ends.mean(0), length / 2)
+        reach = min(reach, math.pi)
+        leg = Leg(tuple(centre), tuple(step), two_sided, reach, (0.0, reach))
+        for _ in range(3 if turning else 1):
+            leg = leg.finer(lambda momenta: np.ones(len(momenta)))
+        return leg
 
     @property
     def finest(self) -> bool:
-        return self.pairs >= defaults.MOST_PAIRS
+        return len(self.angles) > defaults.MOST_PAIRS
 
-    @property
-    def finer(self) -> "Leg":
-        return replace(self, pairs=self.pairs + self.stride)
+    def finer(self, denominator: Denominator) -> "Leg":
+        """With a pair where the error should peak: far from every node, and near a pole."""
+        nearness = abs(np.cos(self._choices)[:, None] - np.cos(self.angles))
+        least = denominator(self.elsewhere).reshape(len(nearness), -1).min(1)
+        doubts = np.log(nearness + 1e-300).sum(1) - np.log(least)
+        return replace(self, angles=(*self.angles, self._choices[doubts.round(6).argmax()]))
 
     @property
     def coarser(self) -> "Leg":
-        return replace(self, pairs=max(self.pairs - self.stride, 1))
+        return replace(self, angles=self.angles[:-1])
 
     @property
     def rough(self) -> "Leg":
         """Enough for a small correction."""
-        return replace(self, pairs=max(self.pairs // 3, 2))
+        return replace(self, angles=self.angles[: max(len(self.angles) // 3, 3)])
+
+    @property
+    def elsewhere(self) -> np.ndarray:
+        """Momenta at which to look for a zero of the denominator."""
+        return self._pairs(self._choices)
 
     @cached_property
     def points(self) -> np.ndarray:
-        angles = np.stack([self._angles, -self._angles], 1).reshape(-1, 1)
-        line = self.centre + angles * self.step
-        return np.stack([line, -line], 1).reshape(-1, 2) if self.two_sided else line
+        return self._pairs(np.array(self.angles))
+
+    def image(self, symmetry: Callable[[np.ndarray], np.ndarray]) -> "Leg":
+        """Under a map of momenta. Its points are the images of these."""
+        centre, ahead = symmetry(np.array([self.centre, np.add(self.centre, self.step)]))
+        return replace(self, centre=tuple(centre), step=tuple(ahead - centre))
+
+    def through(self, k: np.ndarray) -> "Leg":
+        """With one more pair, at a momentum that it serves."""
+        return replace(self, angles=(*self.angles, abs(self._places(k[None])[1].item())))
+
+    def holds(self, momenta: np.ndarray) -> bool:
+        return bool(self._nearest(momenta)[0].max() < 1e-9)
 
     def weights(self, momenta: np.ndarray) -> np.ndarray:
         """[momentum, point], for momenta that lie on the line up to whole turns.
 
         The even part is a polynomial in cos θ, and the odd one is sin θ times another.
         """
-        sides, cosines, sines = 1 + self.two_sided, np.cos(self._angles), np.sin(self._angles)
-        weights, inner = np.zeros((len(momenta), len(sines), 2, sides)), sines > 1e-6
-        for row, k in zip(weights, momenta, strict=True):
-            (_, angle), side = min((self._nearest(k * (-1) ** n), n) for n in range(sides))
-            row[:, :, side] = _lagrange(cosines, math.cos(angle))[:, None] / 2
-            odd = _lagrange(cosines[inner], math.cos(angle)) * math.sin(angle) / sines[inner]
-            row[inner, :, side] += np.outer(odd, [0.5, -0.5])
-        return weights.reshape(len(momenta), -1)
+        sides, cosines, sines = 1 + self.two_sided, np.cos(self.angles), np.sin(self.angles)
+        (side, angles), inner = self._places(momenta), sines > 1e-6
+        pairs = _lagrange(cosines, np.cos(angles))[..., None] * [0.5, 0.5]
+        odd = _lagrange(cosines[inner], np.cos(angles)) * np.sin(angles) / sines[inner]
+        pairs[:, inner] += odd[..., None] * [0.5, -0.5]
+        return (pairs[..., None] * np.eye(sides)[side, None, None]).reshape(len(momenta), -1)
 
     def __str__(self) -> str:
-        return f"a leg with {2 * self.pairs + 1} nodes"
+        return f"a leg with {2 * len(self.angles) - 1} nodes"
 
     @cached_property
-    def _angles(self) -> np.ndarray:
-        angles = [0.0, self.reach]
-        spread = np.sin(np.linspace(0, math.pi / 2, 721))
-        choices = 2 * np.arcsin(math.sin(self.reach / 2) * spread)
-        while len(angles) <= self.pairs:
-            doubts = np.log(abs(np.cos(choices)[:, None] - np.cos(angles)) + 1e-300).sum(1)
-            angles.append(choices[doubts.round(9).argmax()])
-        return np.array(angles)
+    def _choices(self) -> np.ndarray:
+        spread = np.sin(np.linspace(0, math.pi / 2, 10 * defaults.MOST_PAIRS + 1))
+        return 2 * np.arcsin(math.sin(self.reach / 2) * spread)
 
-    def _nearest(self, k: np.ndarray) -> tuple[float, float]:
-        """The distance of k's nearest image from the line, and its θ."""
+    def _pairs(self, angles: np.ndarray) -> np.ndarray:
+        line = self.centre + np.stack([angles, -angles], 1).reshape(-1, 1) * self.step
+        return np.stack([line, -line], 1).reshape(-1, 2) if self.two_sided else line
+
+    def _places(self, momenta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each, 1 if it lies on the opposite line; and their θ as a column."""
+        found = np.array([self._nearest(momenta * sign) for sign in (1, -1)[: 1 + self.two_sided]])
+        sides = found[:, 0].argmin(0)
+        return sides, found[sides, 1, np.arange(len(momenta)), None]
+
+    def _nearest(self, momenta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The distance of each one's nearest image from the line, and its θ."""
         step = np.array(self.step)
         most = math.ceil(abs(step).max() * self.reach / math.tau) + 1
         turns = np.mgrid[-most : most + 1, -most : most + 1].reshape(2, -1).T
-        images = (k - self.centre) % math.tau + math.tau * turns
+        images = (momenta[:, None] - self.centre) % math.tau + math.tau * turns
         angles = (images @ step / (step @ step)).clip(-self.reach, self.reach)
-        misses = np.linalg.norm(images - angles[:, None] * step, axis=1)
-        return misses.min(), angles[misses.argmin()]
+        misses = np.linalg.norm(images - angles[..., None] * step, axis=2)
+        return misses.min(1), angles[np.arange(len(momenta)), misses.argmin(1)]
 
 
 Scheme = Grid | Leg
@@ -171,7 +200,8 @@ def square_grid(side: int) -> np.ndarray:
     return np.mgrid[:side, :side].reshape(2, -1).T * math.tau / side
 
 
-def _lagrange(nodes: np.ndarray, x: float) -> np.ndarray:
-    """The weight of each node in their polynomial at x."""
+def _lagrange(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The weight of each node in their polynomial, at each x of a column."""
     others = ~np.eye(len(nodes), dtype=bool)
-    return ((x - nodes) / np.where(others, nodes[:, None] - nodes, 1)).prod(1, where=others)
+    factors = (x - nodes)[:, None] / np.where(others, nodes[:, None] - nodes, 1)
+    return factors.prod(2, where=others)

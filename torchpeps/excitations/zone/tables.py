@@ -39,6 +39,12 @@ class Table:
         )
         return reduce(torch.add, images).resolve_conj()
 
+    def between(self, probes: Tensor) -> Tensor:
+        """The matrices at every point, between a few columns."""
+        images = (x.on_matrices(self.matrices, self._tensors, self._cell) for x in self._operations)
+        small = torch.stack([probes.mH @ image @ probes for image in images])
+        return small[self._images.tolist(), self._classes.tolist()]
+
 
 @dataclass
 class Tabulated:
