@@ -16,7 +16,6 @@ def test_contractions_match_their_diagrams(monkeypatch, cache):
     layer = double_layer(ket, bra)
     corner = torch.einsum("ilx,xuj,urdl->dirj", left, up, layer).reshape(36, 36)
     close(absorb(left, up, ket, bra), corner, 1e-11)
-    close(torch.einsum("ss...", absorb(left, up, ket, bra, physical=True)), corner, 1e-11)
     edge = torch.einsum("ila,iuj,urdl,jrb->adb", left, up, layer, right)
     close(channel(left, up, right, ket, bra), edge, 1e-10)
 

@@ -45,7 +45,7 @@ def double_layer(ket: Tensor, bra: Tensor) -> Tensor:
     return layer.reshape(*ket.shape[:-5], *[ket.shape[-1] ** 2] * 4)
 
 
-def absorb(left: Tensor, up: Tensor, ket: Tensor, bra: Tensor, physical: bool = False) -> Tensor:
+def absorb(left: Tensor, up: Tensor, ket: Tensor, bra: Tensor) -> Tensor:
     """Two edges and the site between them, as the matrix [(d, i), (r, j)].
 
           ┌───── up ── j
@@ -54,19 +54,15 @@ def absorb(left: Tensor, up: Tensor, ket: Tensor, bra: Tensor, physical: bool = 
           │       │
           i       d
 
-    With `physical`, the ket's and the bra's physical legs stay open, in front. Ket and bra are
-    contracted in turn, at a cost of O(χ³D⁴ + dχ²D⁶). The χ legs stay last throughout, so that
-    the two copies move long runs of memory.
+    Ket and bra are contracted in turn, at a cost of O(χ³D⁴ + dχ²D⁶). The χ legs stay last
+    throughout, so that the two copies move long runs of memory.
     """
-    (d, D), i, j = ket.shape[:2], left.shape[0], up.shape[2]
+    D, i, j = ket.shape[1], left.shape[0], up.shape[2]
+    if D <= 2:  # the double layer takes no more flops
+        return absorb_fused(left[None], up[None], double_layer(ket, bra)[None])[0]
     pair = (left.flatten(0, 1) @ up.flatten(1)).view(i, D, D, D, D, j)
     pair = pair.permute(1, 3, 2, 4, 0, 5).reshape(D * D, -1)  # [(l u), (L U i j)]
     pair = ket.permute(3, 2, 0, 4, 1).reshape(-1, D * D) @ pair  # [(d r s), (L U i j)]
-    if physical:
-        layer = bra.permute(0, 3, 2, 4, 1).reshape(1, -1, D * D)
-        pair = torch.bmm(layer.expand(D * D * d, -1, -1), pair.view(-1, D * D, i * j))
-        pair = pair.view(D, D, d, d, D, D, i, j).permute(2, 3, 0, 4, 6, 1, 5, 7)
-        return pair.reshape(d, d, D * D * i, D * D * j)
     layer = bra.permute(3, 2, 0, 4, 1).reshape(1, D * D, -1)
     pair = torch.bmm(layer.expand(D * D, -1, -1), pair.view(D * D, -1, i * j))
     return pair.view(D, D, D, D, i, j).permute(0, 2, 4, 1, 3, 5).reshape(D * D * i, D * D * j)
@@ -166,12 +162,19 @@ def add_column(
       ┌───── up ── j
     left ─── site ─ r
       └──── down ── z
+
+    With `physical`, the ket's and the bra's physical legs stay open, in front. The lower legs close
+    before the bra's opens, which is d times cheaper, and in an order that needs no large copy.
     """
-    (d, D), i, j = ket.shape[:2], left.shape[0], up.shape[2]
-    if physical and d > 2:  # closing the lower legs before the bra's opens is d times cheaper
-        pair = (left.flatten(0, 1) @ up.flatten(1)).view(i, D, D, D, D, j)
-        pair = torch.einsum("ilLuUj,surdl->srjLUdi", pair, ket)
-        pair = torch.einsum("srjLUdi,zdEi->srjzLUE", pair, down.unflatten(1, (D, D)))
-        return torch.einsum("srjzLUE,SUREL->sSzrRj", pair, bra).flatten(3, 4)
-    grown = down.flatten(1) @ absorb(left, up, ket, bra, physical)
-    return grown.unflatten(-1, (-1, up.shape[2]))
+    if not physical:
+        return (down.flatten(1) @ absorb(left, up, ket, bra)).unflatten(-1, (-1, up.shape[2]))
+    (d, D), i, j, z = ket.shape[:2], len(left), up.shape[2], len(down)
+    left, up, down = (edge.unflatten(1, (D, D)) for edge in (left, up, down))
+    pair = left.transpose(0, 1).reshape(D, 1, i * D, -1) @ up.transpose(0, 1).flatten(2)
+    ket, bra = (layer.permute(0, 2, 3, 4, 1) for layer in (ket, bra))
+    pair = ket.reshape(-1, D * D) @ pair.view(D * D, -1)  # [(s r d), (i L U j)]
+    down = down.transpose(1, 2).reshape(1, z * D, D * i).expand(d * D, -1, -1)
+    pair = torch.bmm(down, pair.view(d * D, D * i, -1))  # [(s r), (z E), (L U j)]
+    bra = bra.reshape(1, d * D, -1).expand(d * D * z, -1, -1)
+    pair = torch.bmm(bra, pair.view(d * D * z, -1, j))  # [(s r z), (S R), j]
+    return pair.view(d, D, z, d, D, j).permute(0, 3, 2, 1, 4, 5).flatten(3, 4)
