@@ -6,7 +6,9 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.excitations.confirmation import Candidates, assess, rayleigh
 from torchpeps.excitations.norm_cuts import NormCuts
-from torchpeps.excitations.pencil import Eigenproblem
+from torchpeps.excitations.operators import EffectiveOperators
+from torchpeps.excitations.pencil import Eigenproblem, Products
+from torchpeps.excitations.sampling import sampled
 from torchpeps.linalg.lobpcg import eigenpairs
 
 
@@ -30,21 +32,31 @@ def _diagonalised(problem: Eigenproblem) -> Candidates:
     main, second, precision = problem.main, problem.second, problem.precision
     accuracy = precision.for_errors if precision.single else precision.for_energies
     matrices = main.matrices(accuracy, checked=True)
-    others = matrices if second else None
-    if second and problem.truncated:  # unchecked, for a fault there shows in the errors
-        others = second.matrices(precision.for_verdicts, checked=False)
     cuts = NormCuts(main.space.scales, matrices.n, precision, problem.norm_cut)
-    cut = cuts.first
+    cut, others = cuts.first, matrices if second else None
+    if second and problem.truncated:
+        if isinstance(second.operators, EffectiveOperators):
+            found = sampled(_levels(matrices, None, cuts, cut), matrices, second, cuts)
+            if found and not _spurious_lowest(found).any():
+                return found
+        # Unchecked, for a fault there shows in the errors.
+        others = second.matrices(precision.for_verdicts, checked=False)
     while True:
-        frames = cuts.frames(cut)
-        triples = zip(frames, matrices.h, matrices.n, strict=True)
-        vectors = [f @ eigenpairs(f.mH @ h @ f, f.mH @ n @ f, 0.0)[1] for f, h, n in triples]
-        checks = others.times(vectors) if others else None
-        found = assess(vectors, matrices.times(vectors), checks, cuts, cut, converged=True)
-        lowest = found.energies.argsort().argsort() == 0
-        if not (lowest & ~found.real).any() or not cuts.may_rise(cut):
+        found = _levels(matrices, others, cuts, cut)
+        if not (spurious := _spurious_lowest(found)).any() or not cuts.may_rise(cut):
             return found
-        cut = cuts.above(cut, vectors, lowest)
+        cut = cuts.above(cut, found.vectors, spurious)
+
+
+def _levels(matrices: Products, others: Products | None, cuts: NormCuts, cut: float) -> Candidates:
+    triples = zip(cuts.frames(cut), matrices.h, matrices.n, strict=True)
+    vectors = [f @ eigenpairs(f.mH @ h @ f, f.mH @ n @ f, 0.0)[1] for f, h, n in triples]
+    checks = others.times(vectors) if others else None
+    return assess(vectors, matrices.times(vectors), checks, cuts, cut, converged=True)
+
+
+def _spurious_lowest(found: Candidates) -> Tensor:
+    return (found.energies.argsort().argsort() == 0) & ~found.real
 
 
 def _polished(problem: Eigenproblem, found: Candidates) -> Tensor:
