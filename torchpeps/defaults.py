@@ -147,6 +147,7 @@ POLISH_SHARE = 1 / 3  # of the tolerance: if they move by more, float32 has spoi
 
 # The search for the lowest ones, and its rough start at a small χ
 LOBPCG_STEPS = 80
+SMALL_SECTOR = 50  # columns, up to which the whole H costs no more than the steps of a search
 START_NOISE = 0.02
 COARSE_STEPS = 15
 COARSE_TOLERANCE = 0.1  # a start needs no more
@@ -155,6 +156,8 @@ COARSE_ACCURACY = 3e-3  # of its N, which only preconditions
 COARSE_FLOOR = 0.03, 0.3  # that N is lifted to its noise, within these bounds, to be positive
 COARSE_ENVIRONMENT_TOLERANCE = 1e-7
 COARSE_GAIN = 1.25  # a χ that is not this much smaller saves nothing
+HALFWAY_GAIN = 1.8  # half the main χ must be this much larger to tell more than that one
+INHERITED_CUT = 1 / 30  # of the norm cut that half the χ needs, for the first attempt
 
 # Their confirmation, and warnings
 SECOND_CHI_FACTOR = 1.15  # at least; a gap closer to χ would make the error look too small

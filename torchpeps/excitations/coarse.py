@@ -44,9 +44,9 @@ class RunawayCheck:
 
 def coarse_norm(problem: Eigenproblem, coarse: EffectiveOperators) -> Blocks:
     """N at the small χ, unless the user's own cut needs the true one."""
-    main, precision = problem.main, problem.precision
+    main = problem.main
     if coarse is main.operators or problem.norm_cut is not None:
-        return main.norm(precision.for_errors if precision.single else precision.for_energies)
+        return main.norm(main.precision.for_matrices)
     return list(map(_made_positive, main._replace(operators=coarse).norm(defaults.COARSE_ACCURACY)))
 
 
@@ -76,7 +76,7 @@ def rough_search(
     It looks for one level more than is wanted, lest it mistake the order of two close ones.
     """
     frames = cuts.frames(defaults.COARSE_NORM_CUT)
-    start = start_vectors(cuts.coordinates(frames, guesses), count, seed)
+    start = start_vectors(cuts.coordinates(frames, guesses), count, seed, defaults.START_NOISE)
     if not any(block.numel() for block in start):
         return guesses, -math.inf
     rough = defaults.COARSE_TOLERANCE, defaults.COARSE_STEPS
@@ -84,13 +84,13 @@ def rough_search(
     return times(frames, search.candidates), search.lowest_value
 
 
-def start_vectors(guesses: Blocks, count: int, seed: int) -> Blocks:
-    """At least `count` in each sector, with noise for any hidden symmetry."""
+def start_vectors(guesses: Blocks, count: int, seed: int, size: float) -> Blocks:
+    """At least `count` in each sector, with noise of this size for any hidden symmetry."""
     start = []
     for guess in guesses:
         guess = torch.nn.functional.pad(guess, (0, max(count - guess.shape[1], 0)))[:, : len(guess)]
         noise = seeded_normal(guess.shape, guess, seed + 1) / max(len(guess), 1) ** 0.5
-        start.append(guess + defaults.START_NOISE * noise)
+        start.append(guess + noise * torch.where(guess.any(0), size, defaults.START_NOISE))
     return start
 
 

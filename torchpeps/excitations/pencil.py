@@ -50,6 +50,11 @@ class Products(NamedTuple):
     def times(self, vectors: Blocks) -> "Products":
         return Products(*(times(matrix, vectors) for matrix in self if matrix is not None))
 
+    def within(self, frames: Blocks) -> PencilMap:
+        """For the matrices themselves, as `Pencil.within`."""
+        h, n = (times([frame.mH for frame in frames], x) for x in self.times(frames)[:2])
+        return lambda vectors, _: (times(h, vectors), times(n, vectors))
+
 
 class Pencil(NamedTuple):
     """The matrices at one χ and in one precision. Energies are in units of the model's scale."""

@@ -50,8 +50,13 @@ class Precision(NamedTuple):
 
     @property
     def for_errors(self) -> float:
-        """That of a few products at the second χ, and of full matrices in single precision."""
+        """That of a few products at the second χ."""
         return self.tolerance * defaults.ERROR_ACCURACY
+
+    @property
+    def for_matrices(self) -> float:
+        """That of full matrices. In single precision others polish their low levels."""
+        return self.for_errors if self.single else self.for_energies
 
     @property
     def for_verdicts(self) -> float:

@@ -1,4 +1,4 @@
-"""One state and model at the three χ that levels need, each set up when it is first used."""
+"""One state and model at the several χ that levels need, each set up when it is first used."""
 
 import math
 from dataclasses import replace
@@ -28,7 +28,7 @@ from torchpeps.symmetry.search import find_charges
 
 
 class Resolutions:
-    """The effective operators at the χ asked for, at a larger one and at a smaller one.
+    """The effective operators at the χ asked for, at a larger one and at smaller ones.
 
     A job that cannot fit is refused before anything is contracted. `known` is the environment at
     the χ asked for, if the caller has it. Energies are in units of the model's scale.
@@ -122,6 +122,16 @@ class Resolutions:
         chi = defaults.coarse_chi(self.point.ket.shape[-1])
         if self.point.chi <= defaults.COARSE_GAIN * chi:
             return self.main
+        return self._operators(
+            reconverge(self.point, Truncation(chi), defaults.COARSE_ENVIRONMENT_TOLERANCE)
+        )
+
+    @cached_property
+    def halfway(self) -> EffectiveOperators | None:
+        """At half the χ, if that is still well above the coarse one."""
+        chi = self.point.chi // 2
+        if chi < defaults.HALFWAY_GAIN * defaults.coarse_chi(self.point.ket.shape[-1]):
+            return None
         return self._operators(
             reconverge(self.point, Truncation(chi), defaults.COARSE_ENVIRONMENT_TOLERANCE)
         )

@@ -33,7 +33,10 @@ class Solver(LevelSolver):
         problem, coarse = self.problem(q, charge), self.resolutions.coarse
         if n > problem.main.space.dimension:
             _refuse(n, rank(problem, coarse))
-        found = (paired_lowest if coarse.pairing else lowest)(problem, coarse, n, seed)
+        if coarse.pairing:
+            found = paired_lowest(problem, coarse, n, seed)
+        else:
+            found = lowest(problem, coarse, self.resolutions.halfway, n, seed)
         uncut = problem.norm_cut is not None or found.norm_cut < defaults.METRIC_FLOOR
         if found.converged and uncut and not found.dark and n > len(found.energies):
             _refuse(n, len(found.energies))  # otherwise it is χ that limits the rank

@@ -30,8 +30,7 @@ def borne_out(problem: Eigenproblem, found: Candidates) -> Candidates | None:
 def _diagonalised(problem: Eigenproblem) -> Candidates:
     """The norm cut rises until the lowest level is real."""
     main, second, precision = problem.main, problem.second, problem.precision
-    accuracy = precision.for_errors if precision.single else precision.for_energies
-    matrices = main.matrices(accuracy, checked=True)
+    matrices = main.matrices(precision.for_matrices, checked=True)
     cuts = NormCuts(main.space.scales, matrices.n, precision, problem.norm_cut)
     cut, others = cuts.first, matrices if second else None
     if second and problem.truncated:
