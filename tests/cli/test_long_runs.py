@@ -121,6 +121,15 @@ def test_slurm_tasks_share_the_momenta_and_keep_other_jobs_out(tmp_path, undistu
 
 
 @pytest.mark.slow
+def test_ranks_share_the_nodes_of_a_path(tmp_path):
+    job, shared = [*JOB[:-2], "24", "--interpolate", "--out"], tmp_path / "shared"
+    for task in slurm_tasks(shared, shared, job):
+        finish(task)
+    assert main(["dispersion", *job[2:], str(tmp_path / "alone")]) == 0
+    close(energies(shared), energies(tmp_path / "alone"), 1e-8)
+
+
+@pytest.mark.slow
 def test_a_rank_takes_over_from_one_that_dies(tmp_path, undisturbed):
     first, second = slurm_tasks(tmp_path, tmp_path)
     wait_for(lambda: saved(tmp_path), second)

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchpeps import PEPS, ConvergenceWarning, Environment, Excitation, Model, models
-from torchpeps.contraction.ctmrg_general import _Patience
+from torchpeps.contraction.ctmrg_general import _Iteration, _Patience, _SymmetricIteration
 from torchpeps.excitations.tangent import null_modes
 from torchpeps.response.channel_sums import Tally
 
@@ -125,3 +125,16 @@ def test_patience_outlasts_an_escape_from_an_unstable_fixed_point_but_no_cycle()
 @pytest.mark.slow
 def test_a_chiral_state_whose_symmetric_environment_is_unstable_converges():
     assert Environment(PEPS.load(published("peps-torch/a1_ia2_D3.json")), 12).converged
+
+
+@pytest.mark.slow
+def test_the_last_resort_keeps_the_chiral_states_triplets(monkeypatch):
+    """It is a singlet. The plain iteration is cut short here, to stand for one that drifts."""
+    run = _Iteration.run
+    monkeypatch.setattr(_SymmetricIteration, "run", run, raising=False)
+    monkeypatch.setattr(
+        _Iteration, "run", lambda self, goal, _, *x, **y: run(self, goal, 5, *x, **y)
+    )
+    environment = Environment(PEPS.load(published("peps-torch/a1_ia2_D3.json")), 20)
+    assert environment.converged
+    close(torch.stack([environment.expectation(spin) for spin in models.spin_operators()]), 0, 1e-6)

@@ -9,7 +9,7 @@ from helpers import close, product, published, random_tensor
 from torchpeps import PEPS, ConvergenceWarning, Excitation, StateWarning, defaults, models
 from torchpeps.excitations import pencil
 from torchpeps.excitations.matrices import by_layer_swap
-from torchpeps.excitations.operators import EffectiveOperators
+from torchpeps.excitations.operators import Kernel
 
 HEISENBERG = models.heisenberg()
 
@@ -96,17 +96,48 @@ def test_a_solver_that_stops_short_says_so(neel, monkeypatch, limit):
     assert ConvergenceWarning in [warning.category for warning in caught]
 
 
-def test_lowest_never_builds_h(magnons, monkeypatch):
-    widths, apply = [], EffectiveOperators.apply
+@pytest.fixture
+def columns(monkeypatch):
+    """The χ and the number of rows of every product with H_q."""
+    seen, respond = [], Kernel.respond
 
-    def watched(self, q, rows, accuracy, tally, single, norm_only):
-        widths.extend([] if norm_only else [len(rows)])
-        return apply(self, q, rows, accuracy, tally, single, norm_only)
+    def watched(self, q, rows, accuracy, tally, norm_only):
+        seen.extend([] if norm_only else [(self.step.point.chi, len(rows))])
+        return respond(self, q, rows, accuracy, tally, norm_only)
 
-    monkeypatch.setattr(EffectiveOperators, "apply", watched)
-    magnons.lowest((0.4, 1.3))
-    assert set(widths) == {1}
-    assert len(widths) < 23
+    monkeypatch.setattr(Kernel, "respond", watched)
+    return seen
+
+
+def test_lowest_builds_no_h_above_a_small_size(magnons, monkeypatch, columns):
+    built = magnons.lowest((0.4, 1.3))
+    assert sum(rows for _, rows in columns) > 23
+    columns.clear()
+    monkeypatch.setattr(defaults, "SMALL_SECTOR", 22)
+    close(magnons.lowest((0.4, 1.3)).energies, built.energies, 1e-9)
+    assert {rows for _, rows in columns} == {1}
+    assert len(columns) < 23
+
+
+def test_a_search_at_half_the_chi_leaves_few_steps_for_the_whole(neel, magnons, monkeypatch):
+    direct = magnons.lowest("X", 2)
+    monkeypatch.setattr(defaults, "coarse_chi", lambda _: 3)
+    found = Excitation(neel, HEISENBERG, 16, tolerance=3e-3).lowest("X", 2)
+    close(found.energies, direct.energies, 1e-5)
+    assert found.converged
+    assert found.steps <= 2
+
+
+def test_sampled_errors_are_the_full_ones_for_low_levels_and_bound_the_rest(monkeypatch, columns):
+    excitation = Excitation(PEPS.load("heisenberg-two-sites-D2"), HEISENBERG, 8)
+    found = excitation.spectrum("X")
+    assert sum(rows for chi, rows in columns if chi == found.second_chi) < 23
+    monkeypatch.setattr(defaults, "LOW_LEVELS", 46)
+    full = excitation.spectrum("X")
+    close(found.energies, full.energies, 1e-9)
+    close(found.errors[:10] / full.errors[:10], 1, 0.05)  # the whole matrices are the rougher
+    assert (found.errors / full.errors).min() > 0.5
+    assert (found.errors / full.errors)[10:].median() > 1.2
 
 
 def test_a_spectrum_that_single_precision_spoils_is_redone(neel, monkeypatch):

@@ -24,7 +24,10 @@ from torchpeps import (
     models,
     terms,
 )
+from torchpeps.excitations.zone.interpolant import Interpolant
 from torchpeps.excitations.zone.nodes import Nodes
+from torchpeps.excitations.zone.operations import Operation
+from torchpeps.excitations.zone.rational import Rational
 from torchpeps.excitations.zone.schemes import Grid, Leg
 
 SEEDS = st.integers(0, 2**16)
@@ -84,6 +87,61 @@ def test_a_leg_follows_a_series_on_both_sides_and_in_any_zone(way, reversible, s
     momenta = start + random.uniform(0, 1, (4, 1)) * way
     momenta = momenta * [[1], [-1], [1], [-1]] + 2 * pi * random.integers(-2, 3, (4, 2))
     close(leg.weights(momenta) @ function(leg.points), function(momenta), 1e-7)
+
+
+def rational(scheme, function):
+    return Rational.fitted(scheme, function(scheme.points), [Operation(0, False, False, [0])])
+
+
+@pytest.mark.parametrize("on_a_line", [False, True])
+@given(SEEDS)
+def test_a_denominator_takes_out_the_poles_of_a_long_correlation_length(on_a_line, seed):
+    def function(momenta):
+        numerators = np.stack([series(seed + n, 1)(momenta) for n in range(12)], axis=1)
+        return numerators / (2.1 - np.cos(momenta - (0.7, 0)).sum(1, keepdims=True))
+
+    scheme, momenta = Grid(4), np.random.default_rng(seed).uniform(0, pi, (20, 2))
+    if on_a_line:
+        scheme = Leg.between(np.array([(0, 0), (pi, 0)]), lambda *_: False, two_sided=False)
+        for _ in range(2):
+            scheme = rational(scheme, function).finer
+        momenta[:, 1] = 0
+    fit, plain = (
+        abs(x.weights(momenta) @ function(scheme.points) - function(momenta)).max()
+        for x in (rational(scheme, function), scheme)
+    )
+    assert fit < 1e-3 * plain
+
+
+@given(SEEDS)
+def test_noise_makes_no_pole(seed):
+    random = np.random.default_rng(seed)
+    fit = rational(Grid(2), lambda points: random.normal(size=(len(points), 1)))
+    assert abs(fit.weights(random.uniform(0, 7, (500, 2)))).sum(1).max() < 3 * defaults.NOISE_GAIN
+
+
+def test_legs_that_a_symmetry_relates_share_their_nodes(ferromagnet, tmp_path):
+    ferromagnet.dispersion("G,X", 20, interpolate=True, checkpoint=tmp_path / "one")
+    found = ferromagnet.dispersion("X,G,Y", 40, interpolate=True, checkpoint=tmp_path / "two")
+    one, two = (sorted(x.name for x in (tmp_path / name).glob("q*")) for name in ("one", "two"))
+    assert len(one) == len(two) > 5
+    close(found.energies, 3 - found.momenta.cos().sum(1), 1e-5)
+
+
+def test_a_leg_gets_a_node_where_its_norm_dips(ferromagnet, monkeypatch):
+    matrices, spoiled = Interpolant.matrices, set()
+
+    def dipping(fit, momenta):
+        near = abs(momenta[:, 0] - 0.2) < 0.1
+        if not near.any() or (abs(fit.scheme.points[:, 0] - 0.2) < 0.1).any():
+            return matrices(fit, momenta)
+        spoiled.add(fit.scheme)
+        return -matrices(fit, momenta)
+
+    monkeypatch.setattr(Interpolant, "matrices", dipping)
+    found = ferromagnet.dispersion("G,X", 40, interpolate=True)
+    assert spoiled
+    close(found.energies, 2 - found.momenta[:, 0].cos(), 1e-5)
 
 
 def test_a_saved_zone_has_the_direct_levels_and_weights(magnet, tmp_path):

@@ -16,7 +16,7 @@ from torchpeps.environments.compatibility import check_frame, check_model, opera
 from torchpeps.environments.expectation import CellExpectation
 from torchpeps.environments.order import measure_order
 from torchpeps.grid import HERE, Cell, Shift
-from torchpeps.linalg.subspaces import svd
+from torchpeps.linalg.subspaces import hermitian, svd
 from torchpeps.memory import Footprint, budget
 from torchpeps.models import Model
 from torchpeps.models.local_terms import LocalTerms, tidy
@@ -107,13 +107,13 @@ class Environment(nn.Module):
         point, tensors = self._current(), self._balanced(self.peps.cell)
         op, cell = operator_on(self.peps, op, "op"), Cell(point.cell.site_pattern)
 
-        def measure(hermitian: Tensor) -> Tensor:
-            matrix = tidy(hermitian.numpy(force=True), 0)
+        def measure(part: Tensor) -> Tensor:
+            matrix = tidy(part.numpy(force=True), 0)
             each = (LocalTerms(len(op), cell, {((HERE,), n): matrix}) for n in range(len(cell)))
             values = [CellExpectation.apply(tensors, point, Terms.of(x, cell)) for x in each]
             return torch.stack(values).squeeze(0)
 
-        value = measure((op + op.mH) / 2)
+        value = measure(hermitian(op))
         return value if _hermitian(op) else torch.complex(value, measure((op - op.mH) / 2j))
 
     def order(self, model: Model) -> SpinOrder:

@@ -13,7 +13,7 @@ from torchpeps.excitations.operators import EffectiveOperators
 from torchpeps.excitations.pencil import Eigenproblem, Pencil, times
 from torchpeps.excitations.tangent import TangentSpace
 from torchpeps.linalg.lobpcg import Blocks, lobpcg
-from torchpeps.linalg.subspaces import seeded_normal
+from torchpeps.linalg.subspaces import hermitian, seeded_normal
 
 
 class RunawayCheck:
@@ -96,5 +96,5 @@ def start_vectors(guesses: Blocks, count: int, seed: int, size: float) -> Blocks
 
 def _made_positive(rough: Tensor) -> Tensor:
     """A rough N in the scaled basis, with its noise lifted to a positive floor."""
-    weights, axes = torch.linalg.eigh((rough + rough.mH) / 2)
+    weights, axes = torch.linalg.eigh(hermitian(rough))
     return axes * weights.abs().clamp_min((-weights[0]).clamp(*defaults.COARSE_FLOOR)) @ axes.mH

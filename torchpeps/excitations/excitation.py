@@ -124,7 +124,7 @@ class Excitation:
     def lowest(
         self, q: MomentumLike, n: int = 1, *, seed: int = 0, charge: int | None = None
     ) -> Levels:
-        """The `n` lowest levels of all sectors or of one `charge`, without building H_q."""
+        """The `n` lowest levels of all sectors or of one `charge`. Only a small H_q is built."""
         return self._solver.lowest(
             self._momentum(q), positive_integer(n, "n"), as_seed(seed), charge
         )

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.excitations.precision import Precision
 from torchpeps.linalg.lobpcg import Blocks, whitening
-from torchpeps.linalg.subspaces import beyond, product
+from torchpeps.linalg.subspaces import beyond, hermitian, product
 
 
 class NormCuts:
@@ -33,7 +33,7 @@ class NormCuts:
         self._scales, self._fixed, self._protected = scales, fixed, protected
         self.tolerance, self.resolution = precision.tolerance, precision.resolution
         self._frames = dict[float, Blocks]()
-        self._norms = [(norm + norm.mH) / 2 for norm in norms]
+        self._norms = [hermitian(norm) for norm in norms]
         self._spectra = [
             torch.linalg.eigh(scale[:, None] * norm * scale)
             for norm, scale in zip(self._norms, self._scales, strict=True)

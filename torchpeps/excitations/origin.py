@@ -10,6 +10,7 @@ from torchpeps import defaults
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.windows import site_metrics
 from torchpeps.grid import mirror, rotate
+from torchpeps.linalg.subspaces import hermitian
 from torchpeps.symmetry.charges import Charges
 
 
@@ -21,8 +22,7 @@ class Origin(NamedTuple):
     @staticmethod
     def of(point: FixedPoint, charges: Charges | None = None) -> "Origin":
         """The `charges` count only if the environment and any point group in use keep them."""
-        metrics = site_metrics(point)
-        metrics = (metrics + metrics.mH) / 2
+        metrics = hermitian(site_metrics(point))
         weights, axes = torch.linalg.eigh(metrics)
         weights = weights.abs() / weights.abs().max()
         root = axes / weights.clamp_min(defaults.METRIC_FLOOR / 100).sqrt()[:, None]

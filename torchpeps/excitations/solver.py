@@ -14,6 +14,7 @@ from torchpeps.excitations.probes import Probe
 from torchpeps.excitations.resolutions import Resolutions
 from torchpeps.excitations.tangent import TangentSpace
 from torchpeps.excitations.verdict import check_stationary
+from torchpeps.linalg.subspaces import hermitian
 from torchpeps.models import Model
 from torchpeps.momenta import Momentum, label
 from torchpeps.response.channel_sums import Tally
@@ -49,7 +50,7 @@ class Solver(LevelSolver):
         h, n = (rows.mT for rows in self._products(q, identity, norm_only=False))
         if not space.point.symmetric:  # there both hold only to the truncation error
             projector = space.projector()
-            h, n = (projector.mH @ (matrix + matrix.mH) / 2 @ projector for matrix in (h, n))
+            h, n = (projector.mH @ hermitian(matrix) @ projector for matrix in (h, n))
         plain = identity.unflatten(1, space.tensors.shape).to(torch.complex128)
         balanced = transformed(plain, self.resolutions.gauge).flatten(1)
         basis = balanced.conj() @ space.complex_form(identity).mT

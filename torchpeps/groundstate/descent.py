@@ -17,6 +17,7 @@ from torchpeps.contraction.truncation import Truncation
 from torchpeps.contraction.windows import site_metrics, total
 from torchpeps.grid import Cell, symmetrise
 from torchpeps.linalg import lbfgs
+from torchpeps.linalg.subspaces import hermitian
 from torchpeps.response.channel_sums import Tally
 from torchpeps.response.derivatives import energy_gradient
 from torchpeps.symmetry.charges import Charges
@@ -220,7 +221,7 @@ class Descent:
     def _preconditioner(self) -> lbfgs.Preconditioner:
         """The inverse of each site's environment, with a shift that fades with the gradient."""
         metrics = site_metrics(self.point)
-        values, vectors = torch.linalg.eigh((metrics + metrics.mH) / 2)
+        values, vectors = torch.linalg.eigh(hermitian(metrics))
         shift = min(max(self.slope, 1e-6), 0.1)
         inverse = (vectors / (values.abs() + shift)[:, None]) @ vectors.mH
         return lambda gradient: (gradient.flatten(2) @ inverse.mT).view(gradient.shape)

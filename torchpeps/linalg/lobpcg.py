@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpeps.linalg.subspaces import beyond
+from torchpeps.linalg.subspaces import beyond, hermitian
 
 Blocks = list[Tensor]  # for each sector, a matrix with one vector in each column
 PencilMap = Callable[[Blocks, float], tuple[Blocks, Blocks]]  # (x, accuracy) -> (H x, N x)
@@ -35,14 +35,14 @@ class Search(NamedTuple):
 
 def whitening(n: Tensor, floor: float) -> Tensor:
     """A basis in which N is 1, for the span of its eigenvalues above `floor`."""
-    weights, basis = torch.linalg.eigh((n + n.mH) / 2)
+    weights, basis = torch.linalg.eigh(hermitian(n))
     return basis[:, weights > floor] / weights[weights > floor].sqrt()
 
 
 def eigenpairs(h: Tensor, n: Tensor, floor: float) -> tuple[Tensor, Tensor]:
     """Those of two dense matrices, within the span of N's eigenvalues above `floor`."""
     basis = whitening(n, floor)
-    values, vectors = torch.linalg.eigh(basis.mH @ ((h + h.mH) / 2) @ basis)
+    values, vectors = torch.linalg.eigh(basis.mH @ hermitian(h) @ basis)
     return values, basis @ vectors
 
 

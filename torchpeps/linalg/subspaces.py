@@ -17,6 +17,11 @@ def product(first: Tensor, second: Tensor) -> Tensor:
     return first.to(dtype) @ second.to(dtype)
 
 
+def hermitian(matrices: Tensor) -> Tensor:
+    """That part of them."""
+    return (matrices + matrices.mH) / 2
+
+
 def times_thin(matrices: Tensor, columns: Tensor) -> Tensor:
     """The product with few columns. As rows they are up to twice as fast in MKL, also backward."""
     return (columns.mT @ matrices.mT).mT

@@ -16,7 +16,7 @@ from torchpeps.excitations.pencil import Eigenproblem, Pencil, conjugated
 from torchpeps.excitations.precision import tightening
 from torchpeps.excitations.verdict import failed_stage
 from torchpeps.linalg.lobpcg import Blocks, whitening
-from torchpeps.linalg.subspaces import product
+from torchpeps.linalg.subspaces import hermitian, product
 
 
 class Susceptibility(NamedTuple):
@@ -100,7 +100,7 @@ def _solved(span: Span, source: Tensor, resolution: float, zero: float) -> _Solu
     """Within a span. It is infinite if the operator pulls at a zero mode."""
     force, white = span.at(source).n, span.mixed(whitening(span.x.mH @ span.n, resolution))
     small = white.x.mH @ white.m
-    stiffness, axes = torch.linalg.eigh((small + small.mH) / 2)
+    stiffness, axes = torch.linalg.eigh(hermitian(small))
     white = white.mixed(axes)
     pulls, free = product(white.x.mH, force), stiffness.abs() < zero
     moves = pulls / stiffness.where(~free, math.inf)[:, None]

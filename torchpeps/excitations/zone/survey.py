@@ -16,6 +16,7 @@ from torchpeps.excitations.tangent import operators_on
 from torchpeps.excitations.zone.interpolant import Interpolant
 from torchpeps.excitations.zone.operations import reduced
 from torchpeps.linalg.lobpcg import whitening
+from torchpeps.linalg.subspaces import hermitian
 from torchpeps.memory import cache_block
 from torchpeps.progress import Progress
 from torchpeps.torch_settings import own_arithmetic
@@ -125,10 +126,10 @@ class _Whitened(NamedTuple):
     @staticmethod
     def of(basis: Tensor, matrices: Tensor, probes: Tensor) -> "_Whitened":
         h, n = (basis.mH @ matrices[:, :2]).unbind(1)
-        weights, axes = torch.linalg.eigh(_hermitian(n @ basis))
+        weights, axes = torch.linalg.eigh(hermitian(n @ basis))
         kept = weights > defaults.ANCHOR_FLOOR
         axes = axes * weights.where(kept, torch.inf).rsqrt()[:, None]
-        small = _hermitian(axes.mH @ (h @ basis) @ axes) + (_ABSENT * ~kept).diag_embed()
+        small = hermitian(axes.mH @ (h @ basis) @ axes) + (_ABSENT * ~kept).diag_embed()
         return _Whitened(basis @ axes, small, axes.mH @ (n @ probes))
 
 
@@ -161,7 +162,3 @@ def _gathered(parts: list[tuple[np.ndarray, Tensor, Tensor, bool]]) -> Sighting:
     )
     flags = np.repeat(converged, list(map(len, members)))
     return Sighting(energies, weights, torch.from_numpy(flags).to(like.device)[order])
-
-
-def _hermitian(matrices: Tensor) -> Tensor:
-    return (matrices + matrices.mH) / 2
