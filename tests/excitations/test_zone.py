@@ -256,7 +256,7 @@ def test_bad_input(ferromagnet, call, cause):
 @pytest.mark.parametrize(
     ("state", "model", "pairing", "tolerance"),
     [
-        ("triangular-D2", models.triangular(), False, 0.02),
+        ("triangular-D2", models.triangular(), False, 0.01),
         ("heisenberg-D2", models.heisenberg(), True, 5e-3),
     ],
 )

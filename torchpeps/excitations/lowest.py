@@ -90,8 +90,11 @@ def _rehearsed(
             return first
         spurious = ~unmeasured(search.vectors, attempt.cut, False, search.rejected).real
         attempt = attempt._replace(cut=cuts.above(attempt.cut, search.vectors, spurious))
+    if attempt.cut == first.cut:
+        return first._replace(guesses=search.candidates, noise=0)
+    # A cut may have changed the levels' order, so the noise stays.
     cut = max(first.cut, defaults.INHERITED_CUT * attempt.cut)
-    return _Attempt(first.problem, cut, search.candidates, noise=0)
+    return first._replace(cut=cut, guesses=search.candidates)
 
 
 def _search(
