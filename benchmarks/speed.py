@@ -187,7 +187,7 @@ CASES = {
     "path": ("40 momenta along Γ–X–M–Γ, D = 3, χ = 36", path),
     "lowest-D4": ("`lowest`, D = 4, χ = 47", at_x, "lowest", 4, 47, 2.18),
     "paper": ("`lowest`, D = 4, χ ≈ 100", at_x, "lowest", 4, 100, 2.18),
-    "lowest-D5": ("`lowest`, D = 5, χ ≈ 75", at_x, "lowest", 5, 75, None),
+    "lowest-D5": ("`lowest`, D = 5, χ ≈ 100", at_x, "lowest", 5, 100, None),
     "step-D3": ("linearised step, D = 3, per vector of 8", linear_step, 3, 36, 8),
     "step-D4": ("linearised step, D = 4, one vector", linear_step, 4, 78, 1),
     "ground-D2": ("ground state, D = 2, χ = 16", from_scratch, 2, 16, 500),
