@@ -49,13 +49,14 @@ def _low_or_bright(found: Candidates, second: Pencil) -> Tensor:
 
 def _bounds(found: Candidates, second: Pencil) -> Tensor:
     """As `assess` has the errors, with a row's norm for both the change and the residual."""
-    count = defaults.RANDOM_SUMS
-    signs = [seeded_normal((x.shape[1], count), x, seed=0).sgn() for x in found.vectors]
-    checks = second.times(times(found.vectors, signs), second.precision.for_verdicts)
+    # Rows of length 1. With mere signs, the two levels of a doublet would often cancel in all sums.
+    noises = (seeded_normal((x.shape[1], defaults.RANDOM_SUMS), x, seed=0) for x in found.vectors)
+    shares = [x / torch.linalg.vector_norm(x, dim=1, keepdim=True) for x in noises]
+    checks = second.times(times(found.vectors, shares), second.precision.for_verdicts)
     h, n = (torch.cat(times([x.mH for x in found.vectors], images)) for images in checks[:2])
     change, norm_change = (
-        torch.linalg.vector_norm(rows, dim=1) / count**0.5
-        for rows in (h - found.energies[:, None] * n, n - torch.cat(signs))
+        torch.linalg.vector_norm(rows, dim=1)
+        for rows in (h - found.energies[:, None] * n, n - torch.cat(shares))
     )
     relaxation = change**2 / found.energies.abs().clamp_min(defaults.RELAXATION_GAP)
     errors = defaults.ERROR_MARGIN * (change + relaxation)
