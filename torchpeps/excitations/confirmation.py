@@ -56,6 +56,13 @@ def unmeasured(vectors: Blocks, cut: float, converged: bool, refuted: bool = Fal
     return Candidates(vectors, vectors, unknown, errors, cut, converged)
 
 
+def error_bars(energies: Tensor, change: Tensor, squares: Tensor, norm_change: Tensor) -> Tensor:
+    """From each level's changes at the second χ, and the square of its residual there."""
+    relaxation = squares / energies.abs().clamp_min(defaults.RELAXATION_GAP)
+    errors = defaults.ERROR_MARGIN * (change + relaxation)
+    return errors.where(norm_change < defaults.NORM_CHANGE, torch.inf)
+
+
 def assess(
     vectors: Blocks,
     products: Products,
@@ -75,13 +82,10 @@ def assess(
     errors = torch.full_like(energies, torch.nan)
     if checks is not None:
         moved, residuals = rayleigh(vectors, checks)
-        relaxation = cuts.lengths(residuals) / energies.abs().clamp_min(defaults.RELAXATION_GAP)
-        change = (torch.cat(moved) - energies).abs() + relaxation + cuts.tolerance**2
-        errors = defaults.ERROR_MARGIN * change
+        change = (torch.cat(moved) - energies).abs() + cuts.tolerance**2
         norms = torch.cat([overlaps(x, n) for x, n in zip(vectors, checks.n, strict=True)])
-        errors = errors.where(
-            (norms / torch.cat(sizes) ** 2 - 1).abs() < defaults.NORM_CHANGE, torch.inf
-        )
+        norm_change = (norms / torch.cat(sizes) ** 2 - 1).abs()
+        errors = error_bars(energies, change, cuts.lengths(residuals), norm_change)
     vectors, covectors = (
         [block / size for block, size in zip(blocks, sizes, strict=True)]
         for blocks in (vectors, products.n)

@@ -122,9 +122,7 @@ class Resolutions:
         chi = defaults.coarse_chi(self.point.ket.shape[-1])
         if self.point.chi <= defaults.COARSE_GAIN * chi:
             return self.main
-        return self._operators(
-            reconverge(self.point, Truncation(chi), defaults.COARSE_ENVIRONMENT_TOLERANCE)
-        )
+        return self._at_smaller(chi)
 
     @cached_property
     def halfway(self) -> EffectiveOperators | None:
@@ -132,9 +130,7 @@ class Resolutions:
         chi = self.point.chi // 2
         if chi < defaults.HALFWAY_GAIN * defaults.coarse_chi(self.point.ket.shape[-1]):
             return None
-        return self._operators(
-            reconverge(self.point, Truncation(chi), defaults.COARSE_ENVIRONMENT_TOLERANCE)
-        )
+        return self._at_smaller(chi)
 
     @cached_property
     def padded_product(self) -> PaddedProduct | None:
@@ -160,6 +156,10 @@ class Resolutions:
         tolerance = max(self.tolerance**2, defaults.GRADIENT_TOLERANCE)
         point, scale = point_for(point, self._model), self._model.scale
         return polished(point, self._terms, tolerance, cuts, scale, warns=first)
+
+    def _at_smaller(self, chi: int) -> EffectiveOperators:
+        tolerance = defaults.COARSE_ENVIRONMENT_TOLERANCE
+        return self._operators(reconverge(self.point, Truncation(chi), tolerance))
 
     def _operators(
         self, point: FixedPoint, clip: float = defaults.RATIO_CLIP

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.excitations.confirmation import Candidates, assess
+from torchpeps.excitations.confirmation import Candidates, assess, error_bars
 from torchpeps.excitations.norm_cuts import NormCuts
 from torchpeps.excitations.pencil import Pencil, Products, times
 from torchpeps.linalg.subspaces import product, seeded_normal
@@ -58,6 +58,4 @@ def _bounds(found: Candidates, second: Pencil) -> Tensor:
         torch.linalg.vector_norm(rows, dim=1)
         for rows in (h - found.energies[:, None] * n, n - torch.cat(shares))
     )
-    relaxation = change**2 / found.energies.abs().clamp_min(defaults.RELAXATION_GAP)
-    errors = defaults.ERROR_MARGIN * (change + relaxation)
-    return errors.where(norm_change < defaults.NORM_CHANGE, torch.inf)
+    return error_bars(found.energies, change, change**2, norm_change)
