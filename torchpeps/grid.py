@@ -65,6 +65,7 @@ class Cell:
         distinct = sorted(dict.fromkeys(views.values()), key=lambda view: view[0])
         self._sites = {place: distinct.index(view) for place, view in views.items()}
         self.positions = [places[list(views.values()).index(view)] for view in distinct]
+        self._neighbours: dict[tuple[int, Shift], list[int]] = {}
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -89,12 +90,14 @@ class Cell:
 
     def neighbours(self, turn: int = 0, shift: Shift = HERE) -> list[int]:
         """For each frame, the frame that lies `shift` away as seen from it, turned by `turn`."""
-        frames = []
-        for k in range(4):
-            dx, dy = from_frame(shift, k)
-            for x, y in self.positions:
-                frames.append((k + turn) % 4 * len(self) + self.site(x + int(dx), y + int(dy)))
-        return frames
+        if (turn, shift) not in self._neighbours:
+            moves = [tuple(map(int, from_frame(shift, k))) for k in range(4)]
+            self._neighbours[turn, shift] = [
+                (k + turn) % 4 * len(self) + self.site(x + dx, y + dy)
+                for k, (dx, dy) in enumerate(moves)
+                for x, y in self.positions
+            ]
+        return self._neighbours[turn, shift].copy()
 
     def frames_on(self, cell: "Cell") -> list[int]:
         """For each frame of a cell that contains this one, the frame here."""

@@ -21,17 +21,19 @@ def balance(tensors: Tensor, cell: Cell) -> tuple[Tensor, Tensor]:
     """
     sites, D = len(cell), tensors.shape[-1]
     gauge = torch.eye(D, dtype=tensors.dtype, device=tensors.device).repeat(4 * sites, 1, 1)
+    balanced, gauge = _normalised(tensors.contiguous(), gauge)
     for _ in range(defaults.BALANCE_STEPS):
-        norms = torch.linalg.vector_norm(transformed(tensors, gauge).flatten(1), dim=1)
-        gauge[:sites] /= norms[:, None, None]
-        balanced = transformed(tensors, gauge)
         modes, slope, generators = _hermitian_modes(balanced, cell)
         if slope.norm() < defaults.BALANCE_TOLERANCE:
             break
         move = _solve(modes, slope / -2).view(2 * sites, -1).to(generators)
-        move = torch.tensordot(move / move.norm().clamp_min(1), generators, dims=1)
+        length = move.norm()
+        move = torch.tensordot(move / length.clamp_min(1), generators, dims=1)
         opposite = gather(cell, move.repeat(2, 1, 1), 2, UP)[2 * sites :]
         gauge = torch.linalg.matrix_exp(torch.cat([move, -opposite.mT]).contiguous()) @ gauge
+        balanced, gauge = _normalised(transformed(tensors, gauge), gauge)
+        if length**2 < defaults.BALANCE_TOLERANCE:  # the slope that Newton's step leaves
+            break
     return balanced, gauge
 
 
@@ -57,13 +59,23 @@ def gauge_modes(tensors: Tensor, cell: Cell, matrices: Tensor, phases: Tensor) -
 
     The bonds are those above each site, then those to its right. `phases` are their far ends'.
     """
-    sites, framed = len(cell), in_frames(tensors)
+    sites, framed = len(cell), in_frames(tensors).flatten(3).unflatten(0, (4, -1, 1))
+    far = cell.neighbours(2, UP)[: 2 * sites]
+    factors = [matrices, matrices, -phases[0] * matrices.mT, -phases[1] * matrices.mT]
+    ends = torch.stack(factors)[:, None, :, None] @ framed
+    ends = ends.view(4, sites, len(matrices), *tensors.shape[1:])
+    ends = torch.cat([rotate(end, -k) for k, end in enumerate(ends)])
     modes = tensors.new_zeros(2 * sites, len(matrices), *tensors.shape)
-    for bond, far in enumerate(cell.neighbours(2, UP)[: 2 * sites]):
-        for frame, factors in ((bond, matrices), (far, -phases[bond // sites] * matrices.mT)):
-            mode = (factors[:, None] @ framed[frame].flatten(2)).view(-1, *tensors.shape[1:])
-            modes[bond, :, frame % sites] += rotate(mode, -(frame // sites))
+    for bond in range(2 * sites):
+        modes[bond, :, bond % sites] += ends[bond]
+        modes[bond, :, far[bond] % sites] += ends[far[bond]]
     return modes
+
+
+def _normalised(tensors: Tensor, gauge: Tensor) -> tuple[Tensor, Tensor]:
+    norms = torch.linalg.vector_norm(tensors.flatten(1), dim=1).view(-1, 1, 1)
+    gauge = torch.cat([gauge[: len(norms)] / norms, gauge[len(norms) :]])
+    return tensors / norms[..., None, None, None], gauge
 
 
 def _hermitian_modes(tensors: Tensor, cell: Cell) -> tuple[Tensor, Tensor, Tensor]:

@@ -9,7 +9,7 @@ import math
 from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, baddbmm, bmm
 
 from torchpeps import defaults
 from torchpeps.contraction.diagrams import as_matrix, as_projector, double_layer
@@ -39,12 +39,12 @@ def general_fixed_point(
 ) -> FixedPoint:
     """Converge the environment of tensors [site, ...], from an open boundary or from `start`.
 
-    With `same_cut`, which is for energies only, each cut keeps as many states as in `start`, as
+    With `same_cut`, which is for descents, each cut keeps as many states as in `start`, as
     long as it has that rank.
     """
     ket = in_frames(tensors)
     ctmrg = _Iteration(cell, ket, truncation, start)
-    if truncation.energy_only:
+    if truncation.for_descent:
         change = ctmrg.run(tolerance, limit, defaults.LINEAR_CHANGE, same_cut)
         return ctmrg.result(change, change <= tolerance)
     change = ctmrg.run(tolerance, min(limit, defaults.CTMRG_ROUND_STEPS), mixed_below=0)
@@ -86,23 +86,23 @@ class _Iteration:
     ) -> None:
         self.cell, self.ket, self.truncation, self.steps = cell, ket, truncation, 0
         self.vertices, self.layer = Vertices(cell, ket.device), double_layer(ket, ket.conj())
-        self.floor = defaults.ENERGY_FLOOR if truncation.energy_only else truncation.floor
+        self.floor = defaults.ENERGY_FLOOR if truncation.for_descent else truncation.floor
         self.ceilings = [truncation.chi] * len(ket)
         self.falls = [0] * len(ket)
         self.settled = start is not None
         self.overlap: Tensor | None = None
+        self.far: Tensor | None
         if start is None:
             closed = torch.eye(ket.shape[-1], dtype=ket.dtype, device=ket.device).flatten()
             edge = torch.einsum("kurdl,u->kldr", self.layer, closed)
             self.corner = gather(cell, torch.einsum("kldr,l->kdr", edge, closed), 0, UP_LEFT)
             self.edge = gather(cell, edge, 0, UP)
             self.right = self.far = edge.new_zeros(len(ket), edge.shape[2], 0)
-            self.counts = [0] * len(ket)
+            self._keep([0] * len(ket))
         else:
             self.corner, self.edge, self.right = start.corner, start.edge, as_matrix(start.right)
-            self.counts = (start.weights > 0).sum(1).tolist()
-            enlarged = self.vertices.enlarge(self.corner, self.edge, self.layer)
-            self.far = self._half(enlarged, 6, self.vertices.ahead(as_matrix(start.down), 1))[0]
+            self._keep((start.weights > 0).sum(1).tolist())
+            self.far, self.dual = None, self.vertices.ahead(as_matrix(start.down), 1)
         self.sides, self.anderson = self._sides(), Anderson(defaults.ANDERSON_DEPTH)
         self.mixture: list[Tensor] = []
 
@@ -122,7 +122,7 @@ class _Iteration:
             self.sides, self.mixture = self._sides(), []
         enlarged = self.vertices.enlarge(self.corner, self.edge, self.layer)
         counts, before, old = self.counts, self.sides, (self.corner, self.edge)
-        right, dual, floors = self._subspaces(enlarged)
+        right, dual, floors = self._subspaces(enlarged, same_cut)
         waiting = self._choose_cuts(floors, same_cut)
         self._project(right, dual)
         corner, edge = self.vertices.renormalise(
@@ -174,10 +174,13 @@ class _Iteration:
         new = map(_in_phase, (self.corner, self.edge), old)
         self.mixture = self.anderson.mixed([*new, self.right, self.overlap], residual)
 
-    def _subspaces(self, enlarged: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _subspaces(self, enlarged: Tensor, same_cut: bool) -> tuple[Tensor, Tensor, Tensor]:
         """Orthonormal bases for R and L by descending weight, and each state's weakest link."""
         legs, size = self.edge.shape[2], enlarged.shape[-1]
-        width = min(self.truncation.chi, 2 * max(self.counts) or size) + defaults.OVERSAMPLING
+        spare = defaults.FOLLOWING_OVERSAMPLING if same_cut else defaults.OVERSAMPLING
+        width = min(self.truncation.chi, 2 * max(self.counts) or size) + spare
+        if self.far is None:
+            self.far = self._half(enlarged, 6, self.dual)[0]
         known, width = self.far.shape[-1], min(width, size)
         far = _resized(self.far, legs, size // legs, width)
         if known < width:
@@ -188,30 +191,32 @@ class _Iteration:
                 far = self._half(enlarged, link, far)[0]
         right, first, _ = self._half(enlarged, 0, far)
         left, second, _ = self._half(enlarged, 2, right)
-        turn, back = graded_singular_vectors(second.conj() @ first, defaults.OVERSAMPLING)
-        within, first = torch.linalg.qr(first @ back)
-        right, left = right @ within, left @ turn.conj()
-        dual, third, weakest = self._half(enlarged, 4, left)
-        self.far, fourth, weak = self._half(enlarged, 6, dual)
-        spectra = _diagonal(third) * _diagonal(fourth)
-        if not bool((spectra[:, 0] > 0).all()):
+        turn, back = graded_singular_vectors(bmm(second.conj(), first), defaults.OVERSAMPLING)
+        within, first = torch.linalg.qr(bmm(first, back))
+        right, left = bmm(right, within), bmm(left, turn.conj())
+        dual, third, links = self._half(enlarged, 4, left)
+        self.far, fourth, more = self._half(enlarged, 6, dual)
+        sizes = _diagonal(torch.stack([first, third, fourth, *links, *more]))
+        self.lean, relative = sizes[0] / sizes[1], sizes / sizes[..., :1]
+        if not bool(sizes[1:3, :, 0].min() > 0):
             raise ValueError("the state has no environment: its tensors contract to zero")
-        self.spectra = (spectra / spectra[:, :1]) ** 0.25
-        self.lean = _diagonal(first) / _diagonal(third)
-        return right, dual, torch.minimum(weak, weakest)
+        self.spectra = (relative[1] * relative[2]) ** 0.25
+        return right, dual, relative[3:].amin(0) if links else relative[1:3].amin(0).sqrt()
 
-    def _half(self, enlarged: Tensor, link: int, bases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Bases past two corners, as an isometry and a triangle, and how faint each column got."""
+    def _half(
+        self, enlarged: Tensor, link: int, bases: Tensor
+    ) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """Bases past two corners, as an isometry and a triangle, and each corner's own triangle.
+
+        A descent keeps no state so faint that it would need those.
+        """
         carry = self.vertices.carry
-        if self.truncation.energy_only:
-            bases, triangle = torch.linalg.qr(
-                carry(enlarged, link + 1, carry(enlarged, link, bases))
-            )
-            return bases, triangle, _relative_diagonal(triangle).sqrt()
+        if self.truncation.for_descent:
+            bases, both = torch.linalg.qr(carry(enlarged, link + 1, carry(enlarged, link, bases)))
+            return bases, both, []
         bases, first = torch.linalg.qr(carry(enlarged, link, bases))
         bases, second = torch.linalg.qr(carry(enlarged, link + 1, bases))
-        weakest = torch.minimum(_relative_diagonal(first), _relative_diagonal(second))
-        return bases, second @ (first.conj() if link % 4 else first), weakest
+        return bases, bmm(second, first.conj() if link % 4 else first), [first, second]
 
     def _choose_cuts(self, floors: Tensor, same_cut: bool) -> bool:
         """Returns whether a cut waits to rise.
@@ -234,10 +239,14 @@ class _Iteration:
             if self.falls[cut] >= defaults.CTMRG_FREE_ROUNDS:
                 self.ceilings[cut] = count
             counts.append(count)
-        self.counts = counts
-        states = torch.arange(max(counts), device=floors.device)
-        self.kept = (states < floors.new_tensor(counts)[:, None]).to(self.ket.dtype)
+        if counts != self.counts:
+            self._keep(counts)
         return waiting
+
+    def _keep(self, counts: list[int]) -> None:
+        states = torch.arange(max(counts), device=self.ket.device)
+        self.kept = (states < states.new_tensor(counts)[:, None]).to(self.ket.dtype)
+        self.counts, self.padding = counts, (1 - self.kept).diag_embed()
 
     def _project(self, right: Tensor, dual: Tensor) -> None:
         """Make R and L of the kept states, in the gauge of the last step.
@@ -246,24 +255,24 @@ class _Iteration:
         step by itself can keep a wrong sign for ever.
         """
         legs, old, chi = self.edge.shape[2], self.corner.shape[-1], max(self.counts)
-        kept, padding = self.kept[:, None], (1 - self.kept).diag_embed()
+        kept, padding = self.kept[:, None], self.padding
         right, dual = right[..., :chi] * kept, dual[..., :chi] * kept
         # Q₁·Q₂·V/√S without its large numbers: each column is blind to the stronger ones of L.
-        upper = upper_factor(dual.mT @ right + padding)
+        upper = upper_factor(baddbmm(padding, dual.mT, right))
         sizes = (_diagonal(upper) * self.lean[:, :chi]).sqrt().where(self.kept != 0, 0)
         right = torch.linalg.solve_triangular(upper, right, upper=True, left=False) * sizes[:, None]
-        dual = torch.linalg.solve_ex(right.mT @ dual + padding, dual, left=False).result
+        dual = torch.linalg.solve_ex(baddbmm(padding, right.mT, dual), dual, left=False).result
         before = _resized(self.right, legs, old, chi) * kept
         if self.overlap is not None:
-            before = self.vertices.above(self.overlap)[:, None] @ before.unflatten(1, (legs, old))
-        overlap = dual.mT @ before.view(right.shape)
+            before = self.overlap[self.vertices.above, None] @ before.unflatten(1, (legs, old))
+        overlap = bmm(dual.mT, before.view(right.shape))
         self.alignment = polar(overlap + padding) * kept
-        self.overlap = _unit(self.alignment.mH @ overlap)
-        self.right, self.dual = right @ self.alignment, dual @ self.alignment.conj()
+        self.overlap = _unit(bmm(self.alignment.mH, overlap))
+        self.right, self.dual = bmm(right, self.alignment), bmm(dual, self.alignment.conj())
 
     def _sides(self) -> Tensor:
-        half = self.edge.flatten(1, 2) @ self.corner[self.vertices.turned]
-        return (self.corner @ half.view(self.edge.shape).flatten(2)).view(self.edge.shape)
+        half = bmm(self.edge.flatten(1, 2), self.corner.index_select(0, self.vertices.turned))
+        return bmm(self.corner, half.view(self.edge.shape).flatten(2)).view(self.edge.shape)
 
     def _bonds(self, sides: Tensor) -> Tensor:
         """The environment of the bond above each frame's site."""
@@ -284,19 +293,14 @@ class _SymmetricIteration(_Iteration):
         super().__init__(cell, ket, truncation, None)
         self.anderson = Anderson(defaults.UNSTABLE_DEPTH)
 
-    def _subspaces(self, enlarged: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _subspaces(self, enlarged: Tensor, same_cut: bool) -> tuple[Tensor, Tensor, Tensor]:
         for _ in range(0 if self.settled else defaults.EXACT_TRIPS):
-            super()._subspaces(enlarged)
-        return super()._subspaces(enlarged)
+            super()._subspaces(enlarged, same_cut)
+        return super()._subspaces(enlarged, same_cut)
 
 
 def _diagonal(triangles: Tensor) -> Tensor:
-    return triangles.diagonal(dim1=1, dim2=2).abs()
-
-
-def _relative_diagonal(triangles: Tensor) -> Tensor:
-    sizes = _diagonal(triangles)
-    return sizes / sizes[:, :1]
+    return triangles.diagonal(dim1=-2, dim2=-1).abs()
 
 
 def _resized(bases: Tensor, legs: int, chi: int, width: int) -> Tensor:

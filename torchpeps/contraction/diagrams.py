@@ -71,10 +71,41 @@ def absorb(left: Tensor, up: Tensor, ket: Tensor, bra: Tensor) -> Tensor:
 def absorb_fused(left: Tensor, up: Tensor, layer: Tensor) -> Tensor:
     """`absorb` for many double layers a[frame, u, r, d, l], with edges for each or one for all."""
     (frames, legs), i, j = layer.shape[:2], left.shape[1], up.shape[3]
-    pair = (left.flatten(1, 2) @ up.flatten(2)).view(-1, i, legs * legs, j)
+    pair = torch.bmm(left.flatten(1, 2), up.flatten(2)).view(-1, i, legs * legs, j)
     layer = layer.permute(0, 3, 2, 4, 1).reshape(len(pair), -1, legs * legs)
-    pair = (layer @ pair.transpose(1, 2).flatten(2)).view(frames, legs, legs, i, j)
+    pair = torch.bmm(layer, pair.transpose(1, 2).flatten(2)).view(frames, legs, legs, i, j)
     return pair.transpose(2, 3).reshape(frames, legs * i, legs * j)
+
+
+class Absorption:
+    """`absorb_fused` of given tensors, with its transposes."""
+
+    def __init__(self, left: Tensor, up: Tensor, layer: Tensor) -> None:
+        self._frames, self._chi, self._legs = left.shape[:3]
+        self._left, self._up = left.flatten(1, 2), up.flatten(2)
+        self._site = layer.permute(0, 3, 2, 4, 1).reshape(len(layer), self._legs**2, -1)
+        pair = torch.bmm(self._left, self._up).view(len(layer), self._chi, -1, self._chi)
+        self._pair = pair.transpose(1, 2).flatten(2)
+
+    def value(self) -> Tensor:
+        legs, chi = self._legs, self._chi
+        result = torch.bmm(self._site, self._pair).view(-1, legs, legs, chi, chi)
+        return result.transpose(2, 3).reshape(-1, legs * chi, legs * chi)
+
+    def back(self, cotangent: Tensor) -> tuple[Tensor, Tensor]:
+        """The cotangents of `left` and `up`, as matrices."""
+        pair = torch.bmm(self._site.mT, self._by_legs(cotangent))
+        pair = pair.view(self._frames, -1, self._chi, self._chi).transpose(1, 2)
+        pair = pair.reshape(cotangent.shape)
+        return torch.bmm(pair, self._up.mT), torch.bmm(self._left.mT, pair)
+
+    def back_to_layer(self, cotangent: Tensor) -> Tensor:
+        site = torch.bmm(self._by_legs(cotangent), self._pair.mT)
+        return site.view(-1, *[self._legs] * 4).permute(0, 4, 2, 1, 3)
+
+    def _by_legs(self, matrices: Tensor) -> Tensor:
+        legs, chi = self._legs, self._chi
+        return matrices.view(-1, legs, chi, legs, chi).transpose(2, 3).reshape(-1, legs**2, chi**2)
 
 
 def half_channel(edge: Tensor, right: Tensor, ket: Tensor, bra: Tensor) -> Tensor:
@@ -178,3 +209,17 @@ def add_column(
     bra = bra.reshape(1, d * D, -1).expand(d * D * z, -1, -1)
     pair = torch.bmm(bra, pair.view(d * D * z, -1, j))  # [(s r z), (S R), j]
     return pair.view(d, D, z, d, D, j).permute(0, 3, 2, 1, 4, 5).flatten(3, 4)
+
+
+def open_columns(left: Tensor, up: Tensor, down: Tensor, ket: Tensor, bra: Tensor) -> Tensor:
+    """`add_column` with physical legs, for many small frames: one more copy, but few operations."""
+    (frames, d, D), chi = ket.shape[:3], left.shape[1]
+    pair = torch.bmm(left.flatten(1, 2), up.flatten(2)).view(frames, chi, D, D, D, D, chi)
+    pair = pair.permute(0, 2, 4, 1, 3, 5, 6).reshape(frames, D * D, -1)
+    ket, bra = (layer.permute(0, 1, 3, 4, 5, 2) for layer in (ket, bra))
+    pair = torch.bmm(ket.reshape(frames, -1, D * D), pair)  # [(s r d), (i L U j)]
+    down = down.view(frames, chi, D, D, chi).transpose(2, 3).reshape(frames, chi * D, -1)
+    pair = torch.bmm(for_batch(down, d * D), pair.view(frames * d * D, D * chi, -1))
+    pair = pair.view(frames, -1, D**3, chi).transpose(1, 2).flatten(2)  # [(E L U), (s r z j)]
+    pair = torch.bmm(bra.reshape(frames, d * D, -1), pair)
+    return pair.view(frames, d, D, d, D, chi, chi).permute(0, 3, 1, 5, 4, 2, 6).flatten(4, 5)

@@ -76,12 +76,12 @@ def reconverge(point: FixedPoint, truncation: Truncation, *args: Any, **options:
     return converge(tensors, point.cell, point.symmetric, truncation, *args, **options)
 
 
-def follow(tensors: Tensor, start: FixedPoint, tolerance: float) -> FixedPoint:
+def follow(tensors: Tensor, start: FixedPoint, cuts: Truncation, tolerance: float) -> FixedPoint:
     """The environment of nearby tensors with the same cut, so that the energy changes smoothly."""
     if start.symmetric:
         return follow_symmetric(tensors[0], start, tolerance)
-    truncation, limit = Truncation(start.chi, energy_only=True), defaults.FOLLOWING_STEPS
-    return general_fixed_point(tensors, start.cell, truncation, tolerance, limit, start, True)
+    limit = defaults.FOLLOWING_STEPS
+    return general_fixed_point(tensors, start.cell, cuts, tolerance, limit, start, same_cut=True)
 
 
 def unsettled(point: FixedPoint) -> str:

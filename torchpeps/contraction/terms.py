@@ -95,8 +95,37 @@ def _strings(parts: list[Part], size: int, d: int) -> Strings:
     (first, rows), (second, columns) = _tree(table[:, :half]), _tree(table[:, half:])
     coefficients = np.zeros((len(first[-1]), len(second[-1])), np.result_type(*values))
     np.add.at(coefficients, (rows, columns), np.concatenate(values))
-    operators = [torch.from_numpy(basis.reshape(-1, d, d)) for basis, _ in bases]
-    return Strings(operators, first + second, torch.from_numpy(coefficients))
+    operators = [basis.reshape(-1, d, d) for basis, _ in bases]
+    first[-1], operators[half - 1], coefficients = _merged(
+        first[-1], operators[half - 1], coefficients
+    )
+    second[-1], operators[-1], transposed = _merged(second[-1], operators[-1], coefficients.T)
+    tensors = [torch.from_numpy(np.ascontiguousarray(x)) for x in (*operators, transposed.T)]
+    return Strings(tensors[:-1], first + second, tensors[-1])
+
+
+def _merged(
+    branches: list[tuple[int, int]], operators: np.ndarray, coefficients: np.ndarray
+) -> tuple[list[tuple[int, int]], np.ndarray, np.ndarray]:
+    """A half's last level, with one branch for all of a parent's strings that end in this half.
+
+    A bond in a rotating frame then costs three products, where it had nine.
+    """
+    ending: dict[int, list[int]] = {}
+    for row, (parent, operator) in enumerate(branches):
+        if operator and not coefficients[row, 1:].any():
+            ending.setdefault(parent, []).append(row)
+    groups = {parent: rows for parent, rows in ending.items() if len(rows) > 1}
+    kept = sorted(set(range(len(branches))).difference(*groups.values()))
+    used = sorted({branches[row][1] for row in kept})
+    sums = [
+        np.tensordot(coefficients[rows, 0], operators[[branches[row][1] for row in rows]], 1)
+        for rows in groups.values()
+    ]
+    level = [(branches[row][0], used.index(branches[row][1])) for row in kept]
+    level += [(parent, len(used) + n) for n, parent in enumerate(groups)]
+    ones = np.eye(1, coefficients.shape[1]).repeat(len(groups), 0)
+    return level, np.stack([*operators[used], *sums]), np.concatenate([coefficients[kept], ones])
 
 
 def _tree(strings: np.ndarray) -> tuple[list[list[tuple[int, int]]], np.ndarray]:

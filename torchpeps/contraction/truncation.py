@@ -18,7 +18,8 @@ class Truncation(NamedTuple):
     floor: float = defaults.CORNER_FLOOR
     gap_ratio: float = defaults.GAP_RATIO
     least: int = 1  # unless the rank is lower, or the cut would split a multiplet
-    energy_only: bool = False  # nothing else will be asked of it, so the general path may do less
+    for_descent: bool = False  # no levels will be asked of it, so the general path may do less
+    energy_only: bool = False  # nor a gradient
 
     def count(self, spectrum: Sequence[float]) -> int:
         """How many the C4v path keeps. Its response wants the cut in a clear gap."""

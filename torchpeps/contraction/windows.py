@@ -2,15 +2,23 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpeps.contraction.diagrams import absorb_fused, add_column, double_layer, flip, side
+from torchpeps.contraction.diagrams import (
+    absorb_fused,
+    add_column,
+    double_layer,
+    flip,
+    open_columns,
+    side,
+)
 from torchpeps.contraction.fixed_point import Fields, FixedPoint, select
 from torchpeps.contraction.terms import Strings, Terms
 from torchpeps.grid import DOWN, DOWN_RIGHT, HERE, RIGHT, Shift
+from torchpeps.memory import cache_block
 from torchpeps.shapes import BLOCK, BOND, PLAQUETTE, ROW, SITE
 
 
@@ -86,19 +94,23 @@ def _branches(term: Strings, site: int, before: Tensor, own: Tensor) -> tuple[Te
     return select(before, list(parents)), select(own, list(operators))
 
 
-def _two_corners(term: Strings, site: int, tensors: Sequence[Tensor]) -> Tensor:
+def _two_corners(
+    term: Strings, site: int, tensors: Sequence[Tensor], transposed: bool = False
+) -> Tensor:
     """The enlarged corners of this site and the next, clockwise, for each branch."""
     corners = []
     for n in 0, 1:
         left, corner, up, ket, bra = tensors[5 * n : 5 * n + 5]
         layers = _layers(term, site + n, ket, bra)
-        corners.append(absorb_fused((left @ corner)[None], up[None], layers))
-    first = select(corners[0], [operator for _, operator in term.branches[site]])
-    return torch.bmm(*_branches(term, site + 1, first, corners[1]))
+        corners.append(absorb_fused((left @ corner)[None], up[None], layers).unbind())
+    firsts = [corners[0][operator] for _, operator in term.branches[site]]
+    pairs = [(firsts[parent], corners[1][n]) for parent, n in term.branches[site + 1]]
+    return torch.stack([y.T @ x.T if transposed else x @ y for x, y in pairs])
 
 
 def _plaquette(term: Strings, *tensors: Tensor) -> Tensor:
-    return _of_halves(term, _two_corners(term, 0, tensors), _two_corners(term, 2, tensors[10:]).mT)
+    lower = _two_corners(term, 2, tensors[10:], transposed=True)
+    return _of_halves(term, _two_corners(term, 0, tensors), lower)
 
 
 def _row(term: Strings, *tensors: Tensor) -> Tensor:
@@ -134,7 +146,7 @@ def _block(term: Strings, *tensors: Tensor) -> Tensor:
     half = torch.einsum(
         "nzULrk,yUz->nLyrk", torch.einsum("nmzdrk,nUmdL->nzULrk", half, layers), down
     )
-    return _of_halves(term, half, _two_corners(term, 4, tensors[10:]).mT)
+    return _of_halves(term, half, _two_corners(term, 4, tensors[10:], transposed=True))
 
 
 def _slots(fields: str, *sites: tuple[int, Shift]) -> list[Slot]:
@@ -191,10 +203,27 @@ def site_densities(point: FixedPoint) -> Tensor:
     return torch.stack([density / density.trace() for density in densities])
 
 
+def _all_bonds(point: FixedPoint, fields: Fields, terms: list[Any]) -> Tensor:
+    """The sum of `WINDOWS[BOND]` over a general cell at once. Each frame is half of one bond."""
+    down, lower, left, upper, up, ket, bra = (
+        point.neighbour(getattr(fields, x.field), x.turn) for x in _half_slots(0, HERE)
+    )
+    sides = torch.bmm(lower, torch.bmm(left.flatten(1, 2), upper).view(left.shape).flatten(2))
+    halves = open_columns(sides.view(left.shape), up, down, ket, bra)
+    facing = select(halves, point.cell.neighbours(2, RIGHT)[: len(terms)])
+    densities = torch.einsum("nsSzrj,ntTjrz->nSTst", halves[: len(terms)], facing)
+    values = (torch.stack(terms) * densities).flatten(1).sum(1)
+    return (values / torch.einsum("nstst->n", densities)).sum()
+
+
 def total(point: FixedPoint, fields: Fields, terms: Terms) -> Tensor:
     """The sum over the cell of the terms' expectation values."""
     sums = []
+    small = cache_block(point.ket.shape[1] * (point.chi * point.edge.shape[2]) ** 2, point.edge)
     for size, copies in terms.windows.items():
+        if size == BOND and 1 < len(point.ket) <= small:
+            sums.append(_all_bonds(point, fields, copies))
+            continue
         pairs = zip(copies, WINDOWS[size].arguments(point, fields), strict=False)
         values = [WINDOWS[size].function(term, *tensors) for term, tensors in pairs]
         sums.append(torch.stack(values).mean() * len(copies))

@@ -3,82 +3,16 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.contraction.bond_gauge import balance
 from torchpeps.contraction.fixed_point import FixedPoint
-from torchpeps.contraction.network import converge, follow
-from torchpeps.contraction.terms import Terms
-from torchpeps.contraction.truncation import Truncation
-from torchpeps.contraction.windows import site_metrics, total
-from torchpeps.grid import Cell, symmetrise
+from torchpeps.contraction.windows import site_metrics
+from torchpeps.groundstate.landscape import Landscape, Reading
 from torchpeps.linalg import lbfgs
 from torchpeps.linalg.subspaces import hermitian
-from torchpeps.response.channel_sums import Tally
-from torchpeps.response.derivatives import energy_gradient
-from torchpeps.symmetry.charges import Charges
-
-
-class Landscape(NamedTuple):
-    """The energy per site as a function of the cell's tensors, in units of the model's scale."""
-
-    terms: Terms
-    cell: Cell
-    symmetric: bool
-    free: Tensor | None = None  # 1 for the entries that may change, if not all may
-    cuts: Truncation = Truncation(1)  # how they are chosen, at whatever χ
-    tilt: Tensor | None = None  # a gradient that is added everywhere
-    charges: Charges | None = None  # of a symmetry that the tensors keep
-
-    @torch.inference_mode()
-    def energy(self, point: FixedPoint) -> float:
-        energy = total(point, point.background, self.terms).real / len(self.cell)
-        if self.tilt is not None:
-            energy = energy + lbfgs.dot(self.tilt, point.ket[: len(self.cell)])
-        return float(energy)
-
-    def environment(
-        self, tensors: Tensor, chi: int, precision: float, start: FixedPoint | None = None
-    ) -> FixedPoint:
-        truncation = self.cuts._replace(chi=chi, energy_only=True)
-        limit = None if self.symmetric else defaults.CTMRG_ROUND_STEPS
-        state = tensors, self.cell, self.symmetric
-        return converge(*state, truncation, precision, start, max_steps=limit)
-
-    def gradient(self, point: FixedPoint, precision: float) -> Tensor:
-        gradient = energy_gradient(point, self.terms, precision**0.5 / 10, Tally())
-        gradient = self.restricted(gradient) / len(self.cell)
-        return gradient if self.tilt is None else gradient + self.tilt
-
-    def moved(
-        self, point: FixedPoint, tensors: Tensor, chi: int, precision: float
-    ) -> FixedPoint | None:
-        """The environment of nearby tensors with the same cut, or None if they have none."""
-        try:
-            new = follow(tensors, point, precision)
-            if self.symmetric and not new.converged:  # a multiplet has run into the cut
-                new = self.environment(tensors, chi, precision, point)
-        except (ValueError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]
-            return None
-        return new if new.converged or not point.converged else None
-
-    def restricted(self, direction: Tensor) -> Tensor:
-        direction = self.charges.neutral(direction) if self.charges else direction
-        return direction if self.free is None else self.free * direction
-
-    def symmetrised(self, tensors: Tensor) -> Tensor:
-        """The nearest tensors of norm 1 that have the symmetry."""
-        tensors = symmetrise(tensors) if self.symmetric else tensors
-        return tensors / torch.linalg.vector_norm(tensors, dim=(1, 2, 3, 4, 5), keepdim=True)
-
-    def allowed(self, tensors: Tensor) -> Tensor:
-        """The same in the balanced gauge, lest the descent seek a gauge that spoils the cut."""
-        tensors = self.charges.neutral(tensors) if self.charges else tensors
-        return self.symmetrised(tensors) if self.symmetric else balance(tensors, self.cell)[0]
 
 
 @dataclass
@@ -102,14 +36,14 @@ class Descent:
     ) -> "Descent":
         """A run, which may inherit the environment and the curvature of one at a smaller χ."""
         tensors, start = landscape.allowed(tensors), before.point if before else None
-        precision = precision_for(before.slope if before else math.inf)
+        accuracy = landscape.accuracy(before.slope if before else math.inf)
         while True:
-            point = landscape.environment(tensors, chi, precision, start)
-            gradient = landscape.gradient(point, precision)
-            if precision <= 10 * (needed := precision_for(float(gradient.norm()))):
+            reading = landscape.read(landscape.environment(tensors, chi, accuracy, start), accuracy)
+            gradient = reading.gradient()
+            if accuracy**2 <= 10 * (needed := landscape.accuracy(float(gradient.norm()))) ** 2:
                 break
-            precision, start = needed, point
-        run = Descent(point, gradient, [landscape.energy(point)])
+            accuracy, start = needed, reading.point
+        run = Descent(reading.point, gradient, [reading.energy])
         if before:
             run.moves, run.changes, run.gains = before.moves, before.changes, before.gains
         return run
@@ -125,6 +59,11 @@ class Descent:
     @property
     def slope(self) -> float:
         return float(self.gradient.norm())
+
+    def accuracy(self, landscape: Landscape) -> float:
+        """For the next step. A line search may have failed for want of it."""
+        cautious = self.failures and not landscape.symmetric
+        return landscape.accuracy(self.slope * (defaults.CAUTION if cautious else 1))
 
     def converged(self, tolerance: float) -> bool:
         """The gradient vanishes or, in a flat valley, it is small and the energy has settled."""
@@ -165,31 +104,35 @@ class Descent:
         while self.steps < limit and not self.stuck and not self.converged(tolerance):
             if rival is not None and self.hopeless(rival, limit):
                 return
-            precision = precision_for(self.slope)
-            self.step(landscape, chi, precision)
+            self.step(landscape, chi)
             if self.failures or self.steps % defaults.RECUT_STEPS == 0:
-                self.recut(landscape, chi, precision)
+                self.recut(landscape, chi)
             yield
 
-    def step(self, landscape: Landscape, chi: int, precision: float) -> None:
+    def step(self, landscape: Landscape, chi: int) -> None:
         direction = lbfgs.direction(self.gradient, self.moves, self.changes, self._preconditioner())
         direction = landscape.restricted(direction)
-        trials: list[tuple[FixedPoint, float]] = []
+        slope = float(lbfgs.dot(self.gradient, direction))
+        longest = min(1, defaults.LONGEST_STEP / max(float(direction.norm()), 1e-300))
+        accuracy = rough = self.accuracy(landscape)
+        if not (landscape.symmetric or self.failures):
+            # In a flat valley the gradient feels little of how far the environment moves.
+            rough = max(
+                accuracy, landscape.accuracy(defaults.GAIN_SLOPE * abs(slope * longest) ** 0.5)
+            )
+        trials: list[Reading] = []
 
         def energy_at(step: float) -> float:
             tensors = landscape.allowed(self.tensors + step * direction)
-            if (point := landscape.moved(self.point, tensors, chi, precision)) is None:
+            if (point := landscape.moved(self.point, tensors, chi, rough)) is None:
                 return math.inf
-            trials[:] = [(point, landscape.energy(point))]
-            return trials[0][1]
+            trials[:] = [landscape.read(point, accuracy)]
+            return trials[0].energy
 
-        longest = defaults.LONGEST_STEP / max(float(direction.norm()), 1e-300)
-        slope = float(lbfgs.dot(self.gradient, direction))
-        if slope >= 0 or lbfgs.backtrack(energy_at, self.energy, slope, min(1, longest)) is None:
+        if slope >= 0 or lbfgs.backtrack(energy_at, self.energy, slope, longest) is None:
             self.moves, self.changes, self.failures = [], [], self.failures + 1
             return
-        point, energy = trials[0]
-        gradient = landscape.gradient(point, precision)
+        (point, energy, _), gradient = trials[0], trials[0].gradient()
         move, change = point.ket[: len(gradient)] - self.tensors, gradient - self.gradient
         if lbfgs.dot(move, change) > 1e-8 * move.norm() * change.norm():
             self.moves = [*self.moves, move][-defaults.LBFGS_MEMORY :]
@@ -201,20 +144,25 @@ class Descent:
         self.steps += 1
         self.history.append(energy)
 
-    def recut(self, landscape: Landscape, chi: int, precision: float) -> None:
+    def recut(self, landscape: Landscape, chi: int) -> None:
         """Line searches hold the cut still. Between them it moves to the spectrum's present gap.
 
         It stays if that would undo the last step, so that near the optimum the descent sees one
         smooth function. Only a cut at which no step succeeds is abandoned at any price.
         """
-        point = landscape.environment(self.tensors, chi, precision, self.point)
-        energy = landscape.energy(point)
+        accuracy = self.accuracy(landscape)
+        point = landscape.environment(self.tensors, chi, accuracy, self.point)
+        same = not point.symmetric and torch.equal(point.weights > 0, self.point.weights > 0)
+        if same and not self.failures:
+            self.point = point
+            return
+        _, energy, gradient = landscape.read(point, accuracy)
         if len(self.history) > 1 and energy > self.history[-2]:
             if not self.failures:
                 return
             self.corrections.append(energy)
-        if abs(energy - self.energy) > 10 * precision or self.failures:
-            self.gradient = landscape.gradient(point, precision)
+        if abs(energy - self.energy) > 10 * accuracy**2 or self.failures:
+            self.gradient = gradient()
         self.point = point
         self.history = joined(self.history[:-1], [energy])
 
@@ -230,8 +178,3 @@ class Descent:
 def joined(earlier: list[float], later: list[float]) -> list[float]:
     """Two histories, without the energies that a new cut or χ has shown to be too low."""
     return [*(energy for energy in earlier if energy >= later[0]), *later]
-
-
-def precision_for(slope: float) -> float:
-    """The energy must be known better than the gain that a step can bring."""
-    return min(max(defaults.PRECISION_SHARE * slope**2, 1e-13), 1e-5)

@@ -11,7 +11,8 @@ from torchpeps.contraction.terms import Terms
 from torchpeps.environments.compatibility import check_model
 from torchpeps.grid import Cell, Pattern
 from torchpeps.groundstate.ansatz import Ansatz, choose_ansatz, has_mirror, is_exact
-from torchpeps.groundstate.descent import Descent, Landscape
+from torchpeps.groundstate.descent import Descent
+from torchpeps.groundstate.landscape import Landscape
 from torchpeps.groundstate.simple_update import simple_update
 from torchpeps.models import Model
 from torchpeps.models.mean_field import MeanField, ProductState
@@ -112,6 +113,9 @@ def _exact_with_c4v(plan: Plan) -> Plan | None:
     """Wrong signs do no harm if a C4v tensor satisfies every term at once, as that of AKLT does."""
     landscape, chi = plan.landscape._replace(symmetric=True), defaults.trial_chi(2, symmetric=True)
     start = simple_update(landscape, plan.bases[:, 0], 2) if plan.initial is None else plan.initial
+    floor, product = landscape.terms.local.floor, plan.product.energy
+    if landscape.energy_at(start, chi) > (product + floor) / 2 + defaults.EXACT_GAIN:
+        return None  # imaginary time comes close to an exact state
     run = Descent.begin(landscape, start, chi)
     steps = 2 * defaults.TRIAL_STEPS * (plan.initial is None)
     for _ in run.descend(landscape, chi, defaults.GRADIENT_TOLERANCE, steps):

@@ -167,7 +167,7 @@ def _report(runs: list[Descent], stages: Stages, chi: int) -> GroundState:
     state = run.tensors, cell, landscape.symmetric
     point = converge(*state, Truncation(chi), start=run.point, max_steps=limit)
     energy = landscape.energy(point)
-    drift = abs(landscape.energy(landscape.environment(run.tensors, 2 * chi, 1e-9, point)) - energy)
+    drift = abs(landscape.energy_at(run.tensors, 2 * chi, point) - energy)
     if plan.hopeless:
         cause = plan.complaint
     elif not (point.converged and run.point.converged):

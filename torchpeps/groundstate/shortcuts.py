@@ -7,7 +7,8 @@ optimum, which it reaches in steps that cost a fraction.
 from collections.abc import Iterator
 
 from torchpeps import defaults
-from torchpeps.groundstate.descent import Descent, Landscape, precision_for
+from torchpeps.groundstate.descent import Descent
+from torchpeps.groundstate.landscape import Landscape
 
 
 def shortcuts(
@@ -24,24 +25,28 @@ def shortcuts(
 def _guided(run: Descent, landscape: Landscape, chi: int, tolerance: float, steps: int) -> Descent:
     guide = Descent.begin(landscape, run.tensors, chi, run)
     tilted = landscape._replace(tilt=run.gradient - guide.gradient)
-    guide.gradient, guide.history = run.gradient, [tilted.energy(guide.point)]
+    guide.gradient, guide.history = run.gradient, [guide.energy + tilted.lift(guide.point)]
     smooth = landscape.symmetric or guide.point.truncation < defaults.GUIDE_TRUNCATION
     while smooth and guide.steps < steps and guide.point.converged and not guide.failures:
         if guide.slope < defaults.GUIDED_FALL * run.slope or guide.converged(tolerance):
             break
-        guide.step(tilted, chi, precision_for(guide.slope))
+        guide.step(tilted, chi)
     return guide
 
 
 def _followed(run: Descent, guide: Descent, landscape: Landscape, chi: int) -> bool:
     """Go where the guide went if that is downhill. Returns whether it foretold the gain."""
-    precision, foretold = precision_for(guide.slope), guide.history[0] - guide.energy
-    point = landscape.moved(run.point, guide.tensors, chi, precision)
-    if point is None or (gain := run.energy - (energy := landscape.energy(point))) <= 0:
+    accuracy = landscape.accuracy(guide.slope)
+    point = landscape.moved(run.point, guide.tensors, chi, accuracy)
+    if point is None:
         return False
-    run.point, run.gradient = point, landscape.gradient(point, precision)
+    _, energy, gradient = landscape.read(point, accuracy)
+    gain, foretold = run.energy - energy, guide.history[0] - guide.energy
+    if gain <= 0:
+        return False
+    run.point, run.gradient = point, gradient()
     run.moves, run.changes, run.gains = guide.moves, guide.changes, guide.gains
     run.history.append(energy)
     run.steps += guide.steps
-    run.recut(landscape, chi, precision)
+    run.recut(landscape, chi)
     return gain > defaults.FORETOLD_SHARE * foretold and not guide.failures

@@ -13,6 +13,7 @@ from torchpeps.groundstate.checkpoint import Checkpoint
 from torchpeps.groundstate.descent import Descent
 from torchpeps.groundstate.plan import Plan
 from torchpeps.groundstate.shortcuts import shortcuts
+from torchpeps.groundstate.simple_update import simple_update
 from torchpeps.groundstate.starts import (
     Start,
     fresh_starts,
@@ -61,15 +62,17 @@ class Stages:
             energy, sizes = plan.product.energy, range(2, D + 1)
         elif (plan.outgrown and D > 1) or not uses_all_bond_states(padded(tensors, D)):
             small = self._trial_chi(tensors.shape[-1], chi)
-            energy = plan.landscape.energy(plan.landscape.environment(tensors, small, 1e-10))
+            energy = plan.landscape.energy_at(tensors, small)
             sizes = range(D, D + 1)
         else:
             return tensors, won
         if is_exact(plan.landscape.terms.local, energy):
             return padded(tensors, D), won
+        evolved: list[Tensor] = []
         for size in sizes:
             if plan.initial is None:
-                starts = fresh_starts(plan.landscape, plan.bases, tensors, size, self.seed)
+                evolved.append(simple_update(plan.landscape, plan.bases[:, 0], size))
+                starts = fresh_starts(plan.landscape, plan.bases, evolved, tensors, self.seed)
             else:
                 starts = perturbed_starts(tensors, size, self.seed, plan.outgrown)
             best = self._best_trial(starts, size, self._trial_chi(size, chi))

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.grid import rotate
-from torchpeps.groundstate.descent import Landscape
-from torchpeps.groundstate.simple_update import bond_terms, simple_update
+from torchpeps.groundstate.landscape import Landscape
+from torchpeps.groundstate.simple_update import bond_terms
 from torchpeps.linalg.subspaces import seeded_normal
 
 
@@ -18,24 +18,25 @@ class Start(NamedTuple):
 
 
 def fresh_starts(
-    landscape: Landscape, bases: Tensor, smaller: Tensor, D: int, seed: int
+    landscape: Landscape, bases: Tensor, evolved: list[Tensor], smaller: Tensor, seed: int
 ) -> list[Start]:
     """Starts of different kinds, since those of one kind mostly end in one minimum.
 
-    `bases` is that of the best product state, and `smaller` the best state of a smaller D.
+    `bases` is that of the best product state, `evolved` has its simple update at each D from 2 up
+    to this one, and `smaller` is the best state of a smaller D.
     """
-    evolved = simple_update(landscape, bases[:, 0], D)
-    noises = _noise(evolved, 4, seed)
+    last, D = evolved[-1], evolved[-1].shape[-1]
+    noises = _noise(last, 4, seed)
     # The simple update keeps every symmetry, and so would the descent.
-    starts = [Start(evolved + noises[0] / 3), Start(_filled(padded(smaller, D), noises[1] / 2))]
+    starts = [Start(last + noises[0] / 3), Start(_filled(padded(smaller, D), noises[1] / 2))]
     if D > 2:
-        fewer = padded(simple_update(landscape, bases[:, 0], D - 1), D)
+        fewer = padded(evolved[-2], D)
         starts.append(Start(_filled(fewer, 5 * _charged(noises[2], bases)) + noises[3] / 10))
     else:
         levels = torch.linalg.eigvalsh(bond_terms(landscape, bases[:, 0]).flatten(3).flatten(1, 2))
         vertical, horizontal = (levels[:, -1] - levels[:, 0]).view(2, -1).mean(1).tolist()
         if abs(vertical - horizontal) > defaults.ANISOTROPY * (vertical + horizontal):
-            starts.append(_detour(evolved, noises[2], int(vertical > horizontal)))
+            starts.append(_detour(last, noises[2], int(vertical > horizontal)))
     return starts
 
 

@@ -10,7 +10,7 @@ class Anderson:
     """Mixes the last few results of a map so that their residuals cancel."""
 
     def __init__(self, depth: int) -> None:
-        self._results: deque[list[Tensor]] = deque(maxlen=depth + 1)
+        self._results: deque[Tensor] = deque(maxlen=depth + 1)
         self._residuals: deque[Tensor] = deque(maxlen=depth + 1)
 
     def forget(self) -> None:
@@ -19,7 +19,7 @@ class Anderson:
 
     def mixed(self, results: list[Tensor], residual: Tensor) -> list[Tensor]:
         """The next argument, from the map's latest results and any measure of their change."""
-        self._results.append(results)
+        self._results.append(torch.cat([x.flatten() for x in results]))
         self._residuals.append(torch.view_as_real(residual) if residual.is_complex() else residual)
         if len(self._results) == 1:
             return results
@@ -29,6 +29,5 @@ class Anderson:
         gram.diagonal().mul_(1 + 1e-10).add_(torch.finfo(gram.dtype).tiny)
         weights = torch.linalg.solve_ex(gram, -differences @ rows[-1]).result
         weights = torch.cat([weights, 1 - weights.sum(0, keepdim=True)]).to(results[0])
-        return [
-            torch.tensordot(weights, torch.stack(x), 1) for x in zip(*self._results, strict=True)
-        ]
+        parts = (weights @ torch.stack(list(self._results))).split([x.numel() for x in results])
+        return [part.view(x.shape) for part, x in zip(parts, results, strict=True)]

@@ -42,7 +42,7 @@ class _Arnoldi:
         return column
 
     def combine(self, coefficients: Tensor) -> Tensor:
-        return (coefficients[:, None] @ self.basis[:, : self.steps])[:, 0]
+        return (coefficients[:, None] @ self.basis[:, : coefficients.shape[1]])[:, 0]
 
 
 def _row_norms(rows: Tensor) -> Tensor:
@@ -50,21 +50,33 @@ def _row_norms(rows: Tensor) -> Tensor:
     return torch.linalg.vector_norm(parts, dim=1, keepdim=True)
 
 
-def gmres(step: LinearMap, source: Tensor, tolerance: float, restart: int, limit: int) -> Solution:
-    """Solve x = step(x) + source for each row of `source`, to a relative residual."""
+def gmres(
+    step: LinearMap,
+    source: Tensor,
+    tolerance: float,
+    restart: int,
+    limit: int,
+    contracting: bool = False,
+) -> Solution:
+    """Solve x = step(x) + source for each row of `source`, to a relative residual.
+
+    A `contracting` step is then taken once more, which costs nothing: its image is in the basis.
+    """
     norms = _row_norms(source)
     # A row that is rounding error beside the others has no digits to converge.
     goal = tolerance * norms.clamp_min(1e-6 * norms.max())
     solution, residual, steps = torch.zeros_like(source), source, 0
     while True:
-        cycle = _gmres_cycle(step, residual, goal, min(restart, limit - steps))
+        cycle = _gmres_cycle(step, residual, goal, min(restart, limit - steps), contracting)
         solution, steps = solution + cycle.vectors, steps + cycle.steps
         if cycle.converged or steps >= limit:
             return Solution(solution, steps, cycle.converged)
         residual = source + step(solution) - solution
 
 
-def _gmres_cycle(step: LinearMap, source: Tensor, goal: Tensor, size: int) -> Solution:
+def _gmres_cycle(
+    step: LinearMap, source: Tensor, goal: Tensor, size: int, once_more: bool
+) -> Solution:
     # The basis is built from `step` and not from 1 - step, whose cancellation would call for a
     # second Gram-Schmidt pass.
     krylov = _Arnoldi(step, source, size)
@@ -80,6 +92,9 @@ def _gmres_cycle(step: LinearMap, source: Tensor, goal: Tensor, size: int) -> So
     matrix = (identity - krylov.hessenberg)[:, : krylov.steps + 1, : krylov.steps]
     isometry, triangle = torch.linalg.qr(matrix)
     weights = torch.linalg.solve_triangular(triangle, isometry.mH[:, :, :1], upper=True)
+    if once_more and converged:
+        weights = krylov.hessenberg[:, : krylov.steps + 1, : krylov.steps] @ weights
+        weights[:, 0] += 1
     return Solution(krylov.combine(weights[:, :, 0] * krylov.start_norm), krylov.steps, converged)
 
 

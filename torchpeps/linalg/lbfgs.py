@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 
+import torch
 from torch import Tensor
 
 Preconditioner = Callable[[Tensor], Tensor]
 
 
 def dot(first: Tensor, second: Tensor) -> Tensor:
-    return (first.conj() * second).sum().real
+    return torch.vdot(first.flatten(), second.flatten()).real
 
 
 def direction(

@@ -41,6 +41,9 @@ def graded_singular_vectors(matrices: Tensor, overlap: int) -> tuple[Tensor, Ten
     this parts the distant values by itself.
     """
     size, width = matrices.shape[-1], 3 * overlap
+    if size <= width:
+        left, _, right = svd(matrices)
+        return left, right.mH
     left = torch.ones_like(matrices[:, 0]).diag_embed()
     right, matrices = left.clone(), matrices.clone()
     for stop in range(size, min(overlap, size - 1), overlap - width):
@@ -61,8 +64,9 @@ def upper_factor(matrices: Tensor) -> Tensor:
 
     Rows that shrink quickly, by powers of two, leave the pivots where they are.
     """
-    size = matrices.shape[-1]
-    scales = torch.exp2(-(900 // size) * torch.ones_like(matrices[0, :, :1].real).cumsum(0) + 450)
+    size, step = matrices.shape[-1], 900 // matrices.shape[-1]
+    scales = torch.arange(1, size + 1, dtype=matrices.real.dtype, device=matrices.device)
+    scales = torch.exp2(450 - step * scales)[:, None]
     return torch.linalg.lu_factor_ex(matrices * scales).LU.triu() / scales
 
 

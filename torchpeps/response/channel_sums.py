@@ -23,9 +23,12 @@ class Tally:
     steps: int = 0
     converged: bool = True
 
-    def solve(self, step: LinearMap, source: Tensor, tolerance: float) -> Tensor:
+    def solve(
+        self, step: LinearMap, source: Tensor, tolerance: float, contracting: bool = False
+    ) -> Tensor:
         """The rows x = step(x) + source, by GMRES."""
-        solution = gmres(step, source, tolerance, defaults.GMRES_RESTART, defaults.GMRES_STEPS)
+        limits = defaults.GMRES_RESTART, defaults.GMRES_STEPS
+        solution = gmres(step, source, tolerance, *limits, contracting)
         self.steps += solution.steps
         self.converged &= solution.converged
         return solution.vectors

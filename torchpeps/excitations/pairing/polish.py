@@ -8,7 +8,8 @@ from torchpeps.contraction.network import reconverge
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
 from torchpeps.diagnostics import StateWarning, warn
-from torchpeps.groundstate.descent import Descent, Landscape
+from torchpeps.groundstate.descent import Descent
+from torchpeps.groundstate.landscape import Landscape
 from torchpeps.progress import Progress, logger
 
 
@@ -23,8 +24,8 @@ def polished(
     """The environment of the nearest optimum, or `point` itself if it is one."""
     point = point.to(torch.promote_types(point.ket.dtype, terms.dtype))
     landscape = Landscape(terms.to(point.ket), point.cell, point.symmetric, cuts=cuts)
-    gradient = landscape.gradient(point, tolerance**2)
-    run = Descent(point, gradient, [landscape.energy(point)])
+    reading = landscape.read(point, tolerance / 10)
+    run = Descent(point, reading.gradient(), [reading.energy])
     slope, energy = run.slope, run.energy
     if slope < tolerance:
         return point
