@@ -199,7 +199,7 @@ CASES = {
     "two-sites": ("ground state, S·S on two sites, D = 2", untuned, "S·S", 2, None),
     "honeycomb": ("ground state, honeycomb, D = 3", untuned, "honeycomb", 3, None),
     "bosons": ("ground state, Bose-Hubbard, D = 3", untuned, "Bose-Hubbard", 3, None),
-    "triangular-D3": ("triangular, D = 3, χ = 32", untuned, "triangular", 3, 32, 500, 1e-6),
+    "triangular-D3": ("triangular, D = 3, χ = 32", untuned, "triangular", 3, 32),
     "triangular-level": ("`lowest` on that state, χ = 24", triangular_level),
     "triangular-D4": ("the same, D = 4, χ = 48, `max_steps=12`", untuned, "triangular", 4, 48, 12),
     "pairing-D3": ("`lowest` with pairing at (0.03π, 0), D = 3, χ = 36, no set-up", paired, 3, 36),

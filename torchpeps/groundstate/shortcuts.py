@@ -11,6 +11,20 @@ from torchpeps.groundstate.descent import Descent
 from torchpeps.groundstate.landscape import Landscape
 
 
+def head_start(
+    run: Descent, landscape: Landscape, chi: int, tolerance: float, limit: int
+) -> Iterator[None]:
+    """Go on at a small χ, untilted, while the gradient is larger than that χ's error in it."""
+    while (
+        run.steps < limit and run.point.converged and not (run.failures or run.converged(tolerance))
+    ):
+        error = defaults.TRUNCATION_SLOPE * run.point.truncation**2
+        if run.slope < error or run.point.truncation > defaults.GUIDE_TRUNCATION:
+            return
+        run.step(landscape, chi)
+        yield
+
+
 def shortcuts(
     run: Descent, landscape: Landscape, chi: int, guides: list[int], tolerance: float, limit: int
 ) -> Iterator[None]:

@@ -12,7 +12,7 @@ from torchpeps.groundstate.ansatz import is_exact
 from torchpeps.groundstate.checkpoint import Checkpoint
 from torchpeps.groundstate.descent import Descent
 from torchpeps.groundstate.plan import Plan
-from torchpeps.groundstate.shortcuts import shortcuts
+from torchpeps.groundstate.shortcuts import head_start, shortcuts
 from torchpeps.groundstate.simple_update import simple_update
 from torchpeps.groundstate.starts import (
     Start,
@@ -42,6 +42,8 @@ class Stages:
             runs = [self._trial("final", f"D = {D}", start, small, math.inf)]
         else:
             tensors, runs = self._grown(D, chi)
+            if runs and small < chi and not plan.landscape.symmetric:
+                runs.append(self._head_start(runs[-1], small))
             runs.append(self._final(runs[-1] if runs else tensors, small, chi))
         self.saved.save(force=True)
         return runs
@@ -102,19 +104,32 @@ class Stages:
             run, run.descend(landscape, chi, tolerance, limit, rival), title, limit
         )
 
+    def _head_start(self, trial: Descent, chi: int) -> Descent:
+        run, limit = (
+            self._heir("head start", trial, chi),
+            min(defaults.HEAD_START_STEPS, self.max_steps),
+        )
+        steps = head_start(run, self.plan.landscape, chi, self.tolerance, limit)
+        return self._descend(run, steps, f"D = {run.tensors.shape[-1]}, chi = {chi}", limit)
+
     def _final(self, before: Descent | Tensor, small: int, chi: int) -> Descent:
-        """A run that inherits the tensors of the one before, and what that one has learnt."""
-        earlier = before if isinstance(before, Descent) else None
-        tensors = before.tensors if isinstance(before, Descent) else before
-        landscape, name, goal = self.plan.landscape, f"chi{chi}", (self.tolerance, self.max_steps)
-        if name not in self.saved.runs:
-            self.saved.runs[name] = Descent.begin(landscape, tensors, chi, earlier)
-        run = self.saved.runs[name]
+        run = self._heir(f"chi{chi}", before, chi)
+        landscape, goal = self.plan.landscape, (self.tolerance, self.max_steps)
         guides = [small] * (small < chi) + [chi // 2] * (chi // 2 > 1.4 * small)
         steps = chain(
             shortcuts(run, landscape, chi, guides, *goal), run.descend(landscape, chi, *goal)
         )
-        return self._descend(run, steps, f"D = {tensors.shape[-1]}, chi = {chi}", self.max_steps)
+        return self._descend(
+            run, steps, f"D = {run.tensors.shape[-1]}, chi = {chi}", self.max_steps
+        )
+
+    def _heir(self, name: str, before: Descent | Tensor, chi: int) -> Descent:
+        """A run that inherits the tensors of the one before, and what that one has learnt."""
+        if name not in self.saved.runs:
+            earlier = before if isinstance(before, Descent) else None
+            tensors = before.tensors if isinstance(before, Descent) else before
+            self.saved.runs[name] = Descent.begin(self.plan.landscape, tensors, chi, earlier)
+        return self.saved.runs[name]
 
     def _descend(self, run: Descent, steps: Iterator[None], title: str, limit: int) -> Descent:
         show = self.progress if run.tensors.shape[-1] > 1 else False
