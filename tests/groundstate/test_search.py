@@ -83,24 +83,28 @@ def test_too_few_steps_warn():
         assert not ground_state(models.heisenberg(), 2, 8, max_steps=2).converged
 
 
-def test_a_checkpoint_goes_on_bit_for_bit(tmp_path, monkeypatch):
-    arguments = {"model": models.ising(3.5), "D": 2, "chi": 8, "checkpoint": tmp_path / "run.npz"}
+@pytest.mark.parametrize(
+    ("model", "chi", "run"),
+    [(models.ising(3.5), 8, "D2-0"), (models.triangular(), 10, "head start")],
+)
+def test_a_checkpoint_goes_on_bit_for_bit(tmp_path, monkeypatch, model, chi, run):
+    arguments = {"model": model, "D": 2, "chi": chi, "checkpoint": tmp_path / "run.npz"}
     whole = ground_state(**arguments | {"checkpoint": None})
     save = Checkpoint.save
 
-    def stop_in_the_first_trial(self, force=False):
+    def stop_after_two_steps(self, force=False):
         save(self, force=True)
-        if "D2-0" in self.runs and self.runs["D2-0"].steps == 3:
+        if run in self.runs and self.runs[run].steps == 2:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(Checkpoint, "save", stop_in_the_first_trial)
+        patch.setattr(Checkpoint, "save", stop_after_two_steps)
         with pytest.raises(KeyboardInterrupt):
             ground_state(**arguments)
-    with pytest.raises(ValueError, match="chi is 8 there and 9 here"):
+    with pytest.raises(ValueError, match=f"chi is {chi} there and 9 here"):
         ground_state(**arguments | {"chi": 9})
-    with monkeypatch.context() as patch:  # step 3 is not taken again
-        patch.setattr(Checkpoint, "save", stop_in_the_first_trial)
+    with monkeypatch.context() as patch:  # step 2 is not taken again
+        patch.setattr(Checkpoint, "save", stop_after_two_steps)
         resumed = ground_state(**arguments)
     assert resumed.history == whole.history
     assert torch.equal(resumed.peps.tensor, whole.peps.tensor)
@@ -171,3 +175,14 @@ def test_a_small_chi_guides_to_the_optimum_of_the_large_one(neel):
     assert run.slope < 1e-5 < Descent.begin(landscape, run.tensors, 3).slope
     assert stretches < run.steps / 3
     close(run.energy, -0.66023109, 1e-8)
+
+
+def test_a_general_search_reports_the_energy_and_gradient_of_its_state():
+    """Its own environments are rough, and these are not."""
+    model = models.triangular()
+    with pytest.warns(ConvergenceWarning, match="max_steps"):
+        result = ground_state(model, 2, 10, max_steps=6)
+    energy = Environment(result.peps, 10).energy(model)
+    energy.backward()
+    close(result.history[-1], energy, 0.01 * (result.history[-2] - result.history[-1]))
+    assert result.gradient_norm == pytest.approx(float(result.peps.tensor.grad.norm()), rel=0.2)

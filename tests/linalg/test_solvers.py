@@ -21,6 +21,14 @@ def test_gmres_solves_every_row_with_or_without_restarts(seed, dtype, restart):
     close(solution.vectors, source @ (torch.eye(30) - matrix).inverse(), 1e-9)
 
 
+@given(seeds, dtypes)
+def test_a_contracting_step_is_taken_once_more_for_free(seed, dtype):
+    matrix, source = noise(30, 30, seed=seed, dtype=dtype) / 30, noise(2, 30, seed=1, dtype=dtype)
+    plain, more = (gmres(lambda x: x @ matrix, source, 1e-3, 40, 200, x) for x in (False, True))
+    assert more.steps == plain.steps
+    close(more.vectors, plain.vectors @ matrix + source, 1e-12)
+
+
 def test_gmres_says_when_it_stops_short():
     assert not gmres(lambda x: x @ noise(30, 30), noise(1, 30), 1e-10, 5, 10).converged
 

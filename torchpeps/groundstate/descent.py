@@ -117,9 +117,8 @@ class Descent:
         accuracy = rough = self.accuracy(landscape)
         if not (landscape.symmetric or self.failures):
             # In a flat valley the gradient feels little of how far the environment moves.
-            rough = max(
-                accuracy, landscape.accuracy(defaults.GAIN_SLOPE * abs(slope * longest) ** 0.5)
-            )
+            gain = abs(slope * longest)
+            rough = max(accuracy, landscape.accuracy(defaults.GAIN_SLOPE * gain**0.5))
         trials: list[Reading] = []
 
         def energy_at(step: float) -> float:

@@ -1,4 +1,4 @@
-"""The runs of one search: trials at each D and a small χ, then the descent at the full χ."""
+"""The runs of one search: trials at each D and a small χ, then the winner's way to the full χ."""
 
 import math
 from collections.abc import Iterator

@@ -1,0 +1,30 @@
+"""The windows' shortcuts against the long way."""
+
+import pytest
+from helpers import close, random_cell
+
+from torchpeps import Environment, defaults, models
+from torchpeps.contraction import terms
+from torchpeps.shapes import PLAQUETTE
+
+
+def test_all_bonds_at_once_are_the_bonds_one_by_one(monkeypatch):
+    environment, model = Environment(random_cell(), 4), models.heisenberg(jy=0.5, field=0.3)
+    at_once = environment.energy(model)
+    monkeypatch.setattr(defaults, "CACHE_BYTES", 1)
+    close(environment.energy(model), at_once, 1e-14)
+
+
+@pytest.mark.parametrize("build", [models.triangular, lambda: models.jq(1)])
+def test_strings_that_end_in_one_half_are_merged_and_give_the_same_energy(monkeypatch, build):
+    environment = Environment(random_cell(), 4)
+    merged = environment.energy(build())
+    monkeypatch.setattr(terms, "_merged", lambda *level: level)
+    close(environment.energy(build()), merged, 1e-13)
+
+
+def test_a_rotating_frame_takes_no_more_products_than_the_laboratorys():
+    """The identity, three operators on either site, and three for their bond."""
+    model = models.triangular()
+    strings = terms.Terms.of(model.local, model.cell).windows[PLAQUETTE][0]
+    assert strings.coefficients.shape == (10, 10)
