@@ -67,11 +67,9 @@ class FixedPoint:
 
     def neighbour(self, tensors: Tensor, turn: int = 0, shift: Shift = HERE) -> Tensor:
         """For each frame, the tensor of the frame `shift` away and turned by `turn`."""
-        return (
-            tensors
-            if self.symmetric or (turn, shift) == (0, HERE)
-            else gather(self.cell, tensors, turn, shift)
-        )
+        if self.symmetric or (turn, shift) == (0, HERE):
+            return tensors
+        return gather(self.cell, tensors, turn, shift)
 
     def by_background(self, changes: Tensor) -> Tensor:
         """Changes [background, batch, ...]: the frames that share a background join its batch."""

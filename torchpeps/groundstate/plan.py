@@ -115,7 +115,7 @@ def _exact_with_c4v(plan: Plan) -> Plan | None:
     start = simple_update(landscape, plan.bases[:, 0], 2) if plan.initial is None else plan.initial
     floor, product = landscape.terms.local.floor, plan.product.energy
     if landscape.energy_at(start, chi) > (product + floor) / 2 + defaults.EXACT_GAIN:
-        return None  # imaginary time comes close to an exact state
+        return None  # an exact state would have drawn the simple update much closer
     run = Descent.begin(landscape, start, chi)
     steps = 2 * defaults.TRIAL_STEPS * (plan.initial is None)
     for _ in run.descend(landscape, chi, defaults.GRADIENT_TOLERANCE, steps):

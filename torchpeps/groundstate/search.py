@@ -33,9 +33,9 @@ class GroundState:
     Attributes:
         energy: per site, or per spin for `Model.on`, at `chi`.
         energy_error: its change at twice that χ.
-        history: the energy after each step at the final D, from the trial that won. A stretch at a
-            smaller χ counts as one. It never rises: energies that a new cut or a larger χ showed to
-            be too low are left out.
+        history: the energy after each step at the final D, from the trial that won. A stretch in
+            which a smaller χ guides the full one counts as one. It never rises: energies that a new
+            cut or a larger χ showed to be too low are left out.
         ansatz: the class of tensors that was searched: "C4v", "no mirror" or "complex". A C4v
             tensor is real in a suitable basis of the spins, which need not be the model's.
         cause: why it did not converge, if it did not.

@@ -15,11 +15,10 @@ def head_start(
     run: Descent, landscape: Landscape, chi: int, tolerance: float, limit: int
 ) -> Iterator[None]:
     """Go on at a small χ, untilted, while the gradient is larger than that χ's error in it."""
-    while (
-        run.steps < limit and run.point.converged and not (run.failures or run.converged(tolerance))
-    ):
+    while run.steps < limit and run.point.converged and not run.failures:
         error = defaults.TRUNCATION_SLOPE * run.point.truncation**2
-        if run.slope < error or run.point.truncation > defaults.GUIDE_TRUNCATION:
+        coarse = run.point.truncation > defaults.GUIDE_TRUNCATION
+        if coarse or run.slope < error or run.converged(tolerance):
             return
         run.step(landscape, chi)
         yield

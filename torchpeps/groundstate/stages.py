@@ -105,10 +105,8 @@ class Stages:
         )
 
     def _head_start(self, trial: Descent, chi: int) -> Descent:
-        run, limit = (
-            self._heir("head start", trial, chi),
-            min(defaults.HEAD_START_STEPS, self.max_steps),
-        )
+        run = self._heir("head start", trial, chi)
+        limit = min(defaults.HEAD_START_STEPS, self.max_steps)
         steps = head_start(run, self.plan.landscape, chi, self.tolerance, limit)
         return self._descend(run, steps, f"D = {run.tensors.shape[-1]}, chi = {chi}", limit)
 
@@ -119,9 +117,8 @@ class Stages:
         steps = chain(
             shortcuts(run, landscape, chi, guides, *goal), run.descend(landscape, chi, *goal)
         )
-        return self._descend(
-            run, steps, f"D = {run.tensors.shape[-1]}, chi = {chi}", self.max_steps
-        )
+        title = f"D = {run.tensors.shape[-1]}, chi = {chi}"
+        return self._descend(run, steps, title, self.max_steps)
 
     def _heir(self, name: str, before: Descent | Tensor, chi: int) -> Descent:
         """A run that inherits the tensors of the one before, and what that one has learnt."""
