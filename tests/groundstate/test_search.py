@@ -92,19 +92,19 @@ def test_a_checkpoint_goes_on_bit_for_bit(tmp_path, monkeypatch, model, chi, run
     whole = ground_state(**arguments | {"checkpoint": None})
     save = Checkpoint.save
 
-    def stop_after_two_steps(self, force=False):
+    def stop_after_three_steps(self, force=False):
         save(self, force=True)
-        if run in self.runs and self.runs[run].steps == 2:
+        if run in self.runs and self.runs[run].steps == 3:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(Checkpoint, "save", stop_after_two_steps)
+        patch.setattr(Checkpoint, "save", stop_after_three_steps)
         with pytest.raises(KeyboardInterrupt):
             ground_state(**arguments)
     with pytest.raises(ValueError, match=f"chi is {chi} there and 9 here"):
         ground_state(**arguments | {"chi": 9})
-    with monkeypatch.context() as patch:  # step 2 is not taken again
-        patch.setattr(Checkpoint, "save", stop_after_two_steps)
+    with monkeypatch.context() as patch:  # step 3 is not taken again
+        patch.setattr(Checkpoint, "save", stop_after_three_steps)
         resumed = ground_state(**arguments)
     assert resumed.history == whole.history
     assert torch.equal(resumed.peps.tensor, whole.peps.tensor)

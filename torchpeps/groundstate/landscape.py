@@ -53,10 +53,16 @@ class Landscape(NamedTuple):
         """Without the tilt, and no more accurate than the environment."""
         return float(total(point, point.background, self.terms).real) / len(self.cell)
 
-    def energy_at(self, tensors: Tensor, chi: int, start: FixedPoint | None = None) -> float:
+    def energy_at(
+        self,
+        tensors: Tensor,
+        chi: int,
+        start: FixedPoint | None = None,
+        tolerance: float = defaults.ENERGY_TOLERANCE,
+    ) -> float:
         """The same for tensors whose gradient is of no interest."""
         cuts = self._cuts(chi)._replace(energy_only=True)
-        return self.energy(self._converged(tensors, cuts, defaults.ENERGY_TOLERANCE, start))
+        return self.energy(self._converged(tensors, cuts, tolerance, start))
 
     def environment(
         self, tensors: Tensor, chi: int, accuracy: float, start: FixedPoint | None = None

@@ -64,7 +64,7 @@ class Stages:
             energy, sizes = plan.product.energy, range(2, D + 1)
         elif (plan.outgrown and D > 1) or not uses_all_bond_states(padded(tensors, D)):
             small = self._trial_chi(tensors.shape[-1], chi)
-            energy = plan.landscape.energy_at(tensors, small)
+            energy = plan.landscape.energy_at(tensors, small, tolerance=defaults.EXACT_GAIN / 10)
             sizes = range(D, D + 1)
         else:
             return tensors, won
