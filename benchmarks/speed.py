@@ -93,12 +93,10 @@ def from_scratch(D: int, chi: int, max_steps: int) -> Result:
     return seconds, str(len(found.history)), text
 
 
-def untuned(
-    name: str, D: int, chi: int | None, max_steps: int = 500, tolerance: float = 1e-7
-) -> Result:
+def untuned(name: str, D: int, chi: int | None, max_steps: int = 500) -> Result:
     """A model of the zoo from scratch. The state is kept for `triangular_level`."""
     entry = entries()[name]
-    settings = {"pattern": entry.pattern, "max_steps": max_steps, "tolerance": tolerance}
+    settings = {"pattern": entry.pattern, "max_steps": max_steps}
     with warnings.catch_warnings(action="ignore"):  # the result tells
         seconds, found = timed(lambda: ground_state(entry.model, D, chi, **settings))
     found.peps.save(f"runs/bench/{name}-D{D}.npz", overwrite=True)
@@ -199,7 +197,7 @@ CASES = {
     "two-sites": ("ground state, S·S on two sites, D = 2", untuned, "S·S", 2, None),
     "honeycomb": ("ground state, honeycomb, D = 3", untuned, "honeycomb", 3, None),
     "bosons": ("ground state, Bose-Hubbard, D = 3", untuned, "Bose-Hubbard", 3, None),
-    "triangular-D3": ("triangular, D = 3, χ = 32", untuned, "triangular", 3, 32),
+    "triangular-D3": ("ground state, triangular, D = 3, χ = 32", untuned, "triangular", 3, 32),
     "triangular-level": ("`lowest` on that state, χ = 24", triangular_level),
     "triangular-D4": ("the same, D = 4, χ = 48, `max_steps=12`", untuned, "triangular", 4, 48, 12),
     "pairing-D3": ("`lowest` with pairing at (0.03π, 0), D = 3, χ = 36, no set-up", paired, 3, 36),

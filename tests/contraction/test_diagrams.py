@@ -43,6 +43,7 @@ def test_the_transposes_of_an_absorption_are_autograds():
     tensors = [noise(*shape, seed=n).requires_grad_() for n, shape in enumerate(shapes)]
     value, cotangent, absorption = absorb_fused(*tensors), noise(2, 12, 12), Absorption(*tensors)
     close(absorption.value(), value, 1e-12)
+    close(value, torch.einsum("filx,fxuj,furdl->fdirj", *tensors).reshape(2, 12, 12), 1e-12)
     found = *absorption.back(cotangent), absorption.back_to_layer(cotangent)
     for ours, expected in zip(found, torch.autograd.grad(value, tensors, cotangent), strict=True):
         close(ours.flatten(), expected.flatten(), 1e-11)

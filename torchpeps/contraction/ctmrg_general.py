@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, baddbmm, bmm
 
 from torchpeps import defaults
-from torchpeps.contraction.diagrams import as_matrix, as_projector, double_layer
+from torchpeps.contraction.diagrams import as_matrix, as_projector, double_layer, sides_at_once
 from torchpeps.contraction.fixed_point import FixedPoint, gather, in_frames
 from torchpeps.contraction.projectors import Vertices
 from torchpeps.contraction.truncation import Truncation
@@ -20,6 +20,7 @@ from torchpeps.grid import UP, UP_LEFT, Cell
 from torchpeps.linalg.anderson import Anderson
 from torchpeps.linalg.subspaces import (
     cut_at_gap,
+    dots,
     graded_singular_vectors,
     polar,
     seeded_normal,
@@ -196,12 +197,14 @@ class _Iteration:
         right, left = bmm(right, within), bmm(left, turn.conj())
         dual, third, links = self._half(enlarged, 4, left)
         self.far, fourth, more = self._half(enlarged, 6, dual)
-        sizes = _diagonal(torch.stack([first, third, fourth, *links, *more]))
-        self.lean, relative = sizes[0] / sizes[1], sizes / sizes[..., :1]
-        if not bool(sizes[1:3, :, 0].min() > 0):
+        returning = _diagonal(torch.stack([third, fourth]))
+        if not bool(returning[..., 0].min() > 0):
             raise ValueError("the state has no environment: its tensors contract to zero")
-        self.spectra = (relative[1] * relative[2]) ** 0.25
-        return right, dual, relative[3:].amin(0) if links else relative[1:3].amin(0).sqrt()
+        halves = _relative(returning)
+        self.lean, self.spectra = _diagonal(first) / returning[0], (halves[0] * halves[1]) ** 0.25
+        if not links:
+            return right, dual, halves.amin(0).sqrt()
+        return right, dual, _relative(_diagonal(torch.stack(links + more))).amin(0)
 
     def _half(
         self, enlarged: Tensor, link: int, bases: Tensor
@@ -271,8 +274,8 @@ class _Iteration:
         self.right, self.dual = bmm(right, self.alignment), bmm(dual, self.alignment.conj())
 
     def _sides(self) -> Tensor:
-        half = bmm(self.edge.flatten(1, 2), self.corner.index_select(0, self.vertices.turned))
-        return bmm(self.corner, half.view(self.edge.shape).flatten(2)).view(self.edge.shape)
+        turned = self.corner.index_select(0, self.vertices.turned)
+        return sides_at_once(self.corner, self.edge, turned)
 
     def _bonds(self, sides: Tensor) -> Tensor:
         """The environment of the bond above each frame's site."""
@@ -303,6 +306,10 @@ def _diagonal(triangles: Tensor) -> Tensor:
     return triangles.diagonal(dim1=-2, dim2=-1).abs()
 
 
+def _relative(sizes: Tensor) -> Tensor:
+    return sizes / sizes[..., :1]
+
+
 def _resized(bases: Tensor, legs: int, chi: int, width: int) -> Tensor:
     """Matrices [(site, χ), state], cropped or padded with zeros."""
     if bases.shape[1:] == (legs * chi, width):
@@ -318,7 +325,7 @@ def _unit(tensors: Tensor) -> Tensor:
 
 
 def _in_phase(tensors: Tensor, like: Tensor) -> Tensor:
-    return tensors * (tensors.conj() * like).sum(tuple(range(1, tensors.ndim)), keepdim=True).sgn()
+    return tensors * dots(tensors.conj(), like).sgn()
 
 
 def _difference(first: Tensor, second: Tensor) -> Tensor:

@@ -70,42 +70,40 @@ def absorb(left: Tensor, up: Tensor, ket: Tensor, bra: Tensor) -> Tensor:
 
 def absorb_fused(left: Tensor, up: Tensor, layer: Tensor) -> Tensor:
     """`absorb` for many double layers a[frame, u, r, d, l], with edges for each or one for all."""
-    (frames, legs), i, j = layer.shape[:2], left.shape[1], up.shape[3]
-    pair = torch.bmm(left.flatten(1, 2), up.flatten(2)).view(-1, i, legs * legs, j)
-    layer = layer.permute(0, 3, 2, 4, 1).reshape(len(pair), -1, legs * legs)
-    pair = torch.bmm(layer, pair.transpose(1, 2).flatten(2)).view(frames, legs, legs, i, j)
-    return pair.transpose(2, 3).reshape(frames, legs * i, legs * j)
+    return Absorption(left, up, layer).value()
 
 
 class Absorption:
-    """`absorb_fused` of given tensors, with its transposes."""
+    """`absorb_fused` of given tensors. Its transposes need edges for each frame."""
 
     def __init__(self, left: Tensor, up: Tensor, layer: Tensor) -> None:
-        self._frames, self._chi, self._legs = left.shape[:3]
+        frames, legs = layer.shape[:2]
+        self._sizes = frames, legs, left.shape[1], up.shape[3]
         self._left, self._up = left.flatten(1, 2), up.flatten(2)
-        self._site = layer.permute(0, 3, 2, 4, 1).reshape(len(layer), self._legs**2, -1)
-        pair = torch.bmm(self._left, self._up).view(len(layer), self._chi, -1, self._chi)
+        pair = torch.bmm(self._left, self._up).view(-1, left.shape[1], legs * legs, up.shape[3])
+        self._site = layer.permute(0, 3, 2, 4, 1).reshape(len(pair), -1, legs * legs)
         self._pair = pair.transpose(1, 2).flatten(2)
 
     def value(self) -> Tensor:
-        legs, chi = self._legs, self._chi
-        result = torch.bmm(self._site, self._pair).view(-1, legs, legs, chi, chi)
-        return result.transpose(2, 3).reshape(-1, legs * chi, legs * chi)
+        frames, legs, i, j = self._sizes
+        result = torch.bmm(self._site, self._pair).view(frames, legs, legs, i, j)
+        return result.transpose(2, 3).reshape(frames, legs * i, legs * j)
 
     def back(self, cotangent: Tensor) -> tuple[Tensor, Tensor]:
         """The cotangents of `left` and `up`, as matrices."""
-        pair = torch.bmm(self._site.mT, self._by_legs(cotangent))
-        pair = pair.view(self._frames, -1, self._chi, self._chi).transpose(1, 2)
-        pair = pair.reshape(cotangent.shape)
+        frames, _, i, j = self._sizes
+        pair = torch.bmm(self._site.mT, self._by_legs(cotangent)).view(frames, -1, i, j)
+        pair = pair.transpose(1, 2).reshape(cotangent.shape)
         return torch.bmm(pair, self._up.mT), torch.bmm(self._left.mT, pair)
 
     def back_to_layer(self, cotangent: Tensor) -> Tensor:
+        frames, legs, _, _ = self._sizes
         site = torch.bmm(self._by_legs(cotangent), self._pair.mT)
-        return site.view(-1, *[self._legs] * 4).permute(0, 4, 2, 1, 3)
+        return site.view(frames, *[legs] * 4).permute(0, 4, 2, 1, 3)
 
     def _by_legs(self, matrices: Tensor) -> Tensor:
-        legs, chi = self._legs, self._chi
-        return matrices.view(-1, legs, chi, legs, chi).transpose(2, 3).reshape(-1, legs**2, chi**2)
+        frames, legs, i, j = self._sizes
+        return matrices.view(frames, legs, i, legs, j).transpose(2, 3).reshape(frames, -1, i * j)
 
 
 def half_channel(edge: Tensor, right: Tensor, ket: Tensor, bra: Tensor) -> Tensor:
@@ -183,6 +181,12 @@ def grow(
 def side(lower_corner: Tensor, left: Tensor, upper_corner: Tensor) -> Tensor:
     """The left edge between its two corners."""
     return torch.tensordot(lower_corner, left @ upper_corner, dims=1)
+
+
+def sides_at_once(lower_corners: Tensor, left: Tensor, upper_corners: Tensor) -> Tensor:
+    """`side` for every frame."""
+    half = torch.bmm(left.flatten(1, 2), upper_corners).view(left.shape)
+    return torch.bmm(lower_corners, half.flatten(2)).view(left.shape)
 
 
 def add_column(

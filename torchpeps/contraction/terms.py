@@ -109,7 +109,7 @@ def _merged(
 ) -> tuple[list[tuple[int, int]], np.ndarray, np.ndarray]:
     """A half's last level, with one branch for all of a parent's strings that end in this half.
 
-    A bond in a rotating frame then costs three products, where it had nine.
+    A bond in a rotating frame then costs three products, and not nine.
     """
     ending: dict[int, list[int]] = {}
     for row, (parent, operator) in enumerate(branches):

@@ -14,6 +14,7 @@ from torchpeps.contraction.diagrams import (
     flip,
     open_columns,
     side,
+    sides_at_once,
 )
 from torchpeps.contraction.fixed_point import Fields, FixedPoint, select
 from torchpeps.contraction.terms import Strings, Terms
@@ -208,8 +209,7 @@ def _all_bonds(point: FixedPoint, fields: Fields, terms: list[Any]) -> Tensor:
     down, lower, left, upper, up, ket, bra = (
         point.neighbour(getattr(fields, x.field), x.turn) for x in _half_slots(0, HERE)
     )
-    sides = torch.bmm(lower, torch.bmm(left.flatten(1, 2), upper).view(left.shape).flatten(2))
-    halves = open_columns(sides.view(left.shape), up, down, ket, bra)
+    halves = open_columns(sides_at_once(lower, left, upper), up, down, ket, bra)
     facing = select(halves, point.cell.neighbours(2, RIGHT)[: len(terms)])
     densities = torch.einsum("nsSzrj,ntTjrz->nSTst", halves[: len(terms)], facing)
     values = (torch.stack(terms) * densities).flatten(1).sum(1)

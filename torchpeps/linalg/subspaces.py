@@ -22,6 +22,11 @@ def hermitian(matrices: Tensor) -> Tensor:
     return (matrices + matrices.mH) / 2
 
 
+def dots(first: Tensor, second: Tensor) -> Tensor:
+    """The sum of their product, with no conjugate, for each index of the first axis."""
+    return (first * second).sum(tuple(range(1, first.ndim)), keepdim=True)
+
+
 def times_thin(matrices: Tensor, columns: Tensor) -> Tensor:
     """The product with few columns. As rows they are up to twice as fast in MKL, also backward."""
     return (columns.mT @ matrices.mT).mT

@@ -22,6 +22,7 @@ from torchpeps import defaults
 from torchpeps.contraction.diagrams import Absorption, as_matrix
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.projectors import ROUND_TRIP, RoundTrip
+from torchpeps.linalg.subspaces import dots
 
 
 class _Halfway(NamedTuple):
@@ -150,12 +151,12 @@ class _Scale(NamedTuple):
     @staticmethod
     def of(new: Tensor, old: Tensor, weights: Tensor | float) -> "_Scale":
         gauge = old.conj() * weights
-        gauge = gauge / _dot(gauge, new)
-        factor = _dot(gauge, old)
+        gauge = gauge / dots(gauge, new)
+        factor = dots(gauge, old)
         return _Scale(new, gauge, factor, factor * new - old)
 
     def back(self, cotangent: Tensor) -> Tensor:
-        return (cotangent - self.gauge * _dot(cotangent, self.new)) * self.factor
+        return (cotangent - self.gauge * dots(cotangent, self.new)) * self.factor
 
 
 class _Link(NamedTuple):
@@ -218,8 +219,3 @@ def _turns(weights: Tensor) -> Tensor:
     gaps = (values[:, :, None] - values[:, None]) / sums
     unitary = gaps / (gaps**2 + defaults.CLOSE_VALUES**2)
     return torch.stack([unitary + 1, unitary - 1]) / (2 * sums)
-
-
-def _dot(first: Tensor, second: Tensor) -> Tensor:
-    """For each frame."""
-    return (first * second).sum(tuple(range(1, first.ndim)), keepdim=True)

@@ -26,6 +26,7 @@ from torchpeps import defaults
 from torchpeps.contraction.diagrams import Growth, channels, double_layer, grow
 from torchpeps.contraction.fixed_point import Fields, FixedPoint
 from torchpeps.grid import DOWN, DOWN_RIGHT, HERE, LEFT, UP, UP_LEFT
+from torchpeps.linalg.subspaces import dots
 from torchpeps.memory import cache_block
 from torchpeps.response.plane_wave import Wave
 
@@ -51,10 +52,8 @@ class LinearStep(ABC):
         # Each new tensor is divided by its overlap with these, which is 1 at the fixed point.
         self.corner_gauge = _dual(self.grown.corner, point.weights[:, None, :] ** 2)
         self.edge_gauge = _dual(self.grown.edge, point.edge_weights(LEFT, HERE) ** 2)
-        self._corner_scale = _overlap(
-            self.corner_gauge, point.neighbour(point.corner, 0, DOWN_RIGHT)
-        )
-        self._edge_scale = _overlap(self.edge_gauge, point.neighbour(point.edge, 0, DOWN))
+        self._corner_scale = dots(self.corner_gauge, point.neighbour(point.corner, 0, DOWN_RIGHT))
+        self._edge_scale = dots(self.edge_gauge, point.neighbour(point.edge, 0, DOWN))
         # Solvers measure an unknown by its effect, so that noise in faint states stalls nothing.
         self.edge_metric = metric(point.edge_weights())
         self.edge_metric = self.edge_metric / _norms(self.edge_metric * point.edge)
@@ -180,17 +179,13 @@ def metric(weights: Tensor) -> Tensor:
     return weights.clamp_min(1e-20) ** 0.25
 
 
-def _overlap(first: Tensor, second: Tensor) -> Tensor:
-    return (first * second).sum(tuple(range(1, first.ndim)), keepdim=True)
-
-
 def _norms(tensors: Tensor) -> Tensor:
-    return _overlap(tensors.conj(), tensors).real.sqrt()
+    return dots(tensors.conj(), tensors).real.sqrt()
 
 
 def _dual(tensors: Tensor, weights: Tensor) -> Tensor:
     dual = tensors.conj() * weights
-    return dual / _overlap(dual, tensors)
+    return dual / dots(dual, tensors)
 
 
 def _rescaled(change: Tensor, tensor: Tensor, gauge: Tensor, scale: Tensor) -> Tensor:
