@@ -1,6 +1,8 @@
 """What the benchmarks share: states, timing, and a fresh process for each measurement."""
 
+import json
 import multiprocessing
+import re
 import resource
 import time
 from collections.abc import Callable
@@ -38,6 +40,29 @@ def isolated(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     """The result, and the peak resident memory in GB of a process that did nothing else."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_with_peak, work, *arguments).result()
+
+
+def stored(folder: Path, name: str, work: Callable[[], Any]) -> Any:
+    """The work's result from its file, or None while another copy is at it.
+
+    Remove the `.busy` files that a killed copy leaves.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    file = folder / f"{file_stem(name)}.json"
+    if not file.exists():
+        try:
+            file.with_suffix(".busy").touch(exist_ok=False)
+        except FileExistsError:
+            return None
+        try:
+            file.write_text(json.dumps(work()))
+        finally:
+            file.with_suffix(".busy").unlink()
+    return json.loads(file.read_text())
+
+
+def file_stem(name: str) -> str:
+    return re.sub(r"[^0-9A-Za-z]+", "-", name)
 
 
 def row(*cells: object) -> None:

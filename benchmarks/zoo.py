@@ -5,15 +5,14 @@ silently wrong. It goes on where it stopped, and several copies can share the wo
 models by a part of their name, and `--D 2` one bond dimension.
 """
 
-import json
-import re
 import sys
 import warnings
 from argparse import ArgumentParser
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from measure import header, row
+from measure import file_stem, header, row, stored
 from zoo_models import Entry, entries
 
 from torchpeps import PEPS, Excitation, ground_state
@@ -59,20 +58,9 @@ def _levels(entry: Entry, peps: PEPS) -> tuple[str, bool]:
     return f"{text} ({', '.join(map(str, level.energies))})", bool(misses.max() < level.tolerance)
 
 
-def stored(name: str, entry: Entry, D: int, seed: int, folder: Path) -> dict[str, Any] | None:
-    """None while another copy is at it. Remove the `.busy` files that a killed copy leaves."""
-    file = folder / f"{re.sub(r'[^0-9A-Za-z]+', '-', name)}-D{D}-{seed}.json"
-    if not file.exists():
-        busy, checkpoint = file.with_suffix(".busy"), file.with_suffix(".npz")
-        try:
-            busy.touch(exist_ok=False)
-        except FileExistsError:
-            return None
-        try:
-            file.write_text(json.dumps(run(entry, D, seed, checkpoint)))
-        finally:
-            busy.unlink()
-    return json.loads(file.read_text())
+def stored_run(name: str, entry: Entry, D: int, seed: int, folder: Path) -> dict[str, Any] | None:
+    stem = file_stem(f"{name}-D{D}-{seed}")
+    return stored(folder, stem, partial(run, entry, D, seed, folder / f"{stem}.npz"))
 
 
 def table(names: list[str], D: int, folder: Path) -> int:
@@ -82,7 +70,7 @@ def table(names: list[str], D: int, folder: Path) -> int:
     for name, entry in entries().items():
         if names and not any(part in name for part in names):
             continue
-        runs = [found for seed in SEEDS[D] if (found := stored(name, entry, D, seed, folder))]
+        runs = [found for seed in SEEDS[D] if (found := stored_run(name, entry, D, seed, folder))]
         if len(runs) < len(SEEDS[D]):
             continue
         wrong += sum(found["verdict"] == "WRONG" for found in runs)
@@ -119,6 +107,5 @@ if __name__ == "__main__":
     parser.add_argument("--D", type=int, choices=list(SEEDS))
     parser.add_argument("--out", type=Path, default="runs/zoo")
     options = parser.parse_args()
-    options.out.mkdir(parents=True, exist_ok=True)
     sizes = [options.D] if options.D else SEEDS
     sys.exit(sum(table(options.names, D, options.out) for D in sizes) > 0)

@@ -102,6 +102,7 @@ TRIALS = 3  # short runs from different noise on a given state
 TRIAL_STEPS = 25
 GRACE_STEPS = 8  # before a trial that lags behind is given up
 TRIAL_TOLERANCE = 1e-3  # on the gradient; by then the energy tells two minima apart
+PITCH_TOLERANCE = 3e-4  # on the gradient, while a spiral's pitch is optimised
 HEAD_START_STEPS = 75  # of the trial that won, at most, before the full χ is first asked
 TRUNCATION_SLOPE = 1.0  # times the squared truncation: the gradient at which that ends
 GUIDED_STEPS = 25  # at a small χ, before the full one is asked again

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchpeps import defaults
 
 Shift = tuple[int, int]
+Position = tuple[int, ...]  # (x, y), or (x, y, layer) where that need not be 0
 Pattern = Sequence[Sequence[int]]
 
 HERE, UP, RIGHT, DOWN, LEFT = (0, 0), (0, 1), (1, 0), (0, -1), (-1, 0)
@@ -70,11 +71,11 @@ class Cell:
     def __len__(self) -> int:
         return len(self.positions)
 
-    def label(self, x: int, y: int) -> int:
-        """The pattern's entry at a lattice position."""
+    def label(self, x: int, y: int, layer: int = 0) -> int:
+        """The pattern's entry at a lattice position. All layers have the same pattern."""
         return self.pattern[-y % self.height][x % self.width]
 
-    def site(self, x: int, y: int) -> int:
+    def site(self, x: int, y: int, layer: int = 0) -> int:
         """The number of the site at a lattice position."""
         return self._sites[x % self.width, -(-y % self.height)]
 
@@ -87,6 +88,13 @@ class Cell:
         """Enough of those that leave the pattern alone to make all of them."""
         shifts = itertools.product(range(self.width + 1), range(self.height + 1))
         return [shift for shift in shifts if self.site(*shift) == self.site(0, 0)]
+
+    def folds(self) -> list[tuple[float, float]]:
+        """The momenta of the waves that repeat with the cell, (0, 0) first."""
+        steps = itertools.product(range(self.width), range(self.height))
+        momenta = [(math.tau * x / self.width, math.tau * y / self.height) for x, y in steps]
+        shifts = self.translations()
+        return [k for k in momenta if all(is_full_turn(k[0] * x + k[1] * y) for x, y in shifts)]
 
     def neighbours(self, turn: int = 0, shift: Shift = HERE) -> list[int]:
         """For each frame, the frame that lies `shift` away as seen from it, turned by `turn`."""

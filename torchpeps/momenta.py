@@ -14,8 +14,8 @@ from torchpeps import defaults
 from torchpeps.checks import positive_integer
 from torchpeps.diagnostics import warn
 
-Momentum = tuple[float, float]  # the phases q·a₁ and q·a₂
-MomentumLike = Any  # a label, a text such as "pi/2,0", or two numbers
+Momentum = tuple[float, ...]  # the phases q·a₁ and q·a₂; for stacked layers also q·a₃
+MomentumLike = Any  # a label, a text such as "pi/2,0", or its components
 PathLike = str | Sequence[MomentumLike] | None
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
@@ -37,8 +37,24 @@ class Reciprocal(NamedTuple):
         return Reciprocal(**parameters["zone"]) if parameters.get("zone") else SQUARE
 
     def cartesian(self, phases: Any) -> np.ndarray:
-        """Wave vectors [..., 2], in the inverse of the lattice's unit of length."""
+        """Wave vectors with as many components, in the inverse of the lattice's unit of length."""
         return np.asarray(phases) @ np.linalg.inv(self.vectors).T
+
+    def wave_vectors(self, phases: Any, qz: float = 0.0) -> np.ndarray:
+        """Cartesian rows (Qx, Qy, Qz) for rows of phases, with `qz` added across the layers."""
+        vectors = self.cartesian(phases)
+        return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1]))) + (0, 0, qz)
+
+    def phases(self, wave_vectors: np.ndarray) -> np.ndarray:
+        """The inverse of `wave_vectors`."""
+        return wave_vectors[..., : len(self.vectors)] @ np.transpose(self.vectors)
+
+    def completed(self, q: Sequence[float]) -> Momentum:
+        """With a phase for each of the lattice's vectors. Two phases mean Qz = 0."""
+        if len(q) == len(self.vectors):
+            return tuple(q)
+        vectors = np.array(self.vectors)
+        return *q, float(vectors[2, :2] @ np.linalg.solve(vectors[:2, :2], q))
 
 
 SQUARE = Reciprocal(
@@ -62,7 +78,7 @@ class Path(NamedTuple):
 
 
 def momentum(value: MomentumLike, zone: Reciprocal = SQUARE) -> Momentum:
-    """One momentum, from a label, from a text such as "π/2,0.5pi", or from two components."""
+    """One momentum, from a label, from a text such as "π/2,0.5pi", or from its components."""
     if isinstance(value, str):
         found = parse(value, zone)
         if len(found) != 1:
@@ -74,12 +90,17 @@ def momentum(value: MomentumLike, zone: Reciprocal = SQUARE) -> Momentum:
             f"single number {value:.4g}"
         )
     try:
-        qx, qy = (_component(_joined(x), zone) if isinstance(x, str) else float(x) for x in value)
+        q = [_component(_joined(x), zone) if isinstance(x, str) else float(x) for x in value]
     except (TypeError, ValueError):
-        raise ValueError(f"a momentum is two numbers (qx, qy) or a label; got {value!r}") from None
-    if not (math.isfinite(qx) and math.isfinite(qy)):
+        q = []
+    if len(q) not in (2, len(zone.vectors)):
+        raise ValueError(
+            "a momentum is a label or two numbers (qx, qy), or three if the lattice has a third "
+            f"vector; got {value!r}"
+        )
+    if not all(map(math.isfinite, q)):
         raise ValueError(f"the momentum {value!r} contains NaN or infinity")
-    return qx, qy
+    return zone.completed(q)
 
 
 def path(
@@ -105,7 +126,7 @@ def path(
     lengths = [math.dist(*segment) for segment in pairwise(zone.cartesian(stops).tolist())]
     momenta, labels = [stops[0]], {0: label(stops[0], zone)}
     for (start, end), count in zip(pairwise(stops), _intervals(lengths, points - 1), strict=True):
-        momenta += [(qx, qy) for qx, qy in np.linspace(start, end, count + 1)[1:].tolist()]
+        momenta += map(tuple, np.linspace(start, end, count + 1)[1:].tolist())
         labels[len(momenta) - 1] = label(end, zone)
     return Path(momenta, labels)
 
@@ -116,40 +137,50 @@ def label(q: Momentum, zone: Reciprocal = SQUARE) -> str:
         if math.dist(q, point) < 1e-12:
             return name
     parts = [{0: "0", 1: "π", -1: "-π"}.get(x / math.pi, f"{x / math.pi:.3g}π") for x in q]  # type: ignore[call-overload]
-    return f"({parts[0]}, {parts[1]})"
+    return f"({', '.join(parts)})"
 
 
 def parse(text: str, zone: Reciprocal, rlu: bool = False) -> list[Momentum]:
-    """Labels stand alone, and numbers pair up: as phases, or in reciprocal lattice units."""
+    """Labels stand alone, and numbers pair up: as phases, or in reciprocal lattice units.
+
+    For stacked layers, three numbers make one momentum if they stand alone or in brackets.
+    """
     momenta: list[Momentum] = []
     pending: list[str] = []
     # A dash between two labels or brackets joins them, and is no sign.
     joined = re.sub(
         r"(?i)(?<=[^\W\d]|[)\]'])\s*(?:->|[-–—→])+\s*(?=[(\[]|(?!pi|π)[^\W\d])", ",", _joined(text)
     )
-    for gap, word in re.findall(r"([\s,;()\[\]]*)([^\s,;()\[\]]+)", joined):
-        bare = pending and not _has_pi(pending[0]) and _component(pending[0], zone) != 0
-        if bare and gap.isspace() and word.lower().startswith(("pi", "π")):
-            raise ValueError(f"in {text!r} the space before {word} is ambiguous: write 2pi or 2,pi")
-        name = "Γ" if word.upper() in ("G", "GAMMA") else word.upper()
-        if name in zone.points and not pending:
-            momenta.append(momentum(zone.points[name]))
-        elif name in zone.points:
-            break
-        elif pending:
-            words, unit = (pending.pop(), word), math.tau if rlu else 1
-            if not rlu and "/" in "".join(words) and not _has_pi("".join(words)):
-                message = (
-                    f"({', '.join(words)}) is taken in radians. For reciprocal lattice units, "
+    for group in re.split(r"[()\[\]]", joined) if len(zone.vectors) == 3 else [joined]:
+        words = re.findall(r"([\s,;()\[\]]*)([^\s,;()\[\]]+)", group)
+        names = ["Γ" if word.upper() in ("G", "GAMMA") else word.upper() for _, word in words]
+        size = 3 if len(words) == len(zone.vectors) == 3 and not zone.points.keys() & names else 2
+        for (gap, word), name in zip(words, names, strict=True):
+            bare = pending and not _has_pi(pending[-1]) and _component(pending[-1], zone) != 0
+            if bare and gap.isspace() and word.lower().startswith(("pi", "π")):
+                raise ValueError(
+                    f"in {text!r} the space before {word} is ambiguous: write 2pi or 2,pi"
                 )
-                warn(message + "multiply by 2pi, or use lattice.rlu or --rlu", UserWarning)
-            momenta.append(momentum([unit * _component(part, zone) for part in words]))
-        else:
-            _component(word, zone)
-            pending.append(word)
-    if pending:
-        raise ValueError(f"in {text!r} a momentum has one component; write both, as in 'pi,0'")
+            if name not in zone.points:
+                _component(word, zone)
+                pending.append(word)
+            elif pending:
+                break
+            else:
+                momenta.append(momentum(zone.points[name], zone))
+            if len(pending) == size:
+                momenta.append(_from_words(pending, zone, rlu))
+                pending = []
+        if pending:
+            raise ValueError(f"in {text!r} a momentum has one component; write both, as in 'pi,0'")
     return momenta
+
+
+def _from_words(words: list[str], zone: Reciprocal, rlu: bool) -> Momentum:
+    if not rlu and "/" in "".join(words) and not _has_pi("".join(words)):
+        message = f"({', '.join(words)}) is taken in radians. For reciprocal lattice units, "
+        warn(message + "multiply by 2pi, or use lattice.rlu or --rlu", UserWarning)
+    return momentum([(math.tau if rlu else 1) * _component(word, zone) for word in words], zone)
 
 
 def _intervals(lengths: list[float], total: int) -> list[int]:

@@ -28,6 +28,7 @@ _OF_A_SEARCH = (
     "initial",
     "symmetry",
     "command",
+    "order",
 )
 
 

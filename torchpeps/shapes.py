@@ -3,13 +3,13 @@
 import itertools
 from collections.abc import Sequence
 
-from torchpeps.grid import Cell, Shift, from_frame
+from torchpeps.grid import Cell, Position, Shift, from_frame
 
-Places = tuple[Shift, ...]
+Places = tuple[Position, ...]
 
 SITE, BOND, ROW, PLAQUETTE, BLOCK = 1, 2, 3, 4, 6
 # By rising cost, and with their sites in the order in which they are contracted.
-_SHAPES: dict[int, Places] = {
+_SHAPES: dict[int, tuple[Shift, ...]] = {
     SITE: ((0, 0),),
     BOND: ((0, 0), (1, 0)),
     ROW: ((0, 0), (1, 0), (2, 0)),
@@ -27,7 +27,7 @@ SYMMETRIES: dict[int, list[tuple[int, ...]]] = {
 _BY_EXTENT = {(0, 0): SITE, (0, 1): BOND, (0, 2): ROW, (1, 1): PLAQUETTE, (1, 2): BLOCK}
 
 
-def smallest_window(places: Sequence[Shift]) -> int | None:
+def smallest_window(places: Sequence[Position]) -> int | None:
     short, long = sorted(max(axis) - min(axis) for axis in zip(*places, strict=True))
     return _BY_EXTENT.get((short, long))
 

@@ -3,10 +3,14 @@
 A term on pairs takes all those of a `shell` of neighbours, each once, or the `bond=(i, j, (x, y))`
 from atom i to atom j of the cell at x·a₁ + y·a₂, or a list of such bonds. A term on single atoms
 takes all, or the `atoms` named. Each is repeated in every cell.
+
+If the lattice has a third vector, `bond=(i, j, (x, y, z))` joins layers. Such a term is
+*decoupled*: each of its two spins sees only the other's mean value. So is a term that reaches too
+far for the tensors, and any term on two spins with `mean_field=True`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from functools import partial, reduce
 from itertools import combinations
 from numbers import Integral
 from typing import Any
@@ -24,28 +28,32 @@ __all__ = ["anisotropy", "biquadratic", "dm", "exchange", "field", "operator", "
 _BOHR_MAGNETON = 1000 * physical_constants["Bohr magneton in eV/T"][0]  # meV per tesla
 
 
-def exchange(J: Array, shell: int | None = None, *, bond: Any = None) -> Coupling:
+def exchange(
+    J: Array, shell: int | None = None, *, bond: Any = None, mean_field: bool = False
+) -> Coupling:
     """S_i·J·S_j, with a number, the three entries of a diagonal, or a 3×3 matrix."""
     matrix = spin_tensor(J, "J")
     if bond is None and not np.allclose(matrix, matrix.T, 1e-10, 0):
         raise ValueError("a J that is not symmetric depends on the bond's direction: give bond=")
-    return _on_pairs("exchange", J, shell, bond, lambda spins: _bilinear(matrix, spins))
+    return _on_pairs("exchange", J, shell, bond, partial(_bilinear, matrix), mean_field)
 
 
-def dm(D: Array, *, bond: Any) -> Coupling:
+def dm(D: Array, *, bond: Any, mean_field: bool = False) -> Coupling:
     """D·(S_i × S_j), the Dzyaloshinskii-Moriya term. Its sign follows the bond's direction."""
     matrix = np.cross(np.eye(3)[:, None], np.eye(3)) @ _vector(D, "D")
-    return _on_pairs("dm", D, None, bond, lambda spins: _bilinear(matrix, spins))
+    return _on_pairs("dm", D, None, bond, partial(_bilinear, matrix), mean_field)
 
 
-def biquadratic(B: float, shell: int | None = None, *, bond: Any = None) -> Coupling:
+def biquadratic(
+    B: float, shell: int | None = None, *, bond: Any = None, mean_field: bool = False
+) -> Coupling:
     """B·(S_i·S_j)²."""
     strength = _number(B, "B")
 
     def matrix(spins: list[float]) -> np.ndarray:
         return strength * np.linalg.matrix_power(_bilinear(np.eye(3), spins), 2)
 
-    return _on_pairs("biquadratic", B, shell, bond, matrix)
+    return _on_pairs("biquadratic", B, shell, bond, matrix, mean_field)
 
 
 def field(h: Array, atoms: Any = None) -> Coupling:
@@ -98,13 +106,15 @@ def ring(K: complex, sites: Sequence[Any] | None = None) -> Coupling:
     return Coupling(name, _loops if sites is None else _named(sites), matrix)
 
 
-def operator(matrix: Array, sites: Sequence[Any], name: str = "operator") -> Coupling:
+def operator(
+    matrix: Array, sites: Sequence[Any], name: str = "operator", *, mean_field: bool = False
+) -> Coupling:
     """Any matrix on these sites, as `kron` orders them. A site is `atom` or `(atom, (x, y))`.
 
     An atom of spin S is any system of 2S + 1 states.
     """
     array = as_tensor(matrix, name).numpy(force=True)
-    return Coupling(f"{name}(sites={sites})", _named(sites), lambda _: array)
+    return Coupling(f"{name}(sites={sites})", _named(sites), lambda _: array, _flag(mean_field))
 
 
 def _on_pairs(
@@ -113,6 +123,7 @@ def _on_pairs(
     shell: int | None,
     bond: Any,
     matrix: Callable[[list[float]], np.ndarray],
+    mean_field: bool,
 ) -> Coupling:
     if shell is not None and bond is not None:
         raise ValueError(f"{kind} takes shell or bond, but not both")
@@ -126,7 +137,7 @@ def _on_pairs(
             yield [lattice.site(each[0]), lattice.site(each[1:] if len(each) == 3 else each[1])]
 
     place = f"bond={bond}" if bond is not None else f"shell={1 if shell is None else shell}"
-    return Coupling(f"{kind}({_brief(value)}, {place})", pairs, matrix)
+    return Coupling(f"{kind}({_brief(value)}, {place})", pairs, matrix, _flag(mean_field))
 
 
 def _on_atoms(call: str, atoms: Any, matrix: Callable[[np.ndarray], np.ndarray]) -> Coupling:
@@ -183,6 +194,12 @@ def _number(value: float, name: str) -> float:
     if (number := real_array(value, name)).ndim:
         raise ValueError(f"{name} must be one number; got {value!r}")
     return float(number)
+
+
+def _flag(mean_field: bool) -> bool:
+    if not isinstance(mean_field, bool | np.bool_):
+        raise ValueError(f"mean_field must be True or False; got {mean_field!r}")
+    return bool(mean_field)
 
 
 def _brief(value: Array) -> str:

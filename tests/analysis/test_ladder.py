@@ -3,7 +3,7 @@ import torch
 from helpers import EXCHANGE, SZ, close
 from zoo_models import shastry_sutherland
 
-from torchpeps import PEPS, Dispersion, Excitation, Model, StateWarning, ladder, models
+from torchpeps import PEPS, Dispersion, Excitation, Model, ladder, models
 from torchpeps.cli.main import main
 
 
@@ -27,11 +27,10 @@ def test_two_d_that_nearly_agree_still_cover_quantum_monte_carlo():
     assert 0.12 < result.energies - 2.13 < result.errors < 0.3
 
 
-def test_an_exact_product_state_gets_a_warning_and_no_small_bar():
-    with pytest.warns(StateWarning, match="does not use its D = 2"):
-        result = ladder(shastry_sutherland(0.3), (1, 2), ["G"])
-    close(result.energies, 1, 1e-9)
-    close(result.errors, 0.3, 1e-6)  # the gap is 0.8955
+def test_the_bar_of_an_exact_product_state_covers_the_series():
+    result = ladder(shastry_sutherland(0.3), (1, 2), ["G"])
+    close(result.by_D[1].energies, 1, 1e-9)
+    assert abs(result.energies - 0.8955) < 0.002 < result.errors < 0.05
 
 
 def test_exact_magnons_need_no_warning_at_any_d():

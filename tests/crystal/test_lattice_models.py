@@ -250,15 +250,10 @@ def test_built_in_lattice_models():
 @pytest.mark.parametrize(
     ("mistake", "cause"),
     [
-        (
-            lambda: Model.on(SQUARE, [exchange(1), exchange(1, 2), exchange(0.1, 5)]),
-            r"exchange\(0.1, shell=5\) reaches over 3×3",
-        ),
         (lambda: Model.on(SQUARE, [dm((0, 0, 1), bond=(0, 1, (1, 0)))]), "dm.*no atom 1"),
         (lambda: Model.on(SQUARE, [operator(noise(2, 2), [0])]), "not Hermitian"),
         (lambda: Model.on(SQUARE, [operator(np.eye(3), [0])]), "2×2 matrix"),
         (lambda: Model.on(SQUARE, exchange(1), grouping=[0, 0]), "do not tile"),
-        (lambda: Model.on(KAGOME, exchange(1), spin=2), "d = 125"),
         (lambda: Model.on(KAGOME, exchange(1), spin=(1, 1)), "each of the 3 atoms"),
         (lambda: Model.on(SQUARE, exchange((1, 2, 3)), frame=(1, 1)), "no axis of symmetry"),
         (lambda: exchange([[0, 1, 0], [0, 0, 0], [0, 0, 0]]), "give bond="),

@@ -14,6 +14,7 @@ ENTRIES = entries()
     "name",
     [
         "ferromagnet with DM, in a field",
+        "Shastry-Sutherland, J′ = 0.4",
         "Ising along x, field 4 along y",
         pytest.param("Ising stripes, field 2.5", marks=pytest.mark.slow),
         pytest.param("toric code, field 0.1", marks=pytest.mark.slow),
@@ -23,12 +24,6 @@ ENTRIES = entries()
 def test_a_model_agrees_with_its_independent_value(name):
     found = zoo.run(ENTRIES[name], D=2, seed=0)
     assert (found["verdict"], found["converged"]) == ("agrees", True)
-
-
-def test_exact_dimers_converge_and_their_levels_warn_of_the_unused_d():
-    found = zoo.run(ENTRIES["Shastry-Sutherland, J′ = 0.4"], D=2, seed=0)
-    assert (found["verdict"], found["converged"]) == ("agrees, and warns", True)
-    assert ["does not use its D" in text for text in found["said"]] == [True]
 
 
 def test_a_wrong_value_would_be_noticed():

@@ -57,7 +57,7 @@ def test_a_file_is_the_model_that_python_writes(tmp_path, content):
     ("old", "new", "message"),
     [
         ("shell = 2", "shel = 2", "line 15: exchange has no entry 'shel'"),
-        ("shell = 2", "shell = 9", "line 13: .*reaches over"),
+        ("shell = 2", "shell = 99", "line 13: .*above the limit"),
         ("[[dm]]", "[[dmi]]", "line 17: unknown name 'dmi'"),
         ("[0, 0, [1", "[0, 5, [1", "line 17: .*no atom 5"),
         ("-2.0", "-2,0", "line 11"),

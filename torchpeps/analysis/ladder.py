@@ -15,10 +15,11 @@ from torch import Tensor
 from torchpeps import defaults, momenta
 from torchpeps.checks import Device, positive_integer
 from torchpeps.contraction.network import Network
-from torchpeps.diagnostics import StateWarning, warn
-from torchpeps.environments.compatibility import check_model
+from torchpeps.diagnostics import StateWarning, Warner, warn
+from torchpeps.environments.compatibility import check_model, model_for
 from torchpeps.environments.environment import Environment
 from torchpeps.excitations.excitation import Excitation
+from torchpeps.groundstate.orders import is_open
 from torchpeps.groundstate.plan import CellChoice
 from torchpeps.groundstate.search import ground_state
 from torchpeps.groundstate.starts import used_bond_dimension
@@ -71,12 +72,14 @@ def ladder(
         size = given if isinstance(given, int) else given.D
         folder = None if checkpoint is None else Path(checkpoint) / f"D{size}"
         if isinstance(given, int):
+            # A product state would hand down the order of mean field.
+            below = [x for x, _ in found if x.D > 1 or not is_open(model, pattern)]
             peps = ground_state(
                 model,
                 given,
                 own_chi,
                 seed=seed,
-                initial=found[-1][0] if found else None,
+                initial=below[-1] if below else None,
                 pattern=pattern,
                 device=device,
                 checkpoint=folder and folder / "optimiser.npz",
@@ -157,6 +160,7 @@ def _from_D(rungs: list[_Rung], levels: Tensor) -> Tensor:
 def _product_rung(model: Model, peps: PEPS, like: Dispersion) -> _Rung:
     """D = 1 costs nothing, and is one more witness. It has few levels; the others are NaN."""
     with warnings.catch_warnings(action="ignore"):  # it need not be stable
+        model = model_for(peps, model, Warner())
         product = ground_state(model, 1, pattern=peps.pattern, progress=False)
         excitation = Excitation(product.peps, model, pairing=bool(like.parameters["pairing"]))
         levels = torch.full_like(like.energies, math.nan).view(len(like.momenta), -1)

@@ -12,7 +12,9 @@ from torchpeps.cli.ranks import Ranks, ranks
 from torchpeps.contraction.network import Network
 from torchpeps.environments.compatibility import check_model
 from torchpeps.groundstate.ansatz import check_class
+from torchpeps.groundstate.orders import is_open
 from torchpeps.groundstate.search import describe_search, ground_state
+from torchpeps.io import archive
 from torchpeps.io.runs import AnotherRun, require_same
 from torchpeps.models import Model
 from torchpeps.peps import PEPS
@@ -21,11 +23,11 @@ from torchpeps.peps import PEPS
 def find_ground_state(options: Namespace) -> bool:
     model = model_from(options)
     with ranks(options.device, options.out, options.alone) as team:
-        converged = [_found_and_told(rung, model, team) for rung in rungs(options)]
+        converged = [_found_and_told(rung, model, team) for rung in rungs(options, model)]
     return all(converged)
 
 
-def rungs(options: Namespace) -> list[Namespace]:
+def rungs(options: Namespace, model: Model) -> list[Namespace]:
     """The options for each D. Several D have a folder each, and start from the one below."""
     if options.D is None or len(options.D) == 1:
         return [Namespace(**vars(options) | {"D": options.D and options.D[0]})]
@@ -34,9 +36,21 @@ def rungs(options: Namespace) -> list[Namespace]:
     found: list[Namespace] = []
     start: dict[str, Path | None] = {}
     for D, _ in checked_rungs(options.D, None):
-        found.append(Namespace(**vars(options) | {"D": D, "out": options.out / f"D{D}"} | start))
-        start = {"initial": found[-1].out / "state.npz", "legs": None}
+        folder = options.out / f"D{D}"
+        # A product state would hand down the order of mean field.
+        after_product = found and found[-1].D == 1 and options.initial is None
+        if after_product and is_open(model, options.pattern) and not _began_from_a_state(folder):
+            start = {}
+        found.append(Namespace(**vars(options) | {"D": D, "out": folder} | start))
+        start = {"initial": folder / "state.npz", "legs": None}
     return found
+
+
+def _began_from_a_state(folder: Path) -> bool:
+    """As every run of format version 2 did after D = 1."""
+    files = (folder / name for name in ("state.npz", "optimiser.npz"))
+    records = (archive.read(file).metadata for file in files if file.exists())
+    return any(record.get("search", record).get("initial") for record in records)
 
 
 def _found_and_told(options: Namespace, model: Model, team: Ranks) -> bool:
@@ -50,6 +64,8 @@ def _found_and_told(options: Namespace, model: Model, team: Ranks) -> bool:
         print(f"energy per {unit} {record['energy']:.9f} ± {record['energy_error']:.0e}")
         if "ansatz" in record:
             print(f"ansatz: {record['ansatz']}, on the pattern {peps.pattern}")
+        if "order" in record:
+            print(f"order: {record['order']}")
         print(f"wrote {options.out / 'state.npz'}")
     return bool(record["converged"])
 

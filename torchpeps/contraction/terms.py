@@ -31,11 +31,30 @@ class Strings(NamedTuple):
         return Strings(operators, self.branches, self.coefficients.to(like))
 
 
+class Decoupled(NamedTuple):
+    """Terms whose energy is m·couplings·m/2, with the operators' mean values m on each site."""
+
+    operators: Tensor  # [a, S, s]
+    couplings: Tensor  # [(site, a), (site, b)]
+
+    def to(self, like: Tensor) -> "Decoupled":
+        """An imaginary operator has no mean value in a real state."""
+        operators = self.operators if like.is_complex() else self.operators.real
+        return Decoupled(operators.to(like), self.couplings.to(like))
+
+    def mean_fields(self, densities: Tensor) -> Tensor:
+        """The one-site term [site, S, s] that the other sites' density matrices make."""
+        means = densities.flatten(1) @ self.operators.flatten(1).mT
+        fields = (self.couplings @ means.flatten()).view(means.shape)
+        return torch.tensordot(fields, self.operators, dims=1)
+
+
 class Terms(NamedTuple):
     """For each size of window, one term for each of its copies in a cell."""
 
     local: LocalTerms
     windows: dict[int, list[Tensor | Strings]]
+    decoupled: Decoupled | None
 
     @staticmethod
     def of(local: LocalTerms, cell: Cell) -> "Terms":
@@ -47,16 +66,21 @@ class Terms(NamedTuple):
                 windows[group.size] = [
                     _strings(x, group.size, group.d) for x in group.windows(cell)
                 ]
-        return Terms(local, windows)
+        if (pairs := local.pair_couplings(cell)) is None:
+            return Terms(local, windows, None)
+        arrays = pairs.operators, pairs.at(np.zeros(3)).real
+        return Terms(local, windows, Decoupled(*map(torch.from_numpy, arrays)))
 
     @property
     def dtype(self) -> torch.dtype:
-        return torch.complex128 if self.local.is_complex else torch.float64
+        """That of their excitations, whose H_q may be complex through q's third component."""
+        real = not (self.local.is_complex or self.local.tells_up_from_down)
+        return torch.float64 if real else torch.complex128
 
     def to(self, like: Tensor) -> "Terms":
         """On its device and in its type, which must be complex if the terms are."""
         moved = {size: [term.to(like) for term in terms] for size, terms in self.windows.items()}
-        return Terms(self.local, moved)
+        return Terms(self.local, moved, self.decoupled and self.decoupled.to(like))
 
     def load(self, D: int) -> float:
         """How many tensors with χ²D⁴ entries the derivatives keep, for each site of the cell."""

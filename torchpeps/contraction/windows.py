@@ -198,9 +198,10 @@ def site_metrics(point: FixedPoint) -> Tensor:
     return torch.stack(metrics)
 
 
-def site_densities(point: FixedPoint) -> Tensor:
+def site_densities(point: FixedPoint, fields: Fields | None = None) -> Tensor:
     """For each site its density matrix [bra, ket], of trace 1."""
-    densities = [_site_density(*tensors) for tensors in LOG_NORM.arguments(point, point.background)]
+    around = LOG_NORM.arguments(point, fields or point.background)
+    densities = [_site_density(*tensors) for tensors in around]
     return torch.stack([density / density.trace() for density in densities])
 
 
@@ -227,4 +228,7 @@ def total(point: FixedPoint, fields: Fields, terms: Terms) -> Tensor:
         pairs = zip(copies, WINDOWS[size].arguments(point, fields), strict=False)
         values = [WINDOWS[size].function(term, *tensors) for term, tensors in pairs]
         sums.append(torch.stack(values).mean() * len(copies))
+    if terms.decoupled:
+        densities = site_densities(point, fields)
+        sums.append((terms.decoupled.mean_fields(densities) * densities).sum() / 2)
     return torch.stack(sums).sum()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchpeps import defaults
-from torchpeps.crystal.lattice import Lattice, Site, shifted
+from torchpeps.crystal.lattice import Lattice, Site, layer_of, shifted
 from torchpeps.spins import multiplicity
 
 
@@ -18,6 +18,7 @@ class Placed(NamedTuple):
     name: str
     matrix: np.ndarray
     sites: tuple[Site, ...]
+    decoupled: bool = False  # it acts through its mean field, and needs no window
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,6 +28,7 @@ class Coupling:
     name: str
     sites: Callable[[Lattice], Iterable[Sequence[Site]]]
     matrix: Callable[[list[float]], np.ndarray]  # from the spins of those sites
+    mean_field: bool = False
 
     def __repr__(self) -> str:
         return self.name
@@ -49,24 +51,34 @@ class Coupling:
         matrix = self.matrix([spins[atom] for atom, _ in sites])
         if matrix.shape not in ((size, size), (*sizes, *sizes)):
             raise ValueError(f"its sites need a {size}×{size} matrix; got the shape {matrix.shape}")
-        order = sorted(range(len(sites)), key=lambda n: sites[n][::-1])
+        joins_layers = len(set(map(layer_of, sites))) > 1
+        if (decoupled := joins_layers or self.mean_field) and len(sites) != 2:
+            raise ValueError("only a term on two spins can be decoupled, or join layers")
+        order = sorted(range(len(sites)), key=lambda n: (layer_of(sites[n]), sites[n][::-1]))
         matrix = matrix.reshape(sizes * 2).transpose(*order, *np.add(order, len(sites)))
         origin = np.negative(sites[order[0]][1])
-        return Placed(
-            self.name, matrix.reshape(size, size), tuple(shifted(sites[n], origin) for n in order)
-        )
+        moved = tuple(shifted(sites[n], origin) for n in order)
+        return Placed(self.name, matrix.reshape(size, size), moved, decoupled)
 
 
 def merged(couplings: Iterable[Placed]) -> list[Placed]:
     """One for each set of sites. Only these sums need be Hermitian, or have a symmetry."""
-    by_sites: dict[tuple[Site, ...], list[Placed]] = {}
+    by_sites: dict[tuple[tuple[Site, ...], bool], list[Placed]] = {}
     for coupling in couplings:
-        by_sites.setdefault(coupling.sites, []).append(coupling)
+        by_sites.setdefault((coupling.sites, coupling.decoupled), []).append(coupling)
     sums = []
-    for sites, parts in by_sites.items():
+    for (sites, decoupled), parts in by_sites.items():
         name, matrix = " + ".join(x.name for x in parts), np.sum([x.matrix for x in parts], axis=0)
         if np.linalg.norm(matrix - matrix.conj().T) > 1e-10 * np.linalg.norm(matrix):
             raise ValueError(f"{name} is not Hermitian; add its adjoint")
         if matrix.any():
-            sums.append(Placed(name, (matrix + matrix.conj().T) / 2, sites))
+            sums.append(Placed(name, (matrix + matrix.conj().T) / 2, sites, decoupled))
     return sums
+
+
+def strength(coupling: Placed, spins: Sequence[float]) -> float:
+    """Its size as an exchange constant: |J| for J·S·S between equal spins."""
+    lengths = [math.sqrt(spins[atom] * (spins[atom] + 1)) for atom, _ in coupling.sites]
+    values = np.linalg.eigvalsh(coupling.matrix)
+    size = float(abs(values - values.mean()).max()) / lengths[0]
+    return size / max(lengths[1:], default=1)

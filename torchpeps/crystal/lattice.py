@@ -1,7 +1,7 @@
 """A two-dimensional crystal: its atoms, their neighbours and its Brillouin zone."""
 
 import math
-from itertools import product
+from itertools import product, zip_longest
 from numbers import Integral
 from operator import index
 from typing import Any
@@ -10,19 +10,22 @@ import numpy as np
 
 from torchpeps import defaults
 from torchpeps.checks import Array, positive_integer, real_array
-from torchpeps.grid import Shift
+from torchpeps.grid import Position, Shift
 from torchpeps.momenta import SQUARE, Momentum, Reciprocal
 
-Site = tuple[int, Shift]  # an atom, and the cell that it lies in
+Site = tuple[int, Position]  # an atom, and the cell that it lies in
 Bond = tuple[int, int, Shift]  # from an atom of the cell at the origin to one of another
 
 
 class Lattice:
-    """Atoms that repeat along two vectors. Lengths are in any unit; form factors need ångströms.
+    """A layer of atoms, or a stack of layers. Lengths are in any unit; form factors need ångströms.
 
     Args:
-        vectors: a₁ and a₂ as rows of Cartesian components.
-        positions: a row for each atom, in fractions of a₁ and a₂. A third number is its height.
+        vectors: a₁ and a₂ as rows of Cartesian components, in the xy plane. A third row a₃ leads
+            from one layer to the next.
+        positions: a row for each atom, in fractions of the vectors. If there are only two vectors,
+            a third number is the atom's height.
+        name: for tables and plots.
         grouping: the default for `Model.on`.
         spin_axes: the spins' x, y and z as Cartesian rows, which neutrons need. By default they are
             the lattice's own.
@@ -37,15 +40,9 @@ class Lattice:
         grouping: Any = None,
         spin_axes: Array = None,
     ) -> None:
-        vectors, positions = (
-            real_array(vectors, "vectors"),
-            np.atleast_2d(real_array(positions, "positions")),
-        )
-        if vectors.shape not in ((2, 2), (2, 3)) or vectors[:, 2:].any():
-            raise ValueError(
-                f"vectors must be two rows (x, y) in the plane; got {vectors.tolist()}"
-            )
-        self.vectors: np.ndarray = vectors[:, :2]
+        vectors, positions = _rows(vectors), np.atleast_2d(real_array(positions, "positions"))
+        self.vectors: np.ndarray = vectors[:2, :2]
+        self.stacking: np.ndarray | None = vectors[2] if len(vectors) == 3 else None
         lengths = np.linalg.norm(self.vectors, axis=1)
         if abs(np.linalg.det(self.vectors)) <= defaults.SAME_LENGTH * lengths.prod():
             raise ValueError("the lattice's vectors are parallel")
@@ -55,6 +52,10 @@ class Lattice:
             )
         positive_integer(len(positions), "the number of atoms", defaults.MOST_ATOMS)
         self.positions: np.ndarray = np.pad(positions, ((0, 0), (0, 3 - positions.shape[1])))
+        self._definition = vectors, self.positions.copy()
+        if self.stacking is not None:
+            step = np.append(self.stacking[:2] @ np.linalg.inv(self.vectors), self.stacking[2])
+            self.positions = self.positions * (1, 1, 0) + self.positions[:, 2:] * step
         self.name, self.grouping = name, grouping
         self.spin_axes = np.eye(3) if spin_axes is None else real_array(spin_axes, "spin_axes")
         if not is_rotation(self.spin_axes):
@@ -68,7 +69,24 @@ class Lattice:
 
     @property
     def zone(self) -> Reciprocal:
-        """Γ, K and M if the cell is hexagonal, and otherwise Γ, X, Y, M and S."""
+        """Γ, K and M if the cell is hexagonal, and otherwise Γ, X, Y, M and S.
+
+        Stacked layers also have Z, halfway to the next zone across the layers.
+        """
+        plane = self._plane_zone()
+        if self.stacking is None:
+            return plane
+        zone = plane._replace(vectors=self._definition[0].tolist())
+        points = {name: zone.completed(q) for name, q in plane.points.items()}
+        return zone._replace(points={**points, "Z": (0.0, 0.0, math.pi)})
+
+    def arguments(self) -> dict[str, Any]:
+        """Those with which `Lattice` makes these atoms again."""
+        vectors, positions = self._definition
+        own = {"vectors": vectors, "positions": positions}
+        return own | {"name": self.name, "spin_axes": self.spin_axes}
+
+    def _plane_zone(self) -> Reciprocal:
         (first, cross), (_, second) = self.vectors @ self.vectors.T
         if max(abs(first - second), abs(2 * abs(cross) - first)) > 2 * defaults.SAME_LENGTH * first:
             return SQUARE._replace(vectors=self.vectors.tolist())
@@ -82,12 +100,12 @@ class Lattice:
         return Reciprocal(dict(points), "G,K,M,G", self.vectors.tolist())
 
     @staticmethod
-    def rlu(h: float, k: float) -> Momentum:
-        """The momentum h·b₁ + k·b₂, as the phases that every call takes."""
-        return math.tau * h, math.tau * k
+    def rlu(h: float, k: float, l: float | None = None) -> Momentum:  # noqa: E741
+        """The momentum h·b₁ + k·b₂ + l·b₃, as the phases that every call takes."""
+        return tuple(math.tau * number for number in (h, k, l) if number is not None)
 
     def bonds(self, shell: int = 1) -> list[Bond]:
-        """Each pair at the `shell`-th smallest distance once, as (i, j, cell of j)."""
+        """Each pair at the `shell`-th smallest distance in a layer, as (i, j, cell of j)."""
         shells: list[list[Bond]] = []
         radius = -1.0
         for length, bond in self._by_length(positive_integer(shell, "shell", defaults.MOST_SHELLS)):
@@ -100,7 +118,7 @@ class Lattice:
         """From an atom's number, or from that and its cell."""
         try:
             number, cell = (value, (0, 0)) if isinstance(value, Integral) else value
-            atom, x, y = map(index, (number, *cell))
+            atom, x, y, layer = map(index, (number, *cell, *[0] * (len(cell) == 2)))
         except (TypeError, ValueError):
             raise ValueError(
                 f"a site is an atom's number, or (atom, (x, y)) in whole cells; got {value!r}"
@@ -109,7 +127,9 @@ class Lattice:
             raise ValueError(
                 f"the lattice has no atom {atom}: they count from 0 to {len(self) - 1}"
             )
-        return atom, (x, y)
+        if layer and self.stacking is None:
+            raise ValueError(f"the cell {cell} lies in another layer; give Lattice a third vector")
+        return shifted((atom, (x, y)), (0, 0, layer))
 
     def patch(self) -> list[Site]:
         """The sites that a picture shows."""
@@ -118,12 +138,12 @@ class Lattice:
 
     def cartesian(self, site: Site) -> np.ndarray:
         *fractions, height = self.positions[site[0]]
-        return np.append(np.add(fractions, site[1]) @ self.vectors, height)
+        place = np.append(np.add(fractions, site[1][:2]) @ self.vectors, height)
+        return place if self.stacking is None else place + layer_of(site) * self.stacking
 
     def __repr__(self) -> str:
-        return (
-            f"Lattice({self.name}: {len(self)} in a cell, vectors {self.vectors.round(4).tolist()})"
-        )
+        vectors = self.vectors if self.stacking is None else self._definition[0]
+        return f"Lattice({self.name}: {len(self)} in a cell, vectors {vectors.round(4).tolist()})"
 
     def _by_length(self, shell: int) -> list[tuple[float, Bond]]:
         """All bonds that are no longer than this many of the shorter vector."""
@@ -144,7 +164,28 @@ class Lattice:
 
 
 def shifted(site: Site, shift: Any) -> Site:
-    return site[0], (site[1][0] + int(shift[0]), site[1][1] + int(shift[1]))
+    """The site in another cell. A cell has a third number only outside the layer 0."""
+    x, y, *layer = (a + int(b) for a, b in zip_longest(site[1], shift, fillvalue=0))
+    return site[0], (x, y, *filter(None, layer))
+
+
+def layer_of(site: Site) -> int:
+    return sum(site[1][2:])
+
+
+def _rows(vectors: Array) -> np.ndarray:
+    """Two or three rows (x, y, z), of which the first two may come without z."""
+    if isinstance(vectors, list | tuple) and all(isinstance(x, list | tuple) for x in vectors):
+        vectors = [[*row, 0] if len(row) == 2 else row for row in vectors]
+    rows = real_array(vectors, "vectors")
+    if rows.shape not in ((2, 2), (2, 3), (3, 3)) or rows[:2, 2:].any():
+        raise ValueError(
+            "vectors must be two rows (x, y) in the plane, and perhaps a third row (x, y, z) that "
+            f"leads to the next layer; got {rows.tolist()}"
+        )
+    if len(rows) == 3 and not rows[2, 2]:
+        raise ValueError("the third vector leads to the next layer, so its z must not be zero")
+    return rows
 
 
 def is_rotation(matrix: np.ndarray) -> bool:

@@ -7,30 +7,38 @@ shifts on the grid, which are chosen so that the couplings need the smallest win
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from numbers import Integral
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchpeps import shapes
 from torchpeps.crystal.couplings import Placed
-from torchpeps.crystal.lattice import Lattice, Site, shifted
+from torchpeps.crystal.lattice import Lattice, Site, layer_of, shifted
 from torchpeps.grid import Cell, Shift
 from torchpeps.momenta import Momentum
 
 Grouping = Sequence[Any] | None
 _Member = tuple[int, Shift, int]  # a site's group, its supercell, and its place in the group
+_Support = frozenset[tuple[int, Shift]]  # the groups that a coupling touches, with their supercells
 
-_TOO_LONG = 10**6
-_MOST_GROUPS = 6  # `_options` tries shifts of up to two tensors, which hold no more
+_TOO_LONG = 10**6  # the cost of a coupling that fits no window, above that of all windows
+MOST_GROUPS = 6  # `_options` tries shifts of up to two tensors, which hold no more
 _COSTS = {shapes.SITE: 0, shapes.BOND: 1, shapes.ROW: 3, shapes.PLAQUETTE: 10, shapes.BLOCK: 60}
 _NEAR = sorted(
     product(range(-1, 2), range(-1, 2)),
     key=lambda shift: (np.abs(shift).sum(), shift[::-1] < (0, 0)),
 )
+
+
+class BondClass(NamedTuple):
+    """Couplings that are kept or decoupled together, so that the lattice keeps its symmetry."""
+
+    couplings: list[Placed]
+    loss: float  # if they fit no window: their share of all couplings' strength
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,27 +50,15 @@ class Layout:
     offsets: list[Shift]  # of each group on the grid
 
     @staticmethod
-    def of(lattice: Lattice, grouping: Grouping, couplings: list[Placed]) -> "Layout":
-        groups = _groups(lattice, lattice.grouping if grouping is None else grouping)
-        if len(groups) > _MOST_GROUPS:
-            raise ValueError(f"grouping has {len(groups)} groups, and the limit is {_MOST_GROUPS}")
+    def of(lattice: Lattice, groups: list[list[Site]], classes: list[BondClass]) -> "Layout":
+        """The first in which every coupling fits a window, or else that which loses least."""
         cells = _supercells(lattice, groups)
-        options = [min(_options(lattice, groups, x, couplings), key=itemgetter(0)) for x in cells]
+        options = [min(_options(lattice, groups, x, classes), key=itemgetter(0)) for x in cells]
         if not options:
             raise ValueError(
                 f"the groups {groups} do not tile the lattice, with each site in one of them"
             )
-        layout = min(options, key=lambda option: option[0] >= _TOO_LONG)[1]  # aligned, if it fits
-        for coupling in couplings:
-            for sites in layout.copies(coupling):
-                places = [layout.place(site)[0] for site in sites]
-                if shapes.smallest_window(places) is None:
-                    extent = "×".join(map(str, np.ptp(places, axis=0) + 1))
-                    raise ValueError(
-                        f"{coupling.name} reaches over {extent} tensors, and the most is 3×2 or "
-                        "2×3. Put more atoms on a tensor, with grouping="
-                    )
-        return layout
+        return min(options, key=lambda option: option[0] * (option[0] >= _TOO_LONG))[1]
 
     @property
     def atoms_per_tensor(self) -> int:
@@ -75,7 +71,7 @@ class Layout:
         return Cell([[self._group_at((x, -row))[0] for x in size] for row in size])
 
     def place(self, site: Site) -> tuple[Shift, int]:
-        """The position of a site's tensor, and its own number there."""
+        """The position of a site's tensor within its layer, and the site's own number there."""
         group, supercell, number = _member(site, self.groups, self.supercell)
         x, y = (supercell @ self.periods + self.offsets[group]).tolist()
         return (x, y), number
@@ -90,14 +86,19 @@ class Layout:
         cells = product(*map(range, self.supercell.diagonal()))
         return [[shifted(site, cell) for site in coupling.sites] for cell in cells]
 
+    def fits(self, coupling: Placed) -> bool:
+        """Whether a window holds each of its copies."""
+        copies = ([self.place(site)[0] for site in sites] for sites in self.copies(coupling))
+        return all(map(shapes.smallest_window, copies))
+
     def momentum(self, q: Momentum) -> Momentum:
         """The phases from one tensor to the next, from those along the lattice's vectors."""
-        kx, ky = np.linalg.solve(self.periods, self.supercell @ q).tolist()
+        kx, ky = np.linalg.solve(self.periods, self.supercell @ q[:2]).tolist()
         return kx, ky
 
     def phases(self, k: Momentum) -> Momentum:
         """The inverse of `momentum`."""
-        qx, qy = np.linalg.solve(self.supercell, self.periods @ k).tolist()
+        qx, qy = np.linalg.solve(self.supercell, self.periods @ k[:2]).tolist()
         return qx, qy
 
     def _group_at(self, position: Shift) -> tuple[int, Shift]:
@@ -105,9 +106,8 @@ class Layout:
         return next((group, found) for group, found in enumerate(steps) if found is not None)
 
 
-def _groups(lattice: Lattice, grouping: Grouping) -> list[list[Site]]:
-    if grouping is None:
-        return [_compact(lattice)]
+def checked_groups(lattice: Lattice, grouping: Grouping) -> list[list[Site]]:
+    """The sites of each tensor, from what the user wrote."""
 
     def is_site(entry: Any) -> bool:
         pair = isinstance(entry, Sequence) and len(entry) == 2
@@ -128,10 +128,14 @@ def _groups(lattice: Lattice, grouping: Grouping) -> list[list[Site]]:
     groups = [[lattice.site(site) for site in group] for group in lists]
     if len({len(group) for group in groups}) > 1 or not groups[0]:
         raise ValueError("the groups must have equally many sites")
+    if len(groups) > MOST_GROUPS:
+        raise ValueError(f"grouping has {len(groups)} groups, and the limit is {MOST_GROUPS}")
+    if any(layer_of(site) for group in groups for site in group):
+        raise ValueError("grouping must keep to one layer, so its cells are (x, y)")
     return groups
 
 
-def _compact(lattice: Lattice) -> list[Site]:
+def compact_cell(lattice: Lattice) -> list[Site]:
     """Each atom of a cell, in the cell where it is nearest to those before it."""
     group = [lattice.site(0)]
     for atom in range(1, len(lattice)):
@@ -165,15 +169,18 @@ def _supercells(lattice: Lattice, groups: list[list[Site]]) -> Iterator[np.ndarr
 
 
 def _options(
-    lattice: Lattice, groups: list[list[Site]], supercell: np.ndarray, couplings: list[Placed]
-) -> Iterator[tuple[int, Layout]]:
+    lattice: Lattice, groups: list[list[Site]], supercell: np.ndarray, classes: list[BondClass]
+) -> Iterator[tuple[float, Layout]]:
     """Layouts with their costs, the plainest first. Groups take their places one by one."""
     plain = Layout(lattice, groups, supercell, supercell, [])
-    supports = {
-        frozenset(_member(site, groups, supercell)[:2] for site in sites)
-        for coupling in couplings
-        for sites in plain.copies(coupling)
-    }
+    supports = [
+        {
+            frozenset(_member(site, groups, supercell)[:2] for site in sites)
+            for coupling in each.couplings
+            for sites in plain.copies(coupling)
+        }
+        for each in classes
+    ]
     for entries in sorted(
         product(range(-2, 3), repeat=4), key=lambda x: np.abs(np.subtract(x, (1, 0, 0, 1))).sum()
     ):
@@ -181,30 +188,37 @@ def _options(
         if a * d - b * c != len(groups):
             continue
         periods, offsets = np.reshape(entries, (2, 2)), [(0, 0)]
-
-        def cost(offsets: list[Shift], a: int = a, b: int = b, c: int = c, d: int = d) -> int:
-            placed = (x for x in supports if all(group < len(offsets) for group, _ in x))
-            windows = (
-                shapes.smallest_window(
-                    [
-                        (m * a + n * c + offsets[g][0], m * b + n * d + offsets[g][1])
-                        for g, (m, n) in x
-                    ]
-                )
-                for x in placed
-            )
-            return sum(_COSTS[size] if size else _TOO_LONG for size in windows)
-
+        cost = partial(_cost, classes, supports, entries)
         for _ in groups[1:]:
             free = [
                 x for x in _NEAR if all(_steps(np.subtract(x, y), periods) is None for y in offsets)
             ]
             offsets = min(([*offsets, x] for x in free), key=cost, default=offsets)
         if len(offsets) == len(groups):
-            yield (
-                min(cost(offsets), _TOO_LONG),
-                Layout(lattice, groups, supercell, periods, offsets),
+            yield cost(offsets), Layout(lattice, groups, supercell, periods, offsets)
+
+
+def _cost(
+    classes: list[BondClass],
+    supports: list[set[_Support]],
+    periods: tuple[int, ...],
+    offsets: list[Shift],
+) -> float:
+    """Of the couplings between the groups that have their places."""
+    (a, b, c, d), lost, windows = periods, 0.0, dict[_Support, int]()
+    for each, own in zip(classes, supports, strict=True):
+        sizes = {
+            x: shapes.smallest_window(
+                [(m * a + n * c + offsets[g][0], m * b + n * d + offsets[g][1]) for g, (m, n) in x]
             )
+            for x in own
+            if all(group < len(offsets) for group, _ in x)
+        }
+        if all(sizes.values()):
+            windows |= {x: _COSTS[size] for x, size in sizes.items() if size}
+        else:
+            lost += each.loss
+    return sum(windows.values()) + _TOO_LONG * (bool(lost) + 1000 * lost)
 
 
 def _member(site: Site, groups: list[list[Site]], supercell: np.ndarray) -> _Member:
@@ -212,7 +226,8 @@ def _member(site: Site, groups: list[list[Site]], supercell: np.ndarray) -> _Mem
         (group, steps, number)
         for group, members in enumerate(groups)
         for number, (atom, cell) in enumerate(members)
-        if atom == site[0] and (steps := _steps(np.subtract(site[1], cell), supercell)) is not None
+        if atom == site[0]
+        and (steps := _steps(np.subtract(site[1][:2], cell), supercell)) is not None
     )
 
 

@@ -8,6 +8,8 @@ from torchpeps import defaults
 from torchpeps.checks import Array
 from torchpeps.diagnostics import StateWarning, Warner
 from torchpeps.models import Model
+from torchpeps.models.crystal import Crystal
+from torchpeps.models.frames import Frame, exact_frame
 from torchpeps.peps import PEPS
 from torchpeps.spins import site_operator
 
@@ -21,22 +23,47 @@ def check_model(model: Model, d: int | None = None) -> None:
         raise ValueError(f"the model has physical dimension {model.d}, but the state has {d}")
 
 
-def check_frame(peps: PEPS, model: Model, warn: Warner) -> None:
-    """A tensor means nothing without its frame, if it has told which that is."""
+def model_for(peps: PEPS, model: Model, warn: Warner) -> Model:
+    """The model in the frame that the state records, unless the user has fixed another.
+
+    A tensor means nothing without its frame, so another one gets a warning.
+    """
     stored, turns = peps.metadata.get("basis"), peps.metadata.get("pitch")
-    if stored and model.crystal and stored != model.crystal.basis():
+    if stored and model.crystal:
+        if model.crystal.free and (adopted := _adopted(peps, model, model.crystal)):
+            return adopted
+        if stored == model.crystal.basis():
+            return model
         cause = f"was found in the frame {stored}, but the model has {model.crystal.basis()}"
     elif turns and not _turns_by(model, turns[0]):
         cause = (
             f"is a spiral with the pitch {turns}, but the model has no rotating frame of that pitch"
         )
     else:
-        return
-    warn(
-        "frame",
-        f"the state {cause}. Give the model the state's, with Model.on(..., frame=)",
-        StateWarning,
-    )
+        return model
+    advice = "Give the model the state's, with Model.on(..., frame=)"
+    if stored and model.crystal:
+        advice = (
+            "This model's spins or symmetry do not allow the state's; optimise a state for it"
+            if model.crystal.free
+            else "Leave out frame=, and the model takes the state's"
+        )
+    warn("frame", f"the state {cause}. {advice}", StateWarning)
+    return model
+
+
+def _adopted(peps: PEPS, model: Model, crystal: Crystal) -> Model | None:
+    """None if the model's spins or symmetries do not allow the state's frame."""
+    stored, cell = peps.metadata["basis"], peps.cell.joined(crystal.layout.cell)
+    frame: Frame | None = crystal.frame
+    if stored != crystal.basis():
+        frame = exact_frame(Frame.from_record(stored["frame"]), crystal.axes)
+    elif len(cell.joined(model.cell)) == len(cell):
+        cell = model.cell
+    if frame is None or stored["spins"] != crystal.tensor_spins:
+        return None
+    searched = model._is_described_by(peps.metadata.get("model"))
+    return model._in_frame(frame, cell, settled=searched)
 
 
 def operator_on(peps: PEPS, op: Array, name: str) -> Tensor:

@@ -12,7 +12,7 @@ from torchpeps.contraction.network import Network, unsettled
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
 from torchpeps.diagnostics import ConvergenceWarning, Warner
-from torchpeps.environments.compatibility import check_frame, check_model, operator_on
+from torchpeps.environments.compatibility import check_model, model_for, operator_on
 from torchpeps.environments.expectation import CellExpectation
 from torchpeps.environments.order import measure_order
 from torchpeps.grid import HERE, Cell, Shift
@@ -91,7 +91,7 @@ class Environment(nn.Module):
     def energy(self, model: Model) -> Tensor:
         """The energy per site, or per spin on a lattice. `.backward()` gives its exact gradient."""
         check_model(model, self.peps.d)
-        check_frame(self.peps, model, self._warn)
+        model = model_for(self.peps, model, self._warn)
         point = point_for(self._current(), model)
         tensors, terms = self._balanced(point.cell), Terms.of(model.local, point.cell)
         energy: Tensor = CellExpectation.apply(tensors, point, terms)
@@ -119,7 +119,7 @@ class Environment(nn.Module):
     def order(self, model: Model) -> SpinOrder:
         """The moment of each atom and the energy of each bond, for a model from `Model.on`."""
         check_model(model, self.peps.d)
-        check_frame(self.peps, model, self._warn)
+        model = model_for(self.peps, model, self._warn)
         return measure_order(self._current(), model.on_lattice("order"), model.name)
 
     def correlation(

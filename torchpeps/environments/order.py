@@ -71,12 +71,12 @@ class _Meter:
 
     def _energy(self, coupling: Placed) -> float:
         """Couplings that a translation of the cell relates are measured once."""
-        cell, places = self._point.cell, [self._crystal.layout.place(x) for x in coupling.sites]
-        (x, y), _ = places[0]
-        key = cell.site(x, y), *((px - x, py - y, n) for (px, py), n in places)
+        cell, places = self._point.cell, [self._crystal.place(x) for x in coupling.sites]
+        first = places[0][0]
+        key = cell.site(*first), coupling.name, *((*np.subtract(x, first), n) for x, n in places)
         if key not in self._energies:
-            term = self._crystal.on_tensors(coupling.matrix, coupling.sites)
-            terms = Terms.of(collected(iter([term]), self._crystal.local.d, cell), cell)
+            term = self._crystal.on_tensors(coupling.matrix, coupling.sites, coupling.decoupled)
+            terms = Terms.of(collected([term], self._crystal.local.d, cell), cell)
             self._energies[key] = float(
                 total(self._point, self._point.background, seen_by(self._point, terms)).real
             )

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 
 from torchpeps import defaults, momenta
@@ -41,8 +40,8 @@ class Curves(NamedTuple):
         self, probing: Probing, path: PathLike, points: int | None, qz: float, shape: Broadening
     ) -> StructureFactor:
         route = momenta.path(path, points, defaults.PATH_POINTS, self.geometry.zone)
-        heights = np.full(len(route.momenta), float(real_array(qz, "qz")))
-        branches = [branch.probes() for branch in probing.at(np.array(route.momenta), heights)]
+        vectors = self.geometry.zone.wave_vectors(route.momenta, float(real_array(qz, "qz")))
+        branches = [branch.probes() for branch in probing.at(vectors)]
         found = self.source([[probe.q for probe in branch] for branch in branches], None)
         parts, sources = (list(zip(*x, strict=True)) for x in (branches, found))
         poles, along = list(map(poles_of, parts, sources)), self._along(route, sources)

@@ -3,14 +3,14 @@
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchpeps import defaults, momenta
 from torchpeps.checks import Array, as_seed, positive_integer
 from torchpeps.contraction.bond_gauge import transformed
-from torchpeps.environments.compatibility import check_frame
+from torchpeps.diagnostics import Warner
+from torchpeps.environments.compatibility import check_model, model_for
 from torchpeps.environments.environment import Environment, check_environment
 from torchpeps.excitations.curves import Curves
 from torchpeps.excitations.neutrons import Neutrons
@@ -25,6 +25,7 @@ from torchpeps.excitations.zone.paths import along_legs, is_worth_it
 from torchpeps.excitations.zone.refinement import Refinement
 from torchpeps.excitations.zone.schemes import Grid
 from torchpeps.excitations.zone.zone import Zone
+from torchpeps.groundstate.search import GroundState
 from torchpeps.io.archive import File
 from torchpeps.models import Model
 from torchpeps.momenta import Momentum, MomentumLike, PathLike
@@ -45,7 +46,9 @@ class Excitation:
     model's frame, except those of the structure factors, which are the laboratory's.
 
     Args:
-        peps: the state, or an `Environment`, whose state, χ and method are then used.
+        peps: the state; or an `Environment`, whose state, χ and method are then used; or the
+            result of `ground_state`, which brings its model.
+        model: the Hamiltonian. One from `Model.on` takes the frame that the state records.
         chi, method, adjust_chi: as for `Environment`.
         projectors: "responding", or "frozen" for the paper's channel sums.
         norm_cut: leave out eigenvalues of N_q below this share of its largest. By default the cut
@@ -63,8 +66,8 @@ class Excitation:
     @torch.inference_mode(False)
     def __init__(
         self,
-        peps: PEPS | Environment,
-        model: Model,
+        peps: PEPS | Environment | GroundState,
+        model: Model | None = None,
         chi: int | None = None,
         *,
         method: str = "ctmrg",
@@ -77,6 +80,9 @@ class Excitation:
         pairing: bool = False,
     ) -> None:
         known = None
+        if isinstance(peps, GroundState):
+            model = model or peps.model
+            peps = peps.peps
         if isinstance(peps, Environment):
             if chi is None:
                 chi, adjust_chi = peps.truncation[:2]
@@ -84,6 +90,10 @@ class Excitation:
             method, peps = peps.method, peps.peps
         if not isinstance(peps, PEPS):
             raise TypeError(f"peps must be a PEPS, as in PEPS(tensor); got {type(peps).__name__}")
+        if model is None:
+            raise TypeError("Excitation needs a model, unless it is given a GroundState")
+        check_model(model, peps.d)
+        model = model_for(peps, model, Warner())
         settings = Settings.checked(
             peps.D, chi, method, adjust_chi, projectors, norm_cut, second_chi, tolerance, pairing
         )
@@ -99,10 +109,11 @@ class Excitation:
             "spins": model.crystal and model.crystal.tensor_spins,
         }
         self._solver = Solver(self._resolutions, model, self.parameters)
+        if self._resolutions.clusters is None:
+            self._resolutions.padded_product  # noqa: B018 (it warns of bonds that are not used)
         check_environment(self._resolutions.given, settings.chi, self._solver.warn)
-        check_frame(peps, model, self._solver.warn)
         record = peps._current_metadata()
-        searched = "ansatz" in record and record.get("model") == model.describe()
+        searched = "ansatz" in record and model._is_described_by(record.get("model"))
         if not searched:  # a search that was free to drop a mirror may still end with one
             self._resolutions.check_class()
 
@@ -119,7 +130,10 @@ class Excitation:
         point, gauge = self._resolutions.point, torch.linalg.inv(self._resolutions.gauge)
         if point is self._resolutions.given:
             return self.peps
-        return PEPS(list(transformed(point.ket[: len(point.cell)], gauge)), point.cell.site_pattern)
+        peps = PEPS(list(transformed(point.ket[: len(point.cell)], gauge)), point.cell.site_pattern)
+        if crystal := self.model.crystal:
+            peps.metadata["basis"] = crystal.basis()
+        return peps
 
     def lowest(
         self, q: MomentumLike, n: int = 1, *, seed: int = 0, charge: int | None = None
@@ -185,7 +199,7 @@ class Excitation:
             op: a one-site matrix, "Sx", "Sy" or "Sz"; by default the sum over these three, whose
                 poles also have the `tensor` of all components. With `Model.on` it acts on each atom
                 at its true position, and may be a list with one for each atom.
-            qz: the momentum across the plane, for atoms at several heights.
+            qz: a Cartesian momentum across the layers, which is added to each of the path.
             broadening: the half width at half maximum; by default 1% of the range of `omega`.
             omega: the energies at which to evaluate it, or how many, or a tuple of the first and
                 the last; by default up to twice the brightest band.
@@ -281,7 +295,9 @@ class Excitation:
 
     def _probes(self, op: Array, q: MomentumLike) -> list[Probe]:
         probing = Probing.of(op, self.model, self._resolutions.cell)
-        return [x.probes()[0] for x in probing.at(np.array([self._momentum(q)]), np.zeros(1))]
+        return [
+            x.probes()[0] for x in probing.at(self.model.zone.wave_vectors([self._momentum(q)]))
+        ]
 
     def _curves(
         self, interpolate: bool | float, running: Running, charge: int | None = None
@@ -289,7 +305,8 @@ class Excitation:
         tolerance = defaults.INTERPOLATION_TOLERANCE if interpolate is True else interpolate
 
         def source(branches: list[list[Momentum]], n: int | None) -> list[list[Levels]]:
-            if tolerance and is_worth_it(branches, self.model.on_tensors):
+            direct = self._resolutions.clusters is not None  # its levels cost less than a node
+            if tolerance and not direct and is_worth_it(branches, self.model.on_tensors):
                 return along_legs(Refinement(self._solver, running, tolerance), branches, n, charge)
             sweep = self._sweep([q for branch in branches for q in branch], n, charge, running)
             # Saved ones deserve their warnings too.
@@ -304,6 +321,8 @@ class Excitation:
     ) -> Sweep:
         solve = self.spectrum if n is None else partial(self.lowest, n=n, charge=charge)
         parameters = self.parameters | {"levels": n or "all", "charge": charge}
-        sweep = Sweep(solve, needed, parameters, running, self._resolutions.gauge.device, self.chi)
+        oldest = 3 if self._resolutions.clusters else 1  # earlier files lack the bound states
+        device = self._resolutions.gauge.device
+        sweep = Sweep(solve, needed, parameters, running, device, self.chi, oldest)
         sweep.complete()
         return sweep

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchpeps.diagnostics import Warner
 from torchpeps.excitations.confirmation import Candidates
+from torchpeps.excitations.decoupled import Decoupling, RandomPhase
 from torchpeps.excitations.origin import Origin
 from torchpeps.excitations.pairing.spectrum import spectrum as paired_spectrum
 from torchpeps.excitations.pencil import Eigenproblem, Operators, Pencil
@@ -15,6 +16,7 @@ from torchpeps.excitations.spectrum import spectrum
 from torchpeps.excitations.tangent import TangentSpace
 from torchpeps.excitations.unused_bonds import PaddedProduct
 from torchpeps.excitations.verdict import confirmed_levels, warn_about
+from torchpeps.grid import Cell
 from torchpeps.models.geometry import Geometry
 from torchpeps.momenta import Momentum
 from torchpeps.response.channel_sums import Tally
@@ -46,6 +48,9 @@ class Setting(Protocol):
     @property
     def padded_product(self) -> PaddedProduct | None: ...
 
+    @property
+    def decoupling(self) -> Decoupling | None: ...
+
     def precision(self, space: TangentSpace) -> Precision: ...
 
 
@@ -54,7 +59,7 @@ class LevelSolver:
 
     def __init__(self, resolutions: Setting, model: Geometry, parameters: dict[str, Any]) -> None:
         self.resolutions, self.model, self.parameters = resolutions, model, parameters
-        self.warn, self._product = Warner(), resolutions.padded_product
+        self.warn = Warner()
 
     @own_arithmetic()
     def spectrum(self, q: Momentum, charge: int | None = None) -> Levels:
@@ -66,14 +71,15 @@ class LevelSolver:
         return problem, (paired_spectrum if problem.main.operators.pairing else spectrum)(problem)
 
     def problem(self, q: Momentum, charge: int | None = None) -> Eigenproblem:
-        setting, (kx, ky) = self.resolutions, self.model.on_tensors(q)
+        setting, (kx, ky, kz) = self.resolutions, self.model.on_grid(q)
         main, second, origin = setting.main, setting.second, setting.origin
         space = TangentSpace(origin, (kx, ky), charge)
         if charge is not None and not space.bases:
-            _refuse(charge, TangentSpace(origin, (kx, ky)).charges)
+            refuse_charge(charge, TangentSpace(origin, (kx, ky)).charges)
         twofold = origin.two_sided(main.pairing)
         opposite = TangentSpace(origin, (-kx, -ky), charge) if twofold else None
-        pencil = Pencil(space, main, setting.precision(space), Tally(), opposite)
+        added = setting.decoupling and RandomPhase(setting.decoupling.couplings, (kx, ky, kz))
+        pencil = Pencil(space, main, setting.precision(space), Tally(), opposite, added)
         confirming = pencil.with_operators(second) if second else None
         return Eigenproblem(pencil, confirming, self.parameters["norm_cut"])
 
@@ -84,12 +90,17 @@ class LevelSolver:
         gradient = setting.gradient_norm * scale
         record = self.parameters, gradient
         levels = confirmed_levels(problem, found, count, scale, setting.gauge, *record)
-        if self._product:
-            from_D = self._product.errors(levels.q, levels.amplitudes) * scale
+        if product := setting.padded_product:
+            from_D = product.errors(self.model.on_grid(q), levels.amplitudes) * scale
             levels = replace(levels, errors=levels.errors + from_D)
+        if setting.decoupling:
+            levels = replace(levels, errors=levels.errors + setting.decoupling.error * scale)
+        return self.on_lattice(q, levels, setting.origin.point.cell)
+
+    def on_lattice(self, q: Momentum, levels: Levels, cell: Cell) -> Levels:
+        """With the lattice's momentum, and the phases of its atoms."""
         if crystal := self.model.crystal:
-            places = setting.origin.point.cell.positions
-            phases = [crystal.phases(place, q).tolist() for place in places]
+            phases = [crystal.phases(place, q).tolist() for place in cell.positions]
             levels = replace(levels, q=q, phases=levels.amplitudes.new_tensor(phases))
         return levels
 
@@ -99,7 +110,7 @@ class LevelSolver:
         return levels
 
 
-def _refuse(charge: object, charges: list[int]) -> None:
+def refuse_charge(charge: object, charges: list[int]) -> None:
     if charges:
         raise ValueError(f"no level has the charge {charge!r}; there are {sorted(set(charges))}")
     raise ValueError(

@@ -8,7 +8,6 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-import torch
 from scipy.constants import physical_constants
 
 from torchpeps.checks import Array, legs_of, positive_integer, real_array
@@ -48,10 +47,8 @@ class Neutrons:
         labels = {"quantity": "barn / (sr · spin · unit of ω)"}
         return Probing(partial(self._branches, cell), False, labels)
 
-    def _branches(self, cell: Cell, momenta: np.ndarray, heights: np.ndarray) -> list[Branch]:
-        lattice, found = self._crystal.lattice, []
-        vectors = np.column_stack([lattice.zone.cartesian(momenta), heights])
-        lengths = np.linalg.norm(vectors, axis=1)
+    def _branches(self, cell: Cell, vectors: np.ndarray) -> list[Branch]:
+        lengths, found = np.linalg.norm(vectors, axis=1), []
         factors = [x(lengths) / len(self._rotations) ** 0.5 for x in self._form_factors]
         for rotation in self._rotations:
             seen = vectors @ rotation
@@ -59,10 +56,8 @@ class Neutrons:
             across = np.eye(3) - units[:, :, None] * units[:, None]
             # The mean over directions, which Q = 0 lacks too.
             across[(lengths == 0) | self._isotropic] = math.sqrt(2 / 3) * np.eye(3)
-            place = seen[:, :2] @ lattice.vectors.T, seen[:, 2]
-            for moments, own in branches(self._moments, self._model, cell, *place, factors):
-                visible = torch.from_numpy(across).to(moments) @ moments.flatten(2)
-                found.append(Branch(visible.view(moments.shape), own))
+            for branch in branches(self._moments, self._model, cell, seen, factors):
+                found.append(branch._replace(coefficients=across @ branch.coefficients))
         return found
 
 

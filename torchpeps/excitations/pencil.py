@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.contraction.fixed_point import FixedPoint
+from torchpeps.excitations.decoupled import RandomPhase
 from torchpeps.excitations.matrices import by_layer_swap
 from torchpeps.excitations.operators import EffectiveOperators
 from torchpeps.excitations.precision import Precision, tightening
@@ -64,27 +65,54 @@ class Pencil(NamedTuple):
     precision: Precision
     tally: Tally
     opposite: TangentSpace | None = None  # at -q, if pairing needs it: for complex tensors
+    random_phase: RandomPhase | None = None  # if the model has decoupled terms
+    sign: int = 1  # -1 for the pencil at -q
 
     def times(self, vectors: Blocks, accuracy: float, norm_only: bool = False) -> Products:
         """With `norm_only`, every matrix but N counts as zero."""
-        rows, (space, operators, precision, tally, opposite) = self.space.pack(vectors), self
+        rows, (space, operators, precision, tally, opposite, *_) = self.space.pack(vectors), self
         if not len(rows):
             return Products(vectors, vectors, [x[:, :0] for x in (opposite or space).identity()])
         residual = precision.residual(accuracy)
-        h, n, *k = operators.apply(space.q, rows, residual, tally, precision.single, norm_only)
-        products = Products(space.unpack(h, vectors), space.unpack(n, vectors))
+        images = operators.apply(space.q, rows, residual, tally, precision.single, norm_only)
+        products = self._unpacked(images, vectors)
+        return products if norm_only else self._with_decoupled(products, vectors)
+
+    def decoupled_times(self, rows: Tensor) -> list[Tensor]:
+        """What the decoupled terms add to H, N and perhaps K, times rows B."""
+        assert self.random_phase
+        operators, precision = self.operators, self.precision.double
+
+        def norm(k: Momentum, rows: Tensor) -> Tensor:
+            residual = precision.residual(precision.for_energies)
+            return operators.apply(k, rows, residual, self.tally, False, True)[1]
+
+        h, *k = self.random_phase.products(
+            operators.point, norm, self.sign, rows, operators.pairing
+        )
+        return [h, 0 * h, *k]
+
+    def _with_decoupled(self, products: Products, vectors: Blocks) -> Products:
+        if self.random_phase is None:
+            return products
+        more = self._unpacked(self.decoupled_times(self.space.pack(vectors)), vectors)
+        k = products.k and more.k and list(map(torch.add, products.k, more.k))
+        return Products(list(map(torch.add, products.h, more.h)), products.n, k)
+
+    def _unpacked(self, images: list[Tensor], like: Blocks) -> Products:
+        space, opposite, (h, n, *k) = self.space, self.opposite, images
+        products = Products(space.unpack(h, like), space.unpack(n, like))
         if k and opposite:
-            return products._replace(k=conjugated(opposite.unpack(k[0].conj(), vectors)))
-        return products._replace(k=space.unpack(k[0], vectors)) if k else products
+            return products._replace(k=conjugated(opposite.unpack(k[0].conj(), like)))
+        return products._replace(k=space.unpack(k[0], like)) if k else products
 
     def with_operators(self, operators: Operators) -> "Pencil":
         """In the same coordinates at another χ, for which pairing has polished its own state."""
         if not operators.pairing or operators is self.operators:
             return self._replace(operators=operators)
         opposite = self.opposite and self.opposite.moved_to(operators.point)
-        return Pencil(
-            self.space.moved_to(operators.point), operators, self.precision, self.tally, opposite
-        )
+        space = self.space.moved_to(operators.point)
+        return self._replace(space=space, operators=operators, opposite=opposite)
 
     def within(self, frames: Blocks) -> PencilMap:
         """`times` in the coordinates of these frames, as LOBPCG takes it."""
@@ -111,14 +139,16 @@ class Pencil(NamedTuple):
         Where the step has the eigenvalue 1, as for a superposition of ordered states, only the
         second solve notices. So the matrices can be `checked` with one random product.
         """
-        space, operators, precision, tally, _ = self
+        space, operators, precision, tally, *_ = self
         residual, found = precision.residual(accuracy), None
         if isinstance(operators, EffectiveOperators):
             kernel = operators.kernel(precision.single, False, tally)
             with operators.halving(max(space.dimension, 2), kernel):
                 found = by_layer_swap(operators, space, residual, tally, precision.single)
-        if found is not None and (not checked or self._agrees(found[0], accuracy)):
-            return Products(*found)
+        if found is not None:
+            matrices = self._with_decoupled(Products(*found), space.identity())
+            if not checked or self._agrees(matrices.h, accuracy):
+                return matrices
         return self.times(space.identity(), accuracy)
 
     def _agrees(self, h: Blocks, accuracy: float) -> bool:

@@ -30,18 +30,19 @@ class Probe(NamedTuple):
 class Branch(NamedTuple):
     """One probe for each of many momenta of the laboratory, all shifted alike."""
 
-    operators: Tensor
+    coefficients: np.ndarray  # [momentum, component, operator]
+    basis: np.ndarray  # [operator, site, S, s]
     momenta: np.ndarray
 
     def probes(self) -> list[Probe]:
-        pairs = zip(self.operators, self.momenta.tolist(), strict=True)
-        return [Probe(operators, (qx, qy)) for operators, (qx, qy) in pairs]
+        operators = torch.from_numpy(np.tensordot(self.coefficients, self.basis, 1))
+        return list(map(Probe, operators, map(tuple, self.momenta.tolist())))
 
 
 class Probing(NamedTuple):
-    """What an experiment sees, at momenta [point, 2] with their heights qz."""
+    """What an experiment sees, at Cartesian wave vectors [point, 3]."""
 
-    at: Callable[[np.ndarray, np.ndarray], list[Branch]]
+    at: Callable[[np.ndarray], list[Branch]]
     components: bool  # whether the operators are the three of the spin
     labels: dict[str, Any]  # for the result's parameters
 
@@ -93,18 +94,17 @@ def branches(
     operators: AtomOperators,
     model: Geometry,
     cell: Cell,
-    momenta: np.ndarray,
-    heights: np.ndarray,
+    vectors: np.ndarray,
     factors: Sequence[np.ndarray] | None = None,
 ) -> list[Branch]:
     """Those whose structure factors add up to that of the laboratory's operators, per spin.
 
-    `factors` holds a number for each atom and momentum.
+    `factors` holds a number for each atom and wave vector.
     """
-    vectors = np.column_stack([model.zone.cartesian(momenta), heights])
+    momenta, to_tensors = model.zone.phases(vectors), model.to_grid[:, :2]
     smallest = defaults.NO_WEIGHT * max(map(np.linalg.norm, operators))
-    shape = len(momenta), len(operators[0]), len(cell), model.d, model.d
-    found: dict[Momentum, tuple[np.ndarray, np.ndarray]] = {}
+    components, spins = np.eye(len(operators[0])), len(cell) * model.spins_per_tensor
+    found: dict[Momentum, tuple[list[np.ndarray], list[np.ndarray], np.ndarray]] = {}
     for site, position in enumerate(cell.positions):
         for shift, part, atom, place in _parts(operators, model, position):
             if np.linalg.norm(part) <= smallest:
@@ -113,13 +113,13 @@ def branches(
             if first not in found:
                 moved = momenta + shift
                 own = moved - math.tau * np.rint(moved / math.tau) if any(shift) else momenta
-                found[first] = np.zeros(shape, complex), own
-            total, own = found[first]
-            phases = np.exp(1j * (vectors @ place + (shift - own) @ model.to_tensors @ position))
+                found[first] = [], [], own
+            coefficients, basis, own = found[first]
+            phases = np.exp(1j * (vectors @ place + (shift - own) @ to_tensors @ position))
             phases = phases if factors is None else phases * factors[atom]
-            total[:, :, site] += phases[:, None, None, None] * part
-    spins = len(cell) * model.spins_per_tensor
-    return [Branch(torch.from_numpy(total / spins**0.5), own) for total, own in found.values()]
+            coefficients.append(phases[:, None, None] * components / spins**0.5)
+            basis.append(part[:, None] * np.eye(len(cell), dtype=complex)[site, :, None, None])
+    return [Branch(np.concatenate(x, 2), np.concatenate(y), own) for x, y, own in found.values()]
 
 
 def poles_of(parts: Sequence[Probe], levels: Sequence[Levels]) -> Poles:
@@ -146,17 +146,18 @@ def _parts(operators: AtomOperators, model: Geometry, position: Shift) -> Iterat
         for m, part in enumerate(np.fft.fft(images, axis=0, norm="forward")):
             yield _Part((math.tau * m / len(images),) * 2, part, 0, np.array([*position, 0]))
         return
-    px, py = crystal.layout.phases(crystal.frame.pitch)
+    pitch = crystal.on_lattice(crystal.frame.angles.tolist())
     for n, site in enumerate(crystal.layout.sites(position)):
         atom, place = site[0], crystal.lattice.cartesian(site)
         parts = crystal.frame.parts(operators[atom], crystal.spins[atom])
         for m in sorted(parts, key=lambda m: (abs(m), -m)):
-            yield _Part((m * px, m * py), on_factor(parts[m], n, crystal.sizes), atom, place)
+            yield _Part(
+                tuple(m * x for x in pitch), on_factor(parts[m], n, crystal.sizes), atom, place
+            )
 
 
 def _folded(model: Geometry, cell: Cell, first: Momentum, second: Momentum) -> bool:
     """Momenta that the cell folds onto each other have the same levels, and interfere."""
-    offset = np.subtract(model.on_tensors(first), model.on_tensors(second))
-    return all(
-        abs(math.remainder(offset @ shift, math.tau)) < 1e-9 for shift in cell.translations()
-    )
+    offset = np.subtract(model.on_grid(first), model.on_grid(second))
+    shifts = [(0, 0, 1), *((x, y, 0) for x, y in cell.translations())]
+    return all(abs(math.remainder(offset @ shift, math.tau)) < 1e-9 for shift in shifts)

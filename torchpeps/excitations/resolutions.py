@@ -4,23 +4,27 @@ import math
 from dataclasses import replace
 from functools import cached_property, partial
 
+from torch import Tensor
+
 from torchpeps import defaults
-from torchpeps.contraction.fixed_point import FixedPoint
+from torchpeps.contraction.fixed_point import FixedPoint, select
 from torchpeps.contraction.network import Network, reconverge
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
 from torchpeps.contraction.windows import total
-from torchpeps.environments.compatibility import check_model
 from torchpeps.environments.environment import point_for
 from torchpeps.environments.expectation import seen_by
+from torchpeps.excitations.clusters import Clusters
+from torchpeps.excitations.decoupled import Decoupling
 from torchpeps.excitations.operators import EffectiveOperators
 from torchpeps.excitations.origin import Origin
 from torchpeps.excitations.pairing.polish import polished
 from torchpeps.excitations.precision import Precision
 from torchpeps.excitations.settings import Settings
 from torchpeps.excitations.tangent import TangentSpace
-from torchpeps.excitations.unused_bonds import PaddedProduct, check_use_of_bonds
+from torchpeps.excitations.unused_bonds import PaddedProduct, check_use_of_bonds, clusters_on
 from torchpeps.groundstate.ansatz import check_class
+from torchpeps.groundstate.starts import used_bond_dimension
 from torchpeps.memory import Footprint, budget
 from torchpeps.models import Model
 from torchpeps.peps import PEPS
@@ -44,7 +48,6 @@ class Resolutions:
         memory: float | str | None,
         known: FixedPoint | None,
     ) -> None:
-        check_model(model, peps.d)
         self._model, self._settings, self._known = model, settings, known
         self._state, self._cuts = Network.of(peps), Truncation(settings.chi, settings.adjust_chi)
         self.scale = model.scale
@@ -58,8 +61,9 @@ class Resolutions:
         footprint = Footprint.of(shape, symmetric, real, self._terms.load(peps.D))
         need = partial(footprint.levels, second_chi=settings.second_chi)
         available = budget(memory, peps.device)
-        footprint.require(need, settings.chi, available)
-        self._spare = (available - need(settings.chi)) / 2
+        chi = 1 if peps.D > 1 and used_bond_dimension(self.balanced) == 1 else settings.chi
+        footprint.require(need, chi, available)  # a product state's environment has one state
+        self._spare = (available - need(chi)) / 2
 
     @cached_property
     def given(self) -> FixedPoint:
@@ -135,7 +139,21 @@ class Resolutions:
     @cached_property
     def padded_product(self) -> PaddedProduct | None:
         """The first call warns about any state that does not use its D."""
-        return check_use_of_bonds(self._state, self.cell, self._model)
+        return check_use_of_bonds(self.balanced, self.cell, self._model)
+
+    @cached_property
+    def clusters(self) -> Clusters | None:
+        """They take the place of the operators if the state is an exact product at D > 1."""
+        return clusters_on(self.balanced, self.cell, self._model)
+
+    @property
+    def balanced(self) -> Tensor:
+        """The state's tensors on the cell."""
+        return select(self._state.balanced, self._state.cell.frames_on(self.cell)[: len(self.cell)])
+
+    @cached_property
+    def decoupling(self) -> Decoupling | None:
+        return Decoupling.of(self._model, self.main.point)
 
     def precision(self, space: TangentSpace) -> Precision:
         return Precision.of(space, self.tolerance)

@@ -6,7 +6,8 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.contraction.bond_gauge import transformed
 from torchpeps.diagnostics import ConvergenceWarning
-from torchpeps.excitations.level_solver import LevelSolver
+from torchpeps.excitations.clusters import Clusters
+from torchpeps.excitations.level_solver import LevelSolver, refuse_charge
 from torchpeps.excitations.lowest import lowest, rank
 from torchpeps.excitations.pairing.lowest import lowest as paired_lowest
 from torchpeps.excitations.pairing.susceptibility import check_susceptibility, susceptibility
@@ -29,8 +30,15 @@ class Solver(LevelSolver):
     resolutions: Resolutions
     model: Model
 
+    def spectrum(self, q: Momentum, charge: int | None = None) -> Levels:
+        if self.resolutions.clusters:
+            return self._cluster_levels(self.resolutions.clusters, q, charge, None)
+        return super().spectrum(q, charge)
+
     @own_arithmetic()
     def lowest(self, q: Momentum, n: int, seed: int = 0, charge: int | None = None) -> Levels:
+        if self.resolutions.clusters:
+            return self.told(self._cluster_levels(self.resolutions.clusters, q, charge, n))
         problem, coarse = self.problem(q, charge), self.resolutions.coarse
         if n > problem.main.space.dimension:
             _refuse(n, rank(problem, coarse))
@@ -73,7 +81,7 @@ class Solver(LevelSolver):
 
     @own_arithmetic()
     def susceptibility(self, parts: list[Probe]) -> Tensor:
-        total = 0.0
+        total, _ = 0.0, self.resolutions.padded_product  # which warns
         for components, q in parts:
             problem = self.problem(q)
             for operators in (x for x in components if x.norm() > defaults.NO_WEIGHT):
@@ -82,11 +90,52 @@ class Solver(LevelSolver):
                 total += found.value
         return self.resolutions.point.weights.new_tensor(total / self.model.scale)
 
+    def _cluster_levels(
+        self, clusters: Clusters, q: Momentum, charge: int | None, count: int | None
+    ) -> Levels:
+        """K vanishes on an eigenstate, so pairing changes only how charges are told."""
+        setting, unsigned = self.resolutions, bool(self.parameters["pairing"])
+        known = [] if clusters.charges is None else clusters.charges.astype(int).tolist()
+        known = list(map(abs, known)) if unsigned else known
+        if charge is not None and charge not in known:
+            refuse_charge(charge, known)
+        wanted = None if charge is None else {charge, -charge if unsigned else charge}
+        found = clusters.levels(self.model.on_grid(q), wanted)
+        if count and count > len(found.energies):
+            _refuse(count, len(found.energies))
+        energies, errors, flips = (
+            torch.from_numpy(x[:count]).to(setting.gauge.device) for x in found[:3]
+        )
+        charges = None if found.charges is None else energies.new_tensor(found.charges[:count])
+        spins, balanced = torch.from_numpy(clusters.spins).to(flips), setting.balanced.to(flips)
+        operators = flips[..., None] * spins.conj()[:, None]
+        tensors = (operators @ balanced.flatten(2)).view(-1, *balanced.shape)
+        levels = Levels(
+            self.model.on_tensors(q),
+            energies * setting.scale,
+            errors * setting.scale,
+            transformed(tensors, torch.linalg.inv(setting.gauge)).squeeze(1),
+            operators.conj().resolve_conj(),
+            chi=setting.given.chi,
+            second_chi=None,
+            norm_cut=0.0,
+            converged=True,
+            discarded=0,
+            steps=0,
+            solver_steps=0,
+            parameters=self.parameters,
+            charges=charges.abs() if unsigned and charges is not None else charges,
+        )
+        return self.on_lattice(q, levels, setting.cell)
+
     def _products(self, q: Momentum, rows: Tensor, norm_only: bool) -> list[Tensor]:
         tally, k = Tally(), self.model.on_tensors(q)
         products = self.resolutions.exact.apply(
             k, rows, defaults.RESPONSE_TOLERANCE, tally, norm_only=norm_only
         )
+        if self.resolutions.decoupling and not norm_only:
+            pencil = self.problem(q).main._replace(operators=self.resolutions.exact, tally=tally)
+            products = list(map(torch.add, products, pencil.decoupled_times(rows)))
         if not tally.converged:
             message = (
                 f"the environment's response at q = {label(q, self.model.zone)} did not converge"

@@ -24,7 +24,9 @@ class Sweep:
         running: Running,
         device: torch.device,
         chi: int,
+        oldest_format: int,
     ) -> None:
+        self._oldest_format = oldest_format
         self._solve, self._device, self._chi, self._running = solve, device, chi, running
         self._momenta = {file_name(q): q for q in momenta}
         self._folder = None if running.checkpoint is None else Path(running.checkpoint)
@@ -49,7 +51,9 @@ class Sweep:
         content = archive.read(file, "levels")
         with archive.complete(file):
             usable = content.metadata["converged"] and content.metadata["chi"] == self._chi
-        return usable or content.format_version > 1
+        return (
+            usable or content.format_version > 1
+        ) and content.format_version >= self._oldest_format
 
     def __getitem__(self, q: Momentum) -> Levels:
         if file_name(q) not in self._known and self._folder is not None:

@@ -5,14 +5,15 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.contraction.network import Network
 from torchpeps.diagnostics import StateWarning, warn
+from torchpeps.excitations.clusters import Clusters
 from torchpeps.grid import Cell
 from torchpeps.groundstate.starts import used_bond_dimension
 from torchpeps.linalg.subspaces import svd
 from torchpeps.models import Model
 from torchpeps.models.mean_field import MeanField, ProductState
 from torchpeps.momenta import Momentum
+from torchpeps.symmetry.search import find_charges
 
 
 class PaddedProduct:
@@ -27,6 +28,14 @@ class PaddedProduct:
             MeanField(model.local / model.scale),
             ProductState(cell, spins.numpy(force=True), 0),
         )
+
+    @property
+    def is_eigenstate(self) -> bool:
+        return self._field.variance(self._state) < defaults.EXACT_GAIN
+
+    def polished(self) -> ProductState:
+        """Without the last digits' noise, which would join levels that nothing joins."""
+        return self._field.relaxed(self._state.cell, self._state.spins + 0j)
 
     @property
     def exact(self) -> bool:
@@ -47,13 +56,11 @@ class PaddedProduct:
         return amplitudes.real.new_tensor(np.linalg.norm(leaked, axis=0))
 
 
-def check_use_of_bonds(state: Network, cell: Cell, model: Model) -> PaddedProduct | None:
-    """Warn if the state is one of a smaller D, and its levels are not exact all the same."""
-    D, used = state.balanced.shape[-1], used_bond_dimension(state.balanced)
+def check_use_of_bonds(tensors: Tensor, cell: Cell, model: Model) -> PaddedProduct | None:
+    """Warn if balanced tensors are those of a smaller D, unless their levels are exact."""
+    D, used = tensors.shape[-1], used_bond_dimension(tensors)
     if used == D:
         return None
-    sites = state.cell.frames_on(cell)[: len(cell)]
-    tensors = torch.stack([state.balanced[site] for site in sites])
     product = PaddedProduct(tensors, cell, model) if used == 1 else None
     if product is None or not product.exact:
         kind = "a product state" if product else f"one of D = {used}"
@@ -61,5 +68,29 @@ def check_use_of_bonds(state: Network, cell: Cell, model: Model) -> PaddedProduc
             f"the state does not use its D = {D}, for it is {kind}. That its levels agree with "
             "those of another D proves nothing"
         )
-        warn(message + ". Their errors include their variance" * bool(product), StateWarning)
+        if product and product.is_eigenstate:
+            message = (
+                f"the state is an exact product, and a zone or a susceptibility does not use its "
+                f"D = {D}: they change one tensor at a time. Excitation's own levels and paths do"
+            )
+        warn(message + ". The errors include each level's variance" * bool(product), StateWarning)
     return product
+
+
+def clusters_on(tensors: Tensor, cell: Cell, model: Model) -> Clusters | None:
+    """For balanced tensors at D > 1 that are a product and an eigenstate."""
+    D = tensors.shape[-1]
+    if D == 1 or used_bond_dimension(tensors) > 1:
+        return None
+    if not (product := PaddedProduct(tensors, cell, model)).is_eigenstate:
+        return None
+    state, terms = product.polished(), model.local / model.scale
+    sites = torch.from_numpy(state.spins + 0j).view(len(cell), -1, 1, 1, 1, 1)
+    if (charges := find_charges(sites, cell, terms)) is None:
+        return Clusters(terms, state, D, None, None)
+    if charges.group == "U(1)" and not charges.signed:  # such charges do not add up
+        return None
+    generators = (charges.spins * charges.table.flatten(1)[:, None] @ charges.spins.mH).numpy(
+        force=True
+    )
+    return Clusters(terms, state, D, generators, 2 if charges.group == "Z2" else None)

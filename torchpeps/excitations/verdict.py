@@ -137,7 +137,12 @@ def warn_about(levels: Levels, scale: float, warn: Warner) -> None:
         levels.energies + levels.errors.nan_to_num() < -defaults.UNSTABLE * scale
     ]
     if len(negative):
-        message = f"the state is unstable: it has the negative level {negative[0]:.4g} {place}"
-        if levels.parameters.get("pairing"):
-            message += ". With pairing, -x may also stand for the imaginary frequency ix"
-        warn("unstable", message, StateWarning)
+        pairing = bool(levels.parameters.get("pairing"))
+        warn_of_instability(float(negative[0]), levels.label, pairing, warn)
+
+
+def warn_of_instability(energy: float, momentum: str, pairing: bool, warn: Warner) -> None:
+    message = f"the state is unstable: it has the negative level {energy:.4g} at q = {momentum}"
+    if pairing:
+        message += ". With pairing, -x may also stand for the imaginary frequency ix"
+    warn("unstable", message, StateWarning)

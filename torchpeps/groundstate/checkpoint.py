@@ -23,7 +23,8 @@ class Checkpoint:
     """The runs of one search by name, finished or not. Without a file they stay in memory.
 
     Those of format version 1 belong to another search and other projectors. Of them the most
-    advanced tensors [site, ...] go on, as `inherited`.
+    advanced tensors [site, ...] go on, as `inherited`. A search that began before version 3 keeps
+    the order that it began with.
     """
 
     def __init__(self, file: archive.File | None, search: dict[str, Any]) -> None:
@@ -31,9 +32,11 @@ class Checkpoint:
         self.inherited: dict[str, Any] = {}
         self._file, self._search, self._due = file, search, -math.inf
         self._stored: archive.Archive | None = None
+        self.compares_orders = True
         if file is not None and Path(file).exists():
             content = archive.read(file, "checkpoint")
             require_same(file, content.metadata["search"], search)
+            self.compares_orders = content.metadata.get("compares_orders", False)
             if content.format_version == 1:
                 self.inherited = _most_advanced(content)
             else:
@@ -51,7 +54,8 @@ class Checkpoint:
             return
         tensors = {name: torch.tensor(x, device=device) for name, x in self._stored.arrays.items()}
         for name, numbers in self._stored.metadata["runs"].items():
-            self.runs[name] = _restored(tensors, f"{name}.", numbers, cell)
+            own = Cell(numbers["pattern"]) if "pattern" in numbers else cell
+            self.runs[name] = _restored(tensors, f"{name}.", numbers, own)
 
     def save(self, force: bool = False) -> None:
         start = time.monotonic()
@@ -63,8 +67,9 @@ class Checkpoint:
             tensors["slopes"] = torch.stack([run.gradient, *run.moves, *run.changes])
             arrays |= {f"{name}.{key}": value.numpy(force=True) for key, value in tensors.items()}
             numbers[name] = {key: getattr(run, key) for key in _RUN_NUMBERS}
-            numbers[name]["point"] = run.point.numbers()
-        archive.write(self._file, "checkpoint", arrays, {"search": self._search, "runs": numbers})
+            numbers[name] |= {"point": run.point.numbers(), "pattern": run.point.cell.pattern}
+        record = {"search": self._search, "runs": numbers, "compares_orders": self.compares_orders}
+        archive.write(self._file, "checkpoint", arrays, record)
         pause = (time.monotonic() - start) / defaults.CHECKPOINT_SHARE
         self._due = time.monotonic() + max(pause, defaults.CHECKPOINT_SECONDS)
 

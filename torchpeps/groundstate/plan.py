@@ -2,6 +2,7 @@
 
 from typing import Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +17,8 @@ from torchpeps.groundstate.landscape import Landscape
 from torchpeps.groundstate.simple_update import simple_update
 from torchpeps.models import Model
 from torchpeps.models.mean_field import MeanField, ProductState
-from torchpeps.models.order import Order, find_order
+from torchpeps.models.order import find_order
+from torchpeps.models.pitch import turned
 from torchpeps.peps import PEPS
 
 CellChoice = Pattern | Literal["auto"] | None
@@ -25,11 +27,12 @@ CellChoice = Pattern | Literal["auto"] | None
 class Plan(NamedTuple):
     """Tensors are in the ansatz's basis, and energies in units of the model's scale."""
 
+    model: Model
     ansatz: Ansatz
     landscape: Landscape
     product: ProductState  # the best one
     bases: Tensor  # its `bases()`
-    variance: float  # of its energy
+    variance: float  # of its energy, with decoupled terms as their mean field
     initial: Tensor | None
     outgrown: bool  # `initial` has a symmetry that the ansatz lacks
     complaint: str | None  # about the cell
@@ -38,6 +41,13 @@ class Plan(NamedTuple):
     @property
     def product_tensors(self) -> Tensor:
         return self.bases[:, 0, :, None, None, None, None]
+
+    def with_pitch(self, change: np.ndarray) -> "Plan":
+        """In a frame whose angles differ by so much."""
+        frame = turned(self.model.on_lattice("a pitch").frame, change)
+        model = self.model._in_frame(frame, self.model.cell)
+        terms = Terms.of(self.ansatz.terms(model), self.ansatz.cell).to(self.bases)
+        return self._replace(model=model, landscape=self.landscape._replace(terms=terms))
 
 
 def requested_cell(model: Model, D: int, initial: PEPS | None, pattern: CellChoice) -> Cell:
@@ -59,19 +69,27 @@ def requested_cell(model: Model, D: int, initial: PEPS | None, pattern: CellChoi
 
 
 def make_plan(
-    model: Model, D: int, initial: PEPS | None, pattern: CellChoice, device: Device
+    model: Model,
+    D: int,
+    initial: PEPS | None,
+    pattern: CellChoice,
+    device: Device,
+    product: ProductState | None = None,
 ) -> Plan:
+    """`product` is the state from which to start, if the order has been chosen."""
     cell, place = requested_cell(model, D, initial, pattern), available(device)
     field = MeanField(model.local / model.scale)
-    settled = model.crystal is not None and model.crystal.settled
-    order = Order(best := field.best(cell), best, None) if settled else find_order(field, cell)
-    if isinstance(pattern, str):
-        order = order._replace(given=order.best)
-    point_group = pattern is None or isinstance(pattern, str)
-    chosen = initial is not None or not point_group  # who picks a cell may know better
-    product, strong = order.given, order.gain > defaults.STRONG_ORDER
-    complaint = order.complaint(model.scale) if strong or order.spiral or not chosen else None
-    hopeless = strong and not chosen
+    point_group, complaint, hopeless = pattern is None or isinstance(pattern, str), None, False
+    if product is None and model.crystal and model.crystal.settled:
+        product = field.best(cell)
+    elif product is None:
+        order = find_order(field, cell)
+        if isinstance(pattern, str):
+            order = order._replace(given=order.best)
+        chosen = initial is not None or not point_group  # who picks a cell may know better
+        product, strong = order.given, order.gain > defaults.STRONG_ORDER
+        complaint = order.complaint(model.scale) if strong or order.spiral or not chosen else None
+        hopeless = strong and not chosen
 
     start = None if initial is None else initial.site_tensors(product.cell).detach().to(place)
     ansatz = choose_ansatz(model, product, point_group, start)
@@ -105,8 +123,8 @@ def _plan_for(
         outgrown = ansatz.kind == "complex" and not start.is_complex()
         start = landscape.allowed(ansatz.from_user(start))
         outgrown |= ansatz.kind != "C4v" and (has_mirror(start, 0) or has_mirror(start, 1))
-    variance = field.variance(product)
-    return Plan(ansatz, landscape, product, bases, variance, start, outgrown, None, False)
+    variance = field.variance(product, exact=False)
+    return Plan(model, ansatz, landscape, product, bases, variance, start, outgrown, None, False)
 
 
 def _exact_with_c4v(plan: Plan) -> Plan | None:

@@ -1,6 +1,6 @@
 """The ground state, grown from the best product state one bond dimension at a time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
@@ -10,17 +10,20 @@ from torchpeps import defaults
 from torchpeps.checks import Device, as_seed, positive_integer
 from torchpeps.contraction.network import converge, unsettled
 from torchpeps.contraction.truncation import Truncation
-from torchpeps.diagnostics import ConvergenceWarning, StateWarning, warn
-from torchpeps.environments.compatibility import check_model
+from torchpeps.diagnostics import ConvergenceWarning, StateWarning, Warner, warn
+from torchpeps.environments.compatibility import check_model, model_for
 from torchpeps.grid import Cell
 from torchpeps.groundstate.checkpoint import Checkpoint
 from torchpeps.groundstate.descent import Descent, joined
+from torchpeps.groundstate.orders import TRIAL_D, Order, compared, is_open, order_of
 from torchpeps.groundstate.plan import CellChoice, Plan, make_plan, requested_cell
 from torchpeps.groundstate.stages import Stages
 from torchpeps.groundstate.symmetric_start import keeping
 from torchpeps.io.archive import File
 from torchpeps.memory import Footprint, budget
 from torchpeps.models import Model
+from torchpeps.models.candidates import Candidates
+from torchpeps.models.pitch import free_directions
 from torchpeps.peps import PEPS
 from torchpeps.progress import logger
 from torchpeps.symmetry.search import group_named
@@ -39,6 +42,12 @@ class GroundState:
         ansatz: the class of tensors that was searched: "C4v", "no mirror" or "complex". A C4v
             tensor is real in a suitable basis of the spins, which need not be the model's.
         cause: why it did not converge, if it did not.
+        model: the model in the frame of the order that was found.
+        order: that order's `name` and `propagation_vector`. It is None for a model without a
+            lattice, unless `pattern="auto"`.
+        orders: each order that was tried, by ascending `energy`. If there are several, these are
+            the energies of short trials at D = 2.
+        close_orders: those of them that lie too close to the best one to be ruled out.
     """
 
     peps: PEPS
@@ -50,6 +59,10 @@ class GroundState:
     history: list[float]
     ansatz: str = "C4v"
     cause: str | None = None
+    model: Model | None = None
+    order: Order | None = None
+    orders: list[Order] = field(default_factory=list)
+    close_orders: list[Order] = field(default_factory=list)
 
     def __repr__(self) -> str:
         cell = f", pattern={self.peps.pattern}" if len(self.peps.cell) > 1 else ""
@@ -57,6 +70,11 @@ class GroundState:
             f"GroundState(energy={self.energy:.8f} ± {self.energy_error:.0e}, D={self.peps.D}, "
             f"chi={self.chi}, ansatz={self.ansatz!r}{cell}, steps={len(self.history) - 1}, "
             f"converged={self.converged})"
+            + f"\norder: {self.order}" * bool(self.order)
+            + "".join(
+                f"\ntoo close to tell at D = {min(self.peps.D, TRIAL_D)}: {x}"
+                for x in self.close_orders
+            )
         )
 
 
@@ -79,12 +97,18 @@ def ground_state(
 ) -> GroundState:
     """Minimise the energy per site by L-BFGS with the implicit gradient.
 
+    For a model from `Model.on` without `frame=`, and with `pattern="auto"`, it first compares the
+    plausible magnetic orders by their energies at D = 2, and it optimises a spiral's pitch.
+
     Args:
+        D: the bond dimension of the state.
         chi: as for `Environment`.
-        initial: a state to start from. Bond states that it does not use are filled with noise.
-        pattern: the cell, or "auto" for the one that the model's order needs in mean field. With
-            none it is the model's own, and a warning tells if that is too small. `[[0]]` is one
-            site without the point group, which otherwise is kept where it does no harm.
+        seed: for the noise in the starts.
+        initial: a state to start from, whose order and frame are kept. Bond states that it does not
+            use are filled with noise.
+        pattern: the cell, or "auto" to compare cells. With none, a model without a lattice keeps
+            its own, and a warning tells if that is too small. `[[0]]` is one site without the
+            point group, which otherwise is kept where it does no harm.
         symmetry: "U(1)" or "Z2", to keep such a symmetry of the model exactly, about whichever
             axis. Levels then have charges. It may cost energy, since it fixes those of the bonds.
         device: by default that of `initial`, or the CPU.
@@ -108,32 +132,74 @@ def ground_state(
     settings = describe_search(model, D, chi, seed, initial, pattern, symmetry)
     saved = Checkpoint(checkpoint, settings)
     device = device or ("cpu" if initial is None else initial.device)
-    plan = make_plan(model, D, saved.inherited_state(cell) or initial, pattern, device)
-    plan = keeping(settings["symmetry"], plan, D) if symmetry is not None else plan
-    terms, cell = plan.landscape.terms, plan.landscape.cell
-    shape, real = (len(cell), model.d, D), not plan.bases.is_complex()
-    footprint = Footprint.of(shape, plan.landscape.symmetric, real, terms.load(D))
+    initial = saved.inherited_state(cell) or initial
+    free = model.crystal is not None and model.crystal.free
+    open_order = initial is None and is_open(model, pattern)
+    if open_order and saved.compares_orders:
+        candidates = Candidates(model)
+        plans = [
+            make_plan(x.model, D, None, pattern, device, x.product) for x in candidates.plausible
+        ]
+        beyond = candidates.unreachable()
+    else:
+        model = model if initial is None else model_for(initial, model, Warner())
+        plans, beyond, free = [make_plan(model, D, initial, pattern, device)], None, False
+    _check_memory(plans[0], D, chi, memory)
+    if plans[0].complaint:
+        warn(plans[0].complaint + ". The search ends early" * plans[0].hopeless, StateWarning)
+    saved.restore(plans[0].landscape.cell, plans[0].bases.device)
+    searches = [
+        Stages(
+            plan, saved, seed, tolerance, max_steps, progress, f"order {n + 1}, " * (len(plans) > 1)
+        )
+        for n, plan in enumerate(plans)
+    ]
+    for search in searches if free else ():
+        search.pitch_directions = free_directions(search.plan.model.on_lattice("a pitch"))
+    stages, orders, rivals = compared(searches, D, chi, beyond)
+    if symmetry is not None:
+        plan = keeping(settings["symmetry"], stages.plan, D)
+        stages = replace(stages, plan=plan, prefix="symmetric, " * bool(orders))
+    plan = stages.plan
+    _check_memory(plan, D, chi, memory)
+    if progress is not False:
+        logger.info(
+            "ansatz: %s, on the pattern %s", plan.ansatz.kind, plan.ansatz.cell.site_pattern
+        )
+    runs = stages.optimum(D, chi)
+    result = _report(runs, stages, chi)
+    if model.crystal or open_order:
+        order = order_of(stages.plan, runs[-1])._replace(energy=result.energy)
+        result = replace(result, order=order, orders=orders or [order], close_orders=rivals)
+    if result.cause and not plan.hopeless:
+        warn(f"the ground state did not converge: {result.cause}", ConvergenceWarning)
+    if rivals and D > 1:
+        warn(_too_close(orders[0], rivals[0]), StateWarning)
+    record = ("energy", "energy_error", "gradient_norm", "converged", "history", "ansatz")
+    found = {name: getattr(result, name) for name in record}
+    result.peps._record(settings | found | ({"order": str(result.order)} if result.order else {}))
+    if crystal := stages.plan.model.crystal:
+        result.peps.metadata["basis"] = crystal.basis()
+    return result
+
+
+def _check_memory(plan: Plan, D: int, chi: int, memory: float | str | None) -> None:
+    landscape = plan.landscape
+    shape, real = (len(landscape.cell), plan.model.d, D), not plan.bases.is_complex()
+    footprint = Footprint.of(shape, landscape.symmetric, real, landscape.terms.load(D))
     footprint.require(
         lambda chi: max(footprint.gradient(chi), footprint.environment(2 * chi)),
         chi,
         budget(memory, plan.bases.device),
     )
-    if plan.complaint:
-        warn(plan.complaint + ". The search ends early" * plan.hopeless, StateWarning)
-    if progress is not False:
-        logger.info("ansatz: %s, on the pattern %s", plan.ansatz.kind, cell.site_pattern)
-    saved.restore(cell, plan.bases.device)
-    stages = Stages(
-        plan, saved, seed, tolerance, max_steps, model.scale / model.spins_per_tensor, progress
+
+
+def _too_close(best: Order, rival: Order) -> str:
+    return (
+        f"two orders lie too close to tell at D = {TRIAL_D}: {best} has the energy "
+        f"{best.energy:.6g}, and {rival} has {rival.energy:.6g}. The result is in the first. To "
+        "compare them at a larger D, fix each with Model.on(..., frame=) or with pattern="
     )
-    result = _report(stages.optimum(D, chi), stages, chi)
-    if result.cause and not plan.hopeless:
-        warn(f"the ground state did not converge: {result.cause}", ConvergenceWarning)
-    record = ("energy", "energy_error", "gradient_norm", "converged", "history", "ansatz")
-    result.peps._record(settings | {name: getattr(result, name) for name in record})
-    if model.crystal:
-        result.peps.metadata["basis"] = model.crystal.basis()
-    return result
 
 
 def describe_search(
@@ -203,6 +269,7 @@ def _report(runs: list[Descent], stages: Stages, chi: int) -> GroundState:
         [value * scale for value in reduce(joined, (stage.history for stage in runs))],
         plan.ansatz.kind,
         cause,
+        plan.model,
     )
 
 

@@ -78,7 +78,7 @@ def _gate_halves(terms: Tensor, time_step: float) -> tuple[Tensor, Tensor]:
 def bond_terms(landscape: Landscape, spins: Tensor) -> Tensor:
     """The model on the bonds above each site, then on those to its right, as h[near, far].
 
-    What reaches further acts through the product state.
+    What reaches further, or is decoupled, acts through the product state.
     """
     cell, (sites, d) = landscape.cell, spins.shape
     identity = spins.new_ones(d).diag()
@@ -98,7 +98,7 @@ def bond_terms(landscape: Landscape, spins: Tensor) -> Tensor:
             )
             return spins.new_tensor(embedding.conj().T @ (term @ embedding))
 
-        for i, (x, y) in enumerate(places):
+        for i, (x, y, *_) in enumerate(places):
             fields[members[i]] += on(i)
             for k, place in enumerate([(x, y + 1), (x + 1, y)]):
                 if place in places:

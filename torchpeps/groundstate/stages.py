@@ -1,16 +1,19 @@
 """The runs of one search: trials at each D and a small χ, then the winner's way to the full χ."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 
+import numpy as np
 from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.groundstate.ansatz import is_exact
 from torchpeps.groundstate.checkpoint import Checkpoint
 from torchpeps.groundstate.descent import Descent
+from torchpeps.groundstate.pitch import best_pitch
 from torchpeps.groundstate.plan import Plan
 from torchpeps.groundstate.shortcuts import head_start, shortcuts
 from torchpeps.groundstate.simple_update import simple_update
@@ -23,16 +26,49 @@ from torchpeps.groundstate.starts import (
 )
 from torchpeps.progress import Progress
 
+_MORE_ROUNDS = 3  # of starts; the lowest minimum of NiPS₃'s model draws one start in three
+_SAME_MINIMUM = 0.005  # of the gain over the product state
+
 
 @dataclass
 class Stages:
+    """The search in one order. The names of its runs begin with `prefix`."""
+
     plan: Plan
     saved: Checkpoint
     seed: int
     tolerance: float
     max_steps: int
-    scale: float
     progress: bool | None
+    prefix: str = ""
+    pitch_directions: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
+    _evolved: list[Tensor] = field(default_factory=list)  # the simple update at each D from 2
+    _best: Descent | None = None  # of the trials at the last D, unless the product state is
+    _thorough: bool = False  # start again until the lowest minimum has been found twice
+
+    @property
+    def scale(self) -> float:
+        """From the runs' energies to those per spin."""
+        return self.plan.model.scale / self.plan.model.spins_per_tensor
+
+    def trial(self, D: int, chi: int, rival: float) -> Descent:
+        """The best state at a small χ. Runs that cannot get below `rival` end early.
+
+        Its starts are the same for every seed, so that the order is too.
+        """
+        seed, self.seed, self._thorough = self.seed, 0, True
+        tensors, won = self._grown(D, chi, rival)
+        self.seed, self._thorough = seed, False
+        if won:
+            return won[0]
+        return self._heir(f"product-D{D}", tensors, self._trial_chi(D, chi))
+
+    def try_own_seed(self, D: int, chi: int) -> None:
+        """After `trial`, whose result it may replace."""
+        if self.seed and self._best:
+            starts = self._fresh_starts(self.plan.product_tensors, self.seed)
+            runs = self._trials(f"D{D}-seed-", starts, self._trial_chi(D, chi), self._best.energy)
+            self._best = _lowest([self._best, *runs])
 
     def optimum(self, D: int, chi: int) -> list[Descent]:
         """The runs at the final D, each of which starts where the one before ended."""
@@ -51,58 +87,85 @@ class Stages:
     def _trial_chi(self, D: int, chi: int) -> int:
         return min(chi, defaults.trial_chi(D, self.plan.landscape.symmetric))
 
-    def _grown(self, D: int, chi: int) -> tuple[Tensor, list[Descent]]:
+    def _grown(self, D: int, chi: int, rival: float = math.inf) -> tuple[Tensor, list[Descent]]:
         """Tensors of the final D, and the trial that found them, if one did."""
         plan = self.plan
         tensors = plan.product_tensors if plan.initial is None else plan.initial
-        won: list[Descent] = []
         if plan.landscape.charges and D > 1:  # noise, for it may have more symmetry than is asked
             starts = perturbed_starts(tensors, D, self.seed, everywhere=True)
-            best = self._best_trial([Start(tensors), starts[0]], D, self._trial_chi(D, chi))
+            small = self._trial_chi(D, chi)
+            best = _lowest(self._trials(f"D{D}-", [Start(tensors), starts[0]], small, rival))
             return best.tensors, [best]
         if plan.initial is None:
-            energy, sizes = plan.product.energy, range(2, D + 1)
+            energy, sizes = plan.product.energy, range(2 + len(self._evolved), D + 1)
         elif (plan.outgrown and D > 1) or not uses_all_bond_states(padded(tensors, D)):
             small = self._trial_chi(tensors.shape[-1], chi)
             energy = plan.landscape.energy_at(tensors, small, tolerance=defaults.EXACT_GAIN / 10)
             sizes = range(D, D + 1)
         else:
-            return tensors, won
-        if is_exact(plan.landscape.terms.local, energy):
-            return padded(tensors, D), won
-        evolved: list[Tensor] = []
-        for size in sizes:
-            if plan.initial is None:
-                evolved.append(simple_update(plan.landscape, plan.bases[:, 0], size))
-                starts = fresh_starts(plan.landscape, plan.bases, evolved, tensors, self.seed)
-            else:
-                starts = perturbed_starts(tensors, size, self.seed, plan.outgrown)
-            best = self._best_trial(starts, size, self._trial_chi(size, chi))
-            # Round an exact product state the energy is too flat for a descent to arrive.
-            eigenstate = plan.variance < defaults.EXACT_GAIN**2
-            if eigenstate and best.energy > plan.product.energy - defaults.TRIAL_TOLERANCE**2:
-                tensors, won = plan.product_tensors, []
-            else:
-                tensors, won = best.tensors, [best]
-        return padded(tensors, D), won
+            return tensors, []
+        for size in () if is_exact(plan.landscape.terms.local, energy) else sizes:
+            self._grow(self._best.tensors if self._best else tensors, size, chi, rival)
+        return (self._best.tensors, [self._best]) if self._best else (padded(tensors, D), [])
 
-    def _best_trial(self, starts: list[Start], D: int, chi: int) -> Descent:
+    def _grow(self, smaller: Tensor, D: int, chi: int, rival: float) -> None:
+        plan, small = self.plan, self._trial_chi(D, chi)
+        if plan.initial is None:
+            self._evolved.append(simple_update(plan.landscape, plan.bases[:, 0], D))
+            starts = self._fresh_starts(smaller, self.seed)
+        else:
+            starts = perturbed_starts(smaller, D, self.seed, plan.outgrown)
+        if turning := len(self.pitch_directions) > 0:  # a better pitch may yet beat the rival
+            rival = math.inf
+        runs = self._trials(f"D{D}-", starts, small, rival)
+        for n in range(1, 1 + _MORE_ROUNDS * self._thorough):
+            lowest, second = sorted(run.energy for run in runs)[:2]
+            if (
+                lowest > rival
+                or second - lowest
+                <= _SAME_MINIMUM * abs(plan.product.energy - lowest) + defaults.TRIAL_TOLERANCE**2
+            ):
+                break
+            runs += self._trials(f"D{D}-{n}-", self._fresh_starts(smaller, -n), small, lowest)
+        best = _lowest(runs)
+        # Round an exact product state the energy is too flat for a descent to arrive.
+        eigenstate = plan.variance < defaults.EXACT_GAIN**2
+        if eigenstate and best.energy > plan.product.energy - defaults.TRIAL_TOLERANCE**2:
+            self._best = None
+        elif turning and best.point.converged:
+            relax = partial(self._at_pitch, small)
+            self.plan, self._best = best_pitch(plan, best, self.pitch_directions, relax)
+        else:
+            self._best = best
+
+    def _fresh_starts(self, smaller: Tensor, seed: int) -> list[Start]:
+        return fresh_starts(self.plan.landscape, self.plan.bases, self._evolved, smaller, seed)
+
+    def _trials(self, name: str, starts: list[Start], chi: int, rival: float) -> list[Descent]:
         runs: list[Descent] = []
         for n, start in enumerate(starts):
-            rival = min((run.energy for run in runs if run.point.converged), default=math.inf)
-            runs.append(self._trial(f"D{D}-{n}", f"D = {D}, trial {n + 1}", start, chi, rival))
-        return min(runs, key=lambda run: (not run.point.converged, run.energy))
+            rival = min([rival, *(run.energy for run in runs if run.point.converged)])
+            title = f"D = {start.tensors.shape[-1]}, trial {n + 1}"
+            runs.append(self._trial(f"{name}{n}", title, start, chi, rival))
+        return runs
 
     def _trial(self, name: str, title: str, start: Start, chi: int, rival: float) -> Descent:
         landscape = self.plan.landscape._replace(free=start.free)
-        if name not in self.saved.runs:
-            self.saved.runs[name] = Descent.begin(landscape, start.tensors, chi)
+        run = self._run(name, lambda: Descent.begin(landscape, start.tensors, chi))
         tolerance = max(self.tolerance, defaults.TRIAL_TOLERANCE)
         limit = min(defaults.TRIAL_STEPS, self.max_steps)
-        run = self.saved.runs[name]
         return self._descend(
             run, run.descend(landscape, chi, tolerance, limit, rival), title, limit
         )
+
+    def _at_pitch(self, chi: int, number: int, plan: Plan, before: Descent) -> Descent:
+        D, landscape = before.tensors.shape[-1], plan.landscape
+        begin = partial(Descent.begin, landscape, before.tensors, chi, before)
+        run = self._run(f"D{D}-pitch{number}", begin)
+        tolerance = max(self.tolerance, defaults.PITCH_TOLERANCE)
+        limit = min(defaults.TRIAL_STEPS, self.max_steps)
+        steps = run.descend(landscape, chi, tolerance, limit)
+        return self._descend(run, steps, f"D = {D}, pitch {number + 1}", limit)
 
     def _head_start(self, trial: Descent, chi: int) -> Descent:
         run = self._heir("head start", trial, chi)
@@ -122,17 +185,25 @@ class Stages:
 
     def _heir(self, name: str, before: Descent | Tensor, chi: int) -> Descent:
         """A run that inherits the tensors of the one before, and what that one has learnt."""
-        if name not in self.saved.runs:
-            earlier = before if isinstance(before, Descent) else None
-            tensors = before.tensors if isinstance(before, Descent) else before
-            self.saved.runs[name] = Descent.begin(self.plan.landscape, tensors, chi, earlier)
-        return self.saved.runs[name]
+        earlier = before if isinstance(before, Descent) else None
+        tensors = before.tensors if isinstance(before, Descent) else before
+        return self._run(name, lambda: Descent.begin(self.plan.landscape, tensors, chi, earlier))
+
+    def _run(self, name: str, begin: Callable[[], Descent]) -> Descent:
+        """The saved run of this name, or else a new one."""
+        if self.prefix + name not in self.saved.runs:
+            self.saved.runs[self.prefix + name] = begin()
+        return self.saved.runs[self.prefix + name]
 
     def _descend(self, run: Descent, steps: Iterator[None], title: str, limit: int) -> Descent:
         show = self.progress if run.tensors.shape[-1] > 1 else False
-        with Progress(title, limit, show, run.steps) as progress:
+        with Progress(self.prefix + title, limit, show, run.steps) as progress:
             for _ in steps:
                 self.saved.save()
                 energy, slope = run.energy * self.scale, run.slope * self.scale
                 progress.advance(f"e = {energy:.9f}, gradient {slope:.0e}", run.steps)
         return run
+
+
+def _lowest(runs: list[Descent]) -> Descent:
+    return min(runs, key=lambda run: (not run.point.converged, run.energy))

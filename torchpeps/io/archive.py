@@ -17,7 +17,7 @@ import numpy as np
 from torchpeps.version import __version__
 
 File = str | os.PathLike[str]
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Archive(NamedTuple):

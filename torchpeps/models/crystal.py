@@ -10,11 +10,12 @@ import numpy as np
 
 from torchpeps import defaults
 from torchpeps.checks import real_array
+from torchpeps.crystal.arrangement import arrange
 from torchpeps.crystal.couplings import Coupling, Placed, merged
-from torchpeps.crystal.lattice import Lattice, Site
+from torchpeps.crystal.lattice import Lattice, Site, layer_of, shifted
 from torchpeps.crystal.layout import Grouping, Layout
-from torchpeps.grid import Cell, Shift
-from torchpeps.models.frames import Frame, find_frame, given_frame, symmetry_axes
+from torchpeps.grid import Cell, Position, Shift
+from torchpeps.models.frames import Axis, Frame, find_frame, given_frame, symmetry_axes
 from torchpeps.models.local_terms import LocalTerms, Matrix, collected, embedded, tidy
 from torchpeps.momenta import Momentum, MomentumLike, label, momentum
 from torchpeps.spins import multiplicity, spin_matrices
@@ -29,7 +30,8 @@ class Crystal:
     couplings: list[list[Placed]]  # of each line of the Hamiltonian
     frame: Frame
     cell: Cell
-    settled: bool  # whether mean field has found the order to fit that frame and cell
+    settled: bool  # whether the order is known to fit that frame and cell
+    free: bool = False  # the frame is mean field's guess, which a search or a state may replace
 
     @staticmethod
     def of(
@@ -47,36 +49,31 @@ class Crystal:
         if strangers := [term for term in terms if not isinstance(term, Coupling)]:
             raise TypeError(f"terms must come from torchpeps.terms; got {strangers[0]!r}")
         spins = checked_spins(spin, lattice)
-        couplings = [term.placed(lattice, spins) for term in terms]
-        if not (sums := merged(x for line in couplings for x in line)):
+        lines = [term.placed(lattice, spins) for term in terms]
+        if not merged(x for line in lines for x in line):
             raise ValueError("a model needs a term that is not zero, such as terms.exchange(1.0)")
-        layout = Layout.of(lattice, grouping, sums)
-        crystal = Crystal(layout, spins, couplings, Frame(), layout.cell, False)
-        if any(
-            [spins[atom] for atom, _ in group] != crystal.tensor_spins for group in layout.groups
-        ):
-            raise ValueError("the groups must have the same spins, in the same order")
-        if (d := math.prod(crystal.sizes)) > defaults.LARGEST_d:
-            raise ValueError(
-                f"a tensor would have d = {d} states, and the limit is {defaults.LARGEST_d}; "
-                "split its atoms with grouping="
-            )
+        layout, lines, _ = arrange(lattice, grouping, lines, spins)
+        crystal = Crystal(layout, spins, lines, Frame(), layout.cell, False)
         if isinstance(frame, str) and frame == "laboratory":
             return crystal
-
-        def build(frame: Frame) -> LocalTerms:
-            return replace(crystal, frame=frame).local
-
-        axes = symmetry_axes(sums, spins)
         if isinstance(frame, str) and frame == "auto":
-            return Crystal(layout, spins, couplings, *find_frame(build, axes, crystal.tensor_spins))
+            choice = find_frame(crystal.terms_in, crystal.axes, crystal.tensor_spins)
+            return Crystal(layout, spins, lines, *choice, free=True)
         try:
-            pitch = layout.momentum(momentum(frame, lattice.zone))
+            pitch = crystal.on_grid(momentum(frame, lattice.zone))
         except ValueError:
             raise ValueError(
                 f'frame must be "auto", "laboratory" or a pitch; got {frame!r}'
             ) from None
-        return replace(crystal, frame=given_frame(build, axes, pitch))
+        return replace(crystal, frame=given_frame(crystal.terms_in, crystal.axes, pitch))
+
+    def terms_in(self, frame: Frame) -> LocalTerms:
+        return replace(self, frame=frame).local
+
+    @cached_property
+    def axes(self) -> list[Axis]:
+        """Those about which a frame may turn."""
+        return symmetry_axes(self.sums, self.spins)
 
     @property
     def lattice(self) -> Lattice:
@@ -98,28 +95,55 @@ class Crystal:
     @cached_property
     def local(self) -> LocalTerms:
         terms = (
-            self.on_tensors(x.matrix, sites) for x in self.sums for sites in self.layout.copies(x)
+            self.on_tensors(x.matrix, sites, x.decoupled)
+            for x in self.sums
+            for sites in self.layout.copies(x)
         )
         return collected(terms, math.prod(self.sizes), self.layout.cell)
 
-    def on_tensors(self, matrix: np.ndarray, sites: Sequence[Site]) -> tuple[Matrix, list[Shift]]:
+    def on_tensors(
+        self, matrix: np.ndarray, sites: Sequence[Site], decoupled: bool = False
+    ) -> tuple[Matrix, list[Position]]:
         """A matrix of the laboratory as one of the frame, and the positions of its tensors."""
-        places = [self.layout.place(site) for site in sites]
+        places = [(position[: 2 + decoupled], n) for position, n in map(self.place, sites)]
         turns = [self.frame.unitary(self.tensor_spins[n], position) for position, n in places]
         turn, positions = reduce(np.kron, turns), sorted({position for position, _ in places})
         legs = [positions.index(position) * len(self.sizes) + n for position, n in places]
         matrix = tidy(turn.conj().T @ matrix @ turn)
         return embedded(matrix, legs, self.sizes * len(positions)), positions
 
+    def place(self, site: Site) -> tuple[Position, int]:
+        """The position (x, y, layer) of a site's tensor, and the site's own number there."""
+        ((x, y), number), layer = self.layout.place(site), layer_of(site)
+        return (x + layer * self.frame.shift[0], y + layer * self.frame.shift[1], layer), number
+
+    def sites(self, position: Position) -> list[Site]:
+        """Those on the tensor at a position."""
+        layer = sum(position[2:])
+        x, y = np.subtract(position[:2], layer * np.array(self.frame.shift)).tolist()
+        return [shifted(site, (0, 0, layer)) for site in self.layout.sites((x, y))]
+
+    def on_grid(self, q: Momentum) -> Momentum:
+        """A momentum's phases from one tensor to the next, and from one layer to the next."""
+        k = self.layout.momentum(q)
+        return *k, (q[2] - float(np.dot(k, self.frame.shift)) if q[2:] else 0.0)
+
+    def on_lattice(self, k: Sequence[float]) -> Momentum:
+        """The inverse of `on_grid`."""
+        across = float(sum(k[2:]) + np.dot(k[:2], self.frame.shift))
+        return *self.layout.phases(tuple(k)), *[across] * (self.lattice.stacking is not None)
+
     def phases(self, position: Shift, q: Momentum) -> np.ndarray:
         """exp(iq·r) of each atom on a tensor, over the phase that the tensor has."""
-        vector = np.append(self.lattice.zone.cartesian(q), 0)
+        vector = self.lattice.zone.wave_vectors([q])[0]
         places = np.array([self.lattice.cartesian(site) for site in self.layout.sites(position)])
         return np.exp(1j * (places @ vector - np.dot(self.layout.momentum(q), position)))
 
     def basis(self) -> dict[str, Any]:
         """What a state's physical legs mean, as it is stored with the state."""
-        frame = [(np.round(x, defaults.PITCH_DIGITS) + 0.0).tolist() for x in self.frame]
+        frame = [
+            (np.round(x, defaults.PITCH_DIGITS) + 0.0).tolist() for x in self.frame.as_record()
+        ]
         return {"spins": self.tensor_spins, "frame": frame}
 
     def geometry(self) -> list[Any]:
@@ -129,6 +153,7 @@ class Crystal:
             self.lattice.positions,
             self.lattice.spin_axes,
             self.layout.periods,
+            *([] if self.lattice.stacking is None else [self.lattice.stacking]),
         )
         rounded = [(np.round(array, defaults.PITCH_DIGITS) + 0.0).tolist() for array in arrays]
         return [
@@ -145,22 +170,28 @@ class Crystal:
             f"{spin:g}" for spin in (self.spins if len(set(self.spins)) > 1 else self.spins[:1])
         )
         lines = [f"{self.lattice.name} lattice, spin {spins}"]
-        lines += [f"  {line[0].name}: {len(line)} in a cell" for line in self.couplings if line]
+        lines += [
+            f"  {line[0].name}: {len(line)} in a cell{_decoupled_part(line)}"
+            for line in self.couplings
+            if line
+        ]
         groups = (
             " ".join(f"{atom}{cell if any(cell) else ''}" for atom, cell in x)
             for x in self.layout.groups
         )
         lines.append(f"atoms on a tensor: {'; '.join(groups)}")
         frame = "the laboratory's"
-        if any(self.frame.pitch):
-            pitch = label(self.layout.phases(self.frame.pitch), self.lattice.zone)
+        if self.frame.angles.any():
+            pitch = label(self.on_lattice(self.frame.angles.tolist()), self.lattice.zone)
             frame = f"turns about {_direction(self.frame.axis)} with the pitch {pitch}"
         if (angle := np.linalg.norm(self.frame.tilt)) > 0:
             about = _direction(self.frame.tilt / angle)
             frame += f", tilted by {math.degrees(angle):.4g}° about {about}"
-        return "\n".join(
-            [*lines, f"frame: {frame}", f"pattern of tensors: {self.cell.site_pattern}"]
-        )
+        if any(self.frame.shift):
+            frame += f"; each layer's pattern is moved by {self.frame.shift}"
+        lines += [f"frame: {frame}", f"pattern of tensors: {self.cell.site_pattern}"]
+        guess = "frame and pattern are mean field's guess; ground_state compares other orders"
+        return "\n".join(lines + [guess] * self.free)
 
 
 def checked_spins(spin: Any, lattice: Lattice) -> list[float]:
@@ -173,6 +204,12 @@ def checked_spins(spin: Any, lattice: Lattice) -> list[float]:
     for each in found:
         spin_matrices(each)
     return found
+
+
+def _decoupled_part(line: list[Placed]) -> str:
+    count = sum(coupling.decoupled for coupling in line)
+    share = f"{count} of them " * (count < len(line))
+    return f", {share}decoupled (mean field)" * bool(count)
 
 
 def _direction(vector: np.ndarray) -> str:

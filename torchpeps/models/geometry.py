@@ -34,14 +34,18 @@ class Geometry:
         """A momentum's phases from one tensor to the next."""
         return self.crystal.layout.momentum(q) if self.crystal else q
 
+    def on_grid(self, q: Momentum) -> Momentum:
+        """The same, and its phase from one layer to the next."""
+        return self.crystal.on_grid(q) if self.crystal else (*q, 0.0)
+
     @property
-    def to_tensors(self) -> np.ndarray:
-        """The matrix that does the same to rows of momenta."""
-        return np.array([self.on_tensors(unit) for unit in ((1, 0), (0, 1))], float)
+    def to_grid(self) -> np.ndarray:
+        """The matrix that does `on_grid` to rows of momenta."""
+        return np.array([self.on_grid(tuple(x)) for x in np.eye(len(self.zone.vectors))])
 
     def from_tensors(self, k: Momentum) -> Momentum:
         """The inverse of `on_tensors`."""
-        return self.crystal.layout.phases(k) if self.crystal else k
+        return self.crystal.on_lattice(k) if self.crystal else k
 
     def on_lattice(self, purpose: str) -> Crystal:
         if self.crystal is None:
@@ -57,10 +61,10 @@ def as_record(geometry: Geometry) -> dict[str, Any]:
     lattice, layout = crystal.lattice, crystal.layout
     return {
         "d": geometry.d,
-        "lattice": {x: getattr(lattice, x) for x in ("vectors", "positions", "name", "spin_axes")},
+        "lattice": lattice.arguments(),
         "layout": [layout.groups, layout.supercell, layout.periods, layout.offsets],
         "spins": crystal.spins,
-        "frame": list(crystal.frame),
+        "frame": crystal.frame.as_record(),
         "pattern": crystal.cell.pattern,
     }
 
@@ -70,11 +74,11 @@ def from_record(record: dict[str, Any]) -> Geometry:
         pairs = record["rotation"]
         turn = pairs and torch.view_as_complex(torch.from_numpy(np.array(pairs, float)))
         return Geometry(record["d"], rotation=turn)
-    lattice, (pitch, axis, tilt) = Lattice(**record["lattice"]), record["frame"]
+    lattice = Lattice(**record["lattice"])
     groups, supercell, periods, offsets = record["layout"]
     groups = [list(map(lattice.site, group)) for group in groups]
     layout = Layout(lattice, groups, np.array(supercell), np.array(periods), offsets)
-    frame, cell = Frame(tuple(pitch), np.array(axis), np.array(tilt)), Cell(record["pattern"])
+    frame, cell = Frame.from_record(record["frame"]), Cell(record["pattern"])
     return Geometry(record["d"], Crystal(layout, record["spins"], [], frame, cell, False))
 
 

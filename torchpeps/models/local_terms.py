@@ -3,8 +3,8 @@
 import hashlib
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
@@ -12,11 +12,13 @@ import numpy as np
 from scipy import sparse
 
 from torchpeps import defaults, shapes
-from torchpeps.grid import Cell, Shift
+from torchpeps.grid import Cell, Position
+from torchpeps.models.pairs import Pair, PairCouplings, factorised
 from torchpeps.shapes import BOND, PLAQUETTE, SITE, Places, placements, window_places
 
 Matrix = Any  # a sparse array of SciPy
 Key = tuple[Places, int]  # a term's sites, seen from the first, and the label that the first has
+_FLIP = np.diag([1, 1, -1])  # of the stack
 
 
 class Part(NamedTuple):
@@ -28,15 +30,20 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LocalTerms:
-    """Each term is summed over all places of its label. Methods take any multiple of `cell`."""
+    """Each term is summed over all places of its label. Methods take any multiple of `cell`.
+
+    `decoupled` terms have two sites at any distance, whose places are (x, y, layer). No window
+    holds them: they act through the mean values on each site.
+    """
 
     d: int
     cell: Cell
     matrices: dict[Key, Matrix]
+    decoupled: dict[Key, Matrix] = field(default_factory=dict)
 
     @property
     def is_complex(self) -> bool:
-        return any(np.iscomplexobj(matrix) for matrix in self.matrices.values())
+        return any(np.iscomplexobj(matrix) for matrix in (self.matrices | self.decoupled).values())
 
     @property
     def real(self) -> "LocalTerms":
@@ -57,12 +64,28 @@ class LocalTerms:
 
         return self._mapped(turned)
 
-    def placed(self, cell: Cell) -> Iterator[tuple[Matrix, list[Shift]]]:
+    def placed(self, cell: Cell) -> Iterator[tuple[Matrix, list[Position]]]:
         """Each term once for each cell, with the positions of its sites."""
-        for (places, label), matrix in self.matrices.items():
+        for (places, label), matrix in (self.matrices | self.decoupled).items():
             for x, y in cell.positions:
                 if self.cell.label(x, y) == label:
-                    yield matrix, [(x + dx, y + dy) for dx, dy in places]
+                    yield matrix, [(x + dx, y + dy, *layer) for dx, dy, *layer in places]
+
+    def pair_couplings(self, cell: Cell) -> PairCouplings | None:
+        """The decoupled terms, if there are any."""
+        pairs = [
+            Pair(
+                *factorised(matrix, self.d),
+                (cell.site(*i), cell.site(*j)),
+                np.subtract(j, i).tolist(),
+            )
+            for matrix, (i, j) in self._only_decoupled.placed(cell)
+        ]
+        return PairCouplings.of(pairs, len(cell)) if pairs else None
+
+    @property
+    def _only_decoupled(self) -> "LocalTerms":
+        return LocalTerms(self.d, self.cell, {}, self.decoupled)
 
     def within(self, *sizes: int) -> "LocalTerms":
         """The terms whose smallest window is one of these."""
@@ -116,7 +139,8 @@ class LocalTerms:
     @cached_property
     def scale(self) -> float:
         """The largest bandwidth of all short terms in one window, or of one longer term."""
-        longer = self.within(shapes.ROW, shapes.BLOCK).placed(self.cell)
+        longer = [*self.within(shapes.ROW, shapes.BLOCK).placed(self.cell)]
+        longer += self._only_decoupled.placed(self.cell)
         windows = [[Part(matrix, list(range(len(places))))] for matrix, places in longer]
         bounds = [_bounds(parts, self.d) for parts in windows + self.short.windows(self.cell)]
         return max(high - low for low, high in bounds) or 1.0
@@ -125,6 +149,7 @@ class LocalTerms:
     def floor(self) -> float:
         """An energy per site that no state gets below: the least that each window allows."""
         windows = [parts for group in self.groups for parts in group.windows(self.cell)]
+        windows += [[Part(matrix, [0, 1])] for matrix in self.decoupled.values()]
         return sum(_bounds(parts, self.d)[0] for parts in windows) / len(self.cell)
 
     @cached_property
@@ -142,13 +167,26 @@ class LocalTerms:
             size = sum(np.linalg.norm(part.matrix.data) for part in windows[0])
             if np.abs(np.subtract(values, values[0])).max() > defaults.SYMMETRY_TOLERANCE * size:
                 return False
-        return True
+        return self.keeps_couplings(np.diag([-1, 1, 1]), [[0, 1, 0], [-1, 0, 0], [0, 0, 1]], _FLIP)
+
+    @property
+    def tells_up_from_down(self) -> bool:
+        """Whether the couplings to the layer above differ from those to the layer below."""
+        return not self.keeps_couplings(_FLIP)
+
+    def keeps_couplings(self, *operations: Any) -> bool:
+        """Whether the decoupled terms' J(k) is unchanged by each of these matrices on k."""
+        if (couplings := self.pair_couplings(self.cell)) is None:
+            return True
+        k = np.array([*defaults.GENERIC_MOMENTUM, 0.9])
+        own, images = couplings.at(k), couplings.at(np.array(operations) @ k)
+        return bool(abs(images - own).max() < defaults.SIGN_TOLERANCE * abs(own).max())
 
     def fingerprint(self, place: object) -> str:
         """A short digest. Where a whole window can be listed it is that of format version 1."""
         digits, digest = 12 - math.floor(math.log10(self.scale) + 1e-9), hashlib.sha256()
         if (
-            len(self.short.matrices) == len(self.matrices)
+            len(self.short.matrices) == len(self.matrices | self.decoupled)
             and self.d**self.size <= defaults.LARGEST_WINDOW
         ):
             for parts in self.windows(self.cell):
@@ -156,7 +194,7 @@ class LocalTerms:
                 for start in range(0, matrix.shape[0], 256):
                     digest.update(matrix[start : start + 256].toarray() + 0.0)
         else:
-            for key, matrix in sorted(self.matrices.items()):
+            for key, matrix in sorted((self.matrices | self.decoupled).items()):
                 matrix = _rounded(matrix, digits).tocoo()
                 digest.update(f"{key}{matrix.row.tolist()}{matrix.col.tolist()}".encode())
                 digest.update(matrix.data + 0.0)
@@ -164,18 +202,28 @@ class LocalTerms:
         return digest.hexdigest()[:16]
 
     def _mapped(self, change: Callable[[Matrix, int], Matrix]) -> "LocalTerms":
-        changed = {key: change(matrix, len(key[0])) for key, matrix in self.matrices.items()}
-        return LocalTerms(self.d, self.cell, changed)
+        changed = (
+            {key: change(matrix, len(key[0])) for key, matrix in terms.items()}
+            for terms in (self.matrices, self.decoupled)
+        )
+        return LocalTerms(self.d, self.cell, *changed)
 
 
-def collected(terms: Iterator[tuple[Matrix, list[Shift]]], d: int, cell: Cell) -> LocalTerms:
-    """From matrices on the sites at these sorted positions. Those on the same sites are added."""
+def collected(terms: Iterable[tuple[Matrix, list[Position]]], d: int, cell: Cell) -> LocalTerms:
+    """From matrices on the sites at these sorted positions. Those on the same sites are added.
+
+    A term is decoupled if its positions name their layers.
+    """
     sums = defaultdict[Key, list[Matrix]](list)
     for matrix, places in terms:
-        x, y = places[0]
-        sums[tuple((px - x, py - y) for px, py in places), cell.label(x, y)].append(matrix)
+        seen = tuple(map(tuple, np.subtract(places, places[0]).tolist()))
+        sums[seen, cell.label(*places[0])].append(matrix)
     matrices = {key: tidy(sum(parts)) for key, parts in sums.items()}
-    return LocalTerms(d, cell, {key: matrix for key, matrix in matrices.items() if matrix.nnz})
+    near, far = (
+        {key: matrix for key, matrix in matrices.items() if matrix.nnz and len(key[0][0]) == size}
+        for size in (2, 3)
+    )
+    return LocalTerms(d, cell, near, far)
 
 
 def tidy(matrix: Any, tolerance: float = defaults.ROUNDING) -> Matrix:

@@ -6,7 +6,7 @@ the units of the terms, which should be their scale.
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from functools import cache, partial, reduce
 from itertools import chain, combinations, groupby, product
 from typing import Any, NamedTuple
 
@@ -14,12 +14,13 @@ import numpy as np
 from scipy import sparse
 
 from torchpeps import defaults
-from torchpeps.grid import Cell, Shift
+from torchpeps.grid import Cell, Position
 from torchpeps.models.local_terms import LocalTerms
+from torchpeps.models.pairs import factorised
 from torchpeps.momenta import Momentum
 from torchpeps.shapes import BLOCK, ROW
 
-Twist = Callable[[np.ndarray], np.ndarray]  # from places [..., 2] to phases [..., d, start]
+Twist = Callable[[np.ndarray], np.ndarray]  # from places [..., 3] to phases [..., d, start]
 
 
 class ProductState(NamedTuple):
@@ -37,15 +38,35 @@ class ProductState(NamedTuple):
         return np.concatenate([self.spins[:, None], others], axis=1)
 
 
-class _Window(NamedTuple):
+class Window(NamedTuple):
+    """One term in its place."""
+
     term: Any  # a sparse matrix
     sites: list[int]
-    places: list[Shift]
+    places: list[Position]  # with their layers
+    decoupled: bool
 
     def flipped(self, bases: np.ndarray, *legs: int) -> np.ndarray:
         """Rows of the window's product states in which these legs, and no others, have flipped."""
         factors = [bases[s, 1:] if n in legs else bases[s, :1] for n, s in enumerate(self.sites)]
         return reduce(np.kron, factors)
+
+    def with_open_leg(self, spins: np.ndarray, leg: int) -> np.ndarray:
+        """Rows of the window's product states, with each state of the plain basis on this leg."""
+        identity = np.eye(spins.shape[1])
+        return reduce(
+            np.kron, [identity if n == leg else spins[s, None] for n, s in enumerate(self.sites)]
+        )
+
+    def reach(self, spin: np.ndarray, leg: int) -> np.ndarray:
+        """Σ |v⟩⟨v| over the states v into which it takes one leg's spin while it acts on others."""
+        d, legs = len(spin), len(self.sites)
+        before, after = sparse.identity(d**leg), sparse.identity(d ** (legs - 1 - leg))
+        image = (self.term @ sparse.kron(sparse.kron(before, spin[:, None]), after)).toarray()
+        image = np.moveaxis(image.reshape(d**leg, d, -1, d ** (legs - 1)), 1, 0)
+        image = image.reshape(d, *[d ** (legs - 1)] * 2)
+        image = image - np.einsum("sxx,ab->sab", image, np.eye(image.shape[1]) / image.shape[1])
+        return np.tensordot(image, image.conj(), ((1, 2), (1, 2))) / image.shape[1]
 
     def on_flips(self, bases: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """Vectors with a leg for each site, which counts the states of its basis."""
@@ -56,7 +77,7 @@ class _Window(NamedTuple):
 
     def clusters(
         self, vectors: np.ndarray, least: int
-    ) -> Iterator[tuple[tuple[Any, ...], Shift, np.ndarray]]:
+    ) -> Iterator[tuple[tuple[Any, ...], Position, np.ndarray]]:
         """For each set of flipped legs: its shape up to translations, its place, and its rows."""
         size = len(self.sites)
         for legs in chain(*(combinations(range(size), n) for n in range(least, size + 1))):
@@ -75,8 +96,11 @@ class MeanField:
 
     def __init__(self, terms: LocalTerms, atoms: Sequence[int] = ()) -> None:
         self._terms, self._atoms, self.d = terms, atoms, terms.d
+        self.stacked = any(places[1][2] for places, _ in terms.decoupled)
         # A site lies in four short windows, whose bandwidths are at most 1: this step is stable.
-        self._step = 1 / (8 + sum(len(places) for places, _ in terms.within(ROW, BLOCK).matrices))
+        longer = terms.within(ROW, BLOCK).matrices | terms.decoupled
+        self._step = 1 / (8 + sum(len(places) for places, _ in longer))
+        self._factors: dict[int, np.ndarray] = {}  # of the terms on two sites
 
     def best(self, cell: Cell) -> ProductState:
         """The lowest of several descents. A tie goes to a real state, and there to one along z."""
@@ -85,8 +109,11 @@ class MeanField:
         real[..., 0], imaginary[..., :count] = np.eye(d)[0], 0
         spins, energies = self.descend(cell, real + 1j * imaginary, defaults.PRODUCT_STEPS)
         margins = np.array([0, *[1e-10] * (count - 1), *[defaults.ORDER_GAIN] * count])
-        spins = spins[..., np.argmin(energies + margins), None]
-        spins, energies = self.descend(cell, spins, 10 * defaults.PRODUCT_STEPS)
+        return self.relaxed(cell, spins[..., np.argmin(energies + margins)])
+
+    def relaxed(self, cell: Cell, spins: np.ndarray) -> ProductState:
+        """The stationary state next to spins [site, d]."""
+        spins, energies = self.descend(cell, spins[..., None], 10 * defaults.PRODUCT_STEPS)
         return ProductState(
             cell, (spins if spins.imag.any() else spins.real)[..., 0], float(energies[0])
         )
@@ -95,7 +122,7 @@ class MeanField:
         """The energy's least second derivative at each momentum. It is negative if unstable."""
         bases, flips = state.bases(), self.d - 1
         form = np.zeros((len(momenta), *(2, len(bases), flips) * 2), complex)
-        for window in self._windows(state.cell):
+        for window in self.windows(state.cell):
             image = window.term @ window.flipped(bases)[0]
             energy = (window.flipped(bases)[0].conj() @ image).real
             for i, j in product(range(len(window.sites)), repeat=2):
@@ -105,18 +132,38 @@ class MeanField:
                 else:
                     pair = (window.flipped(bases, i, j).conj() @ image).reshape(flips, flips)
                     pair = pair if i < j else pair.T
-                phases = np.exp(1j * momenta @ np.subtract(window.places[j], window.places[i]))
+                way = np.subtract(window.places[j], window.places[i])[: momenta.shape[1]]
+                phases = np.exp(1j * momenta @ way)
                 blocks = np.einsum(
                     "q,xyab->qxayb", phases, [[hop, pair], [pair.conj(), hop.conj()]]
                 )
                 form[:, :, window.sites[i], :, :, window.sites[j]] += blocks
         return np.linalg.eigvalsh(form.reshape(len(momenta), 2 * len(bases) * flips, -1))[:, 0]
 
-    def variance(self, state: ProductState) -> float:
-        """Of the energy, per site. It vanishes for an eigenstate."""
+    def term_energies(self, state: ProductState) -> list[tuple[list[Position], float]]:
+        """The places and the energy of each term in the cell."""
+        bases = state.spins[:, None]
+        rows = ((window, window.flipped(bases)[0]) for window in self.windows(state.cell))
+        return [(x.places, float((row.conj() @ (x.term @ row)).real)) for x, row in rows]
+
+    def mean_energy(self, cell: Cell, spins_at: Callable[[Position], np.ndarray]) -> float:
+        """Over several states that need not be periodic, given as [d, state] at each place."""
+        spins, total = cache(spins_at), 0.0
+        for window in self.windows(cell):
+            states = _outer([spins(place)[None] for place in window.places])[0]
+            total += (states.conj() * (window.term @ states)).real.sum(0).mean()
+        return total / len(cell)
+
+    def variance(self, state: ProductState, exact: bool = True) -> float:
+        """Of the energy, per site. It vanishes for an eigenstate.
+
+        Unless it is `exact`, decoupled terms count with their mean field only, as in a PEPS.
+        """
         bases, amplitudes = state.bases(), defaultdict[tuple[Any, ...], Any](float)
-        for window in self._windows(state.cell):
+        for window in self.windows(state.cell):
             image = window.on_flips(bases, window.term @ window.flipped(bases)[0])
+            if window.decoupled and not exact:
+                image[1:, 1:] = 0
             for shape, _, amplitude in window.clusters(image[..., None], least=1):
                 amplitudes[shape] = amplitudes[shape] + amplitude
         return float(sum(np.linalg.norm(x) ** 2 for x in amplitudes.values())) / len(state.cell)
@@ -125,7 +172,7 @@ class MeanField:
         """H as a matrix from single flips [site, flip] of momentum q to several flips."""
         bases, flips = state.bases(), self.d - 1
         amplitudes = defaultdict[tuple[Any, ...], Any](float)
-        for window in self._windows(state.cell):
+        for window in self.windows(state.cell):
             vacuum = window.on_flips(bases, window.term @ window.flipped(bases)[0])
             for leg, (site, place) in enumerate(zip(window.sites, window.places, strict=True)):
                 image = window.on_flips(bases, window.term @ window.flipped(bases, leg).T)
@@ -133,7 +180,7 @@ class MeanField:
                     np.moveaxis(image, leg, 0)[1 + flip, ..., flip] -= vacuum.take(0, leg)
                 columns = np.eye(len(bases) * flips)[site * flips : (site + 1) * flips]
                 for shape, origin, amplitude in window.clusters(image, least=2):
-                    phase = np.exp(1j * np.dot(q, np.subtract(place, origin)))
+                    phase = np.exp(1j * np.dot(q, np.subtract(place, origin)[: len(q)]))
                     amplitudes[shape] = amplitudes[shape] + phase * amplitude @ columns
         return np.concatenate([np.zeros((0, len(bases) * flips)), *amplitudes.values()])
 
@@ -155,21 +202,33 @@ class MeanField:
 
     def batches(self, cell: Cell, twist: Twist | None) -> list["_Batch"]:
         """The cell's terms, by their number of sites."""
-        windows, found = sorted(self._windows(cell), key=lambda x: len(x.sites)), []
-        for _, group in groupby(windows, lambda window: len(window.sites)):
-            terms, sites, places = zip(*group, strict=True)
+        windows, found = sorted(self.windows(cell), key=lambda x: len(x.sites)), []
+        for size, group in groupby(windows, lambda window: len(window.sites)):
+            terms, sites, places, _ = zip(*group, strict=True)
             positions = np.array(places).swapaxes(0, 1)
             turns = twist(positions) if twist else np.ones((1, 1, 1, 1))
-            found.append(
-                _Batch(
-                    sparse.block_diag(terms, "csr", complex), np.array(sites).T, positions, turns
-                )
-            )
+            if size == 2:
+                pull = partial(_pull_of_pairs, self._factorised(terms))
+            else:
+                pull = partial(_pull, sparse.block_diag(terms, "csr", complex))
+            found.append(_Batch(pull, np.array(sites).T, positions, turns))
         return found
 
-    def _windows(self, cell: Cell) -> Iterator[_Window]:
+    def _factorised(self, terms: Sequence[Any]) -> np.ndarray:
+        """Terms on two sites as [leg, term, (n, S), s], padded with zeros."""
+        for term in terms:
+            if id(term) not in self._factors:
+                self._factors[id(term)] = np.stack(factorised(term, self.d))
+        each = [self._factors[id(term)] for term in terms]
+        stack = np.zeros((2, len(each), max(x.shape[1] for x in each), self.d, self.d), complex)
+        for n, factors in enumerate(each):
+            stack[:, n, : factors.shape[1]] = factors
+        return stack.reshape(2, len(each), -1, self.d)
+
+    def windows(self, cell: Cell) -> Iterator[Window]:
         for term, places in self._terms.placed(cell):
-            yield _Window(term, [cell.site(*place) for place in places], places)
+            sites, layered = [cell.site(*x) for x in places], [(*x, 0)[:3] for x in places]
+            yield Window(term, sites, layered, decoupled=len(places[0]) == 3)
 
     def _allowed(self, spins: np.ndarray) -> np.ndarray:
         if len(self._atoms) > 1:
@@ -184,32 +243,49 @@ class MeanField:
 
 
 class _Batch(NamedTuple):
-    """Terms with equally many sites, as one matrix."""
+    """Terms with equally many sites."""
 
-    matrix: Any
+    pull: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
     sites: np.ndarray  # [leg, term]
-    places: np.ndarray  # [leg, term, 2]
+    places: np.ndarray  # [leg, term, 3]
     turns: np.ndarray  # phases [leg, term, d, start] on the spins
 
 
 def slopes(batches: list[_Batch], spins: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The gradient, the energy, and its change [2, d, start] with a twist of each state."""
+    """The gradient, the energy, and its change [3, d, start] with a twist of each state."""
     (_, d, starts), slope = spins.shape, np.zeros_like(spins)
-    total, torque = np.zeros(starts), np.zeros((2, d, starts))
-    for matrix, sites, places, turns in batches:
+    total, torque = np.zeros(starts), np.zeros((3, d, starts))
+    for pull, sites, places, turns in batches:
         factors = spins[sites] * turns
-        state, pulls = _outer(factors), np.empty_like(factors)
-        image = (matrix @ state.reshape(-1, starts)).reshape(state.shape)
-        energies = (state.conj() * image).real.sum(1, keepdims=True)
-        image, total = image - energies * state, total + energies.sum((0, 1))
-        for leg, factor in enumerate(factors):
-            shape = len(state), d**leg, d, -1, starts
-            others = (state.reshape(shape).conj() * factor[:, None, :, None]).sum(2, keepdims=True)
-            pulls[leg] = (image.reshape(shape) * others).sum((1, 3))
+        pulls, energies = pull(factors)
+        total += energies.sum(0)
         np.add.at(slope, sites, pulls * turns.conj())
         if turns.size > 1:
-            torque += 2 * np.einsum("ltx,ltds->xds", places, (factors.conj() * pulls).imag)
+            torque += 2 * np.tensordot(places, (factors.conj() * pulls).imag, ((0, 1), (0, 1)))
     return slope, total / len(spins), torque / len(spins)
+
+
+def _pull(matrix: Any, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each term's gradient by its spins [leg, term, d, start], and its energy [term, start]."""
+    state, pulls, (d, starts) = _outer(factors), np.empty_like(factors), factors.shape[2:]
+    image = (matrix @ state.reshape(-1, starts)).reshape(state.shape)
+    energies = (state.conj() * image).real.sum(1)
+    image = image - energies[:, None] * state
+    for leg, factor in enumerate(factors):
+        shape = len(state), d**leg, d, -1, starts
+        others = (state.reshape(shape).conj() * factor[:, None, :, None]).sum(2, keepdims=True)
+        pulls[leg] = (image.reshape(shape) * others).sum((1, 3))
+    return pulls, energies
+
+
+def _pull_of_pairs(operators: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same for terms on two sites, without the d² entries of their product state."""
+    images = (operators @ factors).reshape(*factors.shape[:2], -1, *factors.shape[2:])
+    means = np.einsum("ltds,ltnds->ltns", factors.conj(), images)
+    energies = (means[0] * means[1]).real.sum(1)
+    return np.einsum("ltnds,ltns->ltds", images, means[::-1]) - energies[
+        :, None
+    ] * factors, energies
 
 
 def _outer(factors: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The Hamiltonian as users write it: terms on the tensors' square lattice, or on a crystal."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,17 +14,18 @@ from torchpeps.checks import Array, as_operator, as_sparse_operator, legs_of
 from torchpeps.crystal.couplings import Coupling
 from torchpeps.crystal.lattice import Lattice
 from torchpeps.crystal.layout import Grouping
-from torchpeps.grid import Cell, Pattern, Shift
+from torchpeps.grid import Cell, Pattern
 from torchpeps.models.crystal import Crystal, FrameChoice
+from torchpeps.models.frames import Frame
 from torchpeps.models.geometry import Geometry
 from torchpeps.models.local_terms import LocalTerms, Matrix, tidy
-from torchpeps.shapes import PLAQUETTE, ROW, window_places
+from torchpeps.shapes import PLAQUETTE, ROW, Places, window_places
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # The sites of each kind of term, in the order of its legs, from the position that it belongs to.
-_SITES: dict[str, tuple[Shift, ...]] = {
+_SITES: dict[str, Places] = {
     "onsite": ((0, 0),),
     "horizontal": ((0, 0), (1, 0)),
     "vertical": ((0, 0), (0, 1)),
@@ -52,6 +54,8 @@ class Model(Geometry):
             laboratory's operator O is U†·O·U one site from the origin. Structure factors undo it.
         name: for tables, plots and files.
     """
+
+    _written_as: dict[str, Any] | None = None
 
     def __init__(
         self,
@@ -100,15 +104,38 @@ class Model(Geometry):
             terms: from `torchpeps.terms`.
             spin: one for all atoms, or one for each.
             grouping: the sites that share a tensor, as in `[(0, (0, 0)), (0, (1, 0))]`, or a list
-                of such groups; by default the lattice's own, or all atoms of a cell.
-            frame: "auto" finds the rotating frame or the magnetic cell that the order needs in mean
-                field. "laboratory" takes neither. Two phases are the pitch of a rotating frame.
+                of such groups; by default the lattice's own, or all atoms of a cell. A cell with
+                too many states is split, and two or more cells share a tensor if a strong coupling
+                would otherwise have to be decoupled.
+            frame: "auto" leaves the magnetic order to `ground_state`, which compares rotating
+                frames and magnetic cells. "laboratory" takes neither. A momentum is the pitch of a
+                rotating frame.
+            name: for tables, plots and files; by default the lattice's.
         """
-        model, crystal = cls.__new__(cls), Crystal.of(lattice, terms, spin, grouping, frame)
-        model.name = lattice.name if name is None else name
-        model.local, model.cell = crystal.local, crystal.cell
+        crystal = Crystal.of(lattice, terms, spin, grouping, frame)
+        return cls._of(crystal, lattice.name if name is None else name)
+
+    @classmethod
+    def _of(cls, crystal: Crystal, name: str) -> "Model":
+        model = cls.__new__(cls)
+        model.name, model.local, model.cell = name, crystal.local, crystal.cell
         Geometry.__init__(model, crystal.local.d, crystal)
         return model
+
+    def _in_frame(self, frame: Frame, cell: Cell, settled: bool = True) -> "Model":
+        """The same Hamiltonian with its order fixed, and `settled` if a search has chosen that."""
+        own = self.on_lattice("a frame")
+        cell = own.cell if cell.site_pattern == own.cell.site_pattern else Cell(cell.site_pattern)
+        crystal = replace(own, frame=frame, cell=cell, settled=settled, free=False)
+        if frame is own.frame:
+            vars(crystal)["local"] = own.local  # with all that it has cached
+        model = self._of(crystal, self.name)
+        model._written_as = self._written_as or self.describe()
+        return model
+
+    def _is_described_by(self, record: Any) -> bool:
+        """Whether a search recorded this model, perhaps before it chose the frame."""
+        return record is not None and record in (self.describe(), self._written_as)
 
     def window_terms(self, cell: Cell) -> Tensor:
         """One dense term for each copy in a cell of the smallest window that holds all terms.
@@ -117,7 +144,8 @@ class Model(Geometry):
         """
         if (entries := self.d ** (2 * self.local.size)) > defaults.LARGEST_ARRAY:
             raise ValueError(f"a dense window of this model would have {entries:.0e} entries")
-        if self.local.size == PLAQUETTE and self.local.within(ROW).matrices:
+        mixed = self.local.size == PLAQUETTE and self.local.within(ROW).matrices
+        if mixed or self.local.decoupled:
             raise ValueError("no single kind of window holds all the terms of this model")
         return torch.from_numpy(self.local.dense(cell))
 

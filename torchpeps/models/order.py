@@ -56,25 +56,38 @@ class Order(NamedTuple):
 
 def find_order(field: MeanField, cell: Cell) -> Order:
     """Compare the best product state on a cell with those on its multiples."""
-    angles = 2 * math.pi * np.fft.fftfreq(_grid(cell))
-    half = np.abs(angles[: len(angles) // 2 + 1])  # -q is as stable as q
-    momenta = np.stack(np.meshgrid(half, angles), axis=-1).reshape(-1, 2)
+    momenta = _momenta(field, cell)
     best = given = field.best(cell)
     curvatures = field.curvatures(given, momenta)
     patterns = list(_COMMON)
     if curvatures.min() < -defaults.ORDER_CURVATURE:
         softest = momenta[curvatures.argmin()]
-        patterns += [_wave(softest, period) for period in range(2, defaults.LARGEST_CELL + 1)]
-    for larger in _distinct_multiples(cell, patterns):
+        patterns += [
+            wave_pattern(softest, period) for period in range(2, defaults.LARGEST_CELL + 1)
+        ]
+    for larger in distinct_multiples(cell, patterns):
         state = field.best(larger)
         if state.energy < best.energy - defaults.ORDER_GAIN:
             best = state
     return Order(given, best, _missed(field, best, momenta, curvatures))
 
 
-def _grid(cell: Cell) -> int:
-    """A large cell folds the zone, and needs fewer momenta along each axis."""
-    return max(defaults.MOMENTUM_GRID // math.ceil(math.sqrt(len(cell) / defaults.LARGEST_CELL)), 2)
+def instability(field: MeanField, state: ProductState) -> Momentum | None:
+    """The momentum at which a product state is least stable, if it is unstable."""
+    momenta = _momenta(field, state.cell)
+    curvatures = field.curvatures(state, momenta)
+    if curvatures.min() > -defaults.ORDER_CURVATURE:
+        return None
+    return tuple(momenta[curvatures.argmin(), : 2 + field.stacked].tolist())
+
+
+def _momenta(field: MeanField, cell: Cell) -> np.ndarray:
+    """Rows (kx, ky, kz). A large cell folds the zone, and needs fewer along each axis."""
+    side = max(defaults.MOMENTUM_GRID // math.ceil(math.sqrt(len(cell) / defaults.LARGEST_CELL)), 2)
+    angles = 2 * math.pi * np.fft.fftfreq(side)
+    half = np.abs(angles[: len(angles) // 2 + 1])  # -q is as stable as q
+    across = math.pi / 2 * np.arange(4 if field.stacked else 1)
+    return np.stack(np.meshgrid(half, angles, across), axis=-1).reshape(-1, 3)
 
 
 def _missed(
@@ -84,21 +97,20 @@ def _missed(
     shifts = best.cell.translations()
     held = [all(is_full_turn(q[0] * x + q[1] * y) for x, y in shifts) for q in momenta.tolist()]
     if curvatures.min() > curvatures[held].min() - defaults.ORDER_CURVATURE:
-        curvatures = field.curvatures(best, momenta)
+        return instability(field, best)
     if curvatures.min() > -defaults.ORDER_CURVATURE:
         return None
-    qx, qy = momenta[curvatures.argmin()].tolist()
-    return qx, qy
+    return tuple(momenta[curvatures.argmin(), : 2 + field.stacked].tolist())
 
 
-def _wave(q: np.ndarray, period: int) -> list[list[int]]:
+def wave_pattern(q: np.ndarray, period: int) -> list[list[int]]:
     """The pattern of the wave with this period that is nearest to q."""
-    a, b = (round(angle * period / math.tau) for angle in q.tolist())
+    a, b = (round(angle * period / math.tau) for angle in q[:2].tolist())
     width, height = (period // math.gcd(n, period) for n in (a, b))
     return [[(a * x - b * row) % period for x in range(width)] for row in range(height)]
 
 
-def _distinct_multiples(cell: Cell, patterns: list[list[list[int]]]) -> list[Cell]:
+def distinct_multiples(cell: Cell, patterns: list[list[list[int]]]) -> list[Cell]:
     """The small cells that hold both this one and a pattern, by ascending size."""
     found = {}
     for other in map(Cell, patterns):

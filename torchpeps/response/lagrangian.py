@@ -14,13 +14,14 @@ from torchpeps import defaults
 from torchpeps.contraction.diagrams import Growth
 from torchpeps.contraction.fixed_point import Fields, from_frames
 from torchpeps.contraction.terms import Terms
-from torchpeps.contraction.windows import WINDOWS, Patch, Slot, total
+from torchpeps.contraction.windows import WINDOWS, Patch, Slot, site_densities, total
 from torchpeps.grid import DOWN, HERE, LEFT, RIGHT, symmetrise
 from torchpeps.linalg.derivatives import Hessian, gradients
 from torchpeps.memory import cache_block
 from torchpeps.response.channel_sums import Response, Tally
 from torchpeps.response.linear_step import Layer, LinearStep
 from torchpeps.response.plane_wave import Wave
+from torchpeps.shapes import SITE
 
 
 def stationary_point(
@@ -118,15 +119,18 @@ def second_derivatives(
     """Those of the Lagrangian's two parts: the energy and the constraints.
 
     The second derivative is taken along the environment and these layers: the bra for H_q, and the
-    ket for K_q.
+    ket for K_q. Decoupled terms count with their mean field held fixed.
     """
+    windows = list(terms.windows.items())
+    if terms.decoupled:
+        windows.append((SITE, list(terms.decoupled.mean_fields(site_densities(step.point)))))
     results = ("corner", "edge", "right", "down", *layers)
     constraints = Patch(partial(_constraints, step.equations), _STEP_SLOTS, 4, HERE)
     constants = [*multipliers, step.corner_gauge, step.edge_gauge, *step.constraint_constants()]
     return [
         *(
             SecondDerivative(step, WINDOWS[size], [[term] for term in copies], results)
-            for size, copies in terms.windows.items()
+            for size, copies in windows
         ),
         SecondDerivative(step, constraints, list(zip(*constants, strict=True)), results),
     ]

@@ -21,7 +21,7 @@ class Wave:
     `q=None` is the uniform perturbation, which needs no more frames than the fixed point has.
     """
 
-    def __init__(self, point: FixedPoint, q: tuple[float, float] | None) -> None:
+    def __init__(self, point: FixedPoint, q: tuple[float, ...] | None) -> None:
         self.point, self.q = point, q
         signs_only = q is None or all(is_full_turn(2 * component) for component in q)
         self.real = not point.ket.is_complex() and (point.symmetric or signs_only)  # H_q and N_q

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,7 +24,7 @@ class _Curve:
     """Levels along a path.
 
     Attributes:
-        momenta: [point, 2].
+        momenta: [point, 2], or [point, 3] for stacked layers.
         labels: the names of the path's corners, by point.
         errors: from finite χ, shaped as `energies`.
         converged_at: for each point; `converged` is all of them.
@@ -51,7 +52,7 @@ class _Curve:
     def distance(self) -> Tensor:
         """The length of the path up to each point."""
         steps = self.momenta.diff(dim=0, prepend=self.momenta[:1])
-        inverse = steps.new_tensor(Reciprocal.of(self.parameters).cartesian([(1, 0), (0, 1)]))
+        inverse = steps.new_tensor(Reciprocal.of(self.parameters).cartesian(np.eye(steps.shape[1])))
         return torch.linalg.vector_norm(steps @ inverse, dim=1).cumsum(0)
 
     def save(self, file: archive.File, overwrite: bool = False) -> None:
@@ -66,6 +67,10 @@ class _Curve:
             labels = {int(point): name for point, name in content.metadata["labels"].items()}
             values |= content.metadata | {"labels": labels}
             return classes[content.kind](**values)
+
+    @property
+    def _axes(self) -> list[str]:
+        return ["qx", "qy", "qz"][: self.momenta.shape[1]]
 
     def _axis(self) -> "PathAxis":
         from torchpeps.results.plots import PathAxis
@@ -99,16 +104,14 @@ class Dispersion(_Curve):
 
     def table(self, rows: int = 12) -> str:
         """The lowest level at the corners, and at enough points between to make about `rows`."""
-        count, lines = (
-            len(self.momenta),
-            [f"{'':>14}{'qx/π':>8}{'qy/π':>8}{'omega':>12}{'error':>10}"],
-        )
+        count, axes = len(self.momenta), "".join(f"{f'{x}/π':>8}" for x in self._axes)
+        lines = [f"{'':>14}{axes}{'omega':>12}{'error':>10}"]
         stride = math.ceil(count / max(rows - len(self.labels), 1)) if count > rows else 1
         energies, errors = (x.reshape(count, -1)[:, 0] for x in (self.energies, self.errors))
-        for n, (qx, qy) in enumerate((self.momenta / math.pi).tolist()):
+        for n, q in enumerate((self.momenta / math.pi).tolist()):
             if n in self.labels or n % stride == 0 or not self.converged_at[n]:
                 note = "" if self.converged_at[n] else "  not converged"
-                numbers = f"{qx:8.3f}{qy:8.3f}{energies[n]:12.6f}{errors[n]:10.1e}"
+                numbers = "".join(f"{x:8.3f}" for x in q) + f"{energies[n]:12.6f}{errors[n]:10.1e}"
                 lines.append(f"{self.labels.get(n, ''):>14}{numbers}{note}")
         return "\n".join(lines)
 
@@ -119,7 +122,7 @@ class Dispersion(_Curve):
         points = zip(self.momenta.tolist(), pairs.tolist(), self.converged_at.tolist(), strict=True)
         rows = ([*q, *levels[:2], int(good), self.chi, *levels[2:]] for q, levels, good in points)
         write_csv(
-            file, ["qx", "qy", "omega", "error", "converged", "chi", *higher], rows, overwrite
+            file, [*self._axes, "omega", "error", "converged", "chi", *higher], rows, overwrite
         )
 
     def __repr__(self) -> str:
@@ -171,7 +174,7 @@ class StructureFactor(_Curve):
             for pole in row
             if not math.isnan(pole[0])
         )
-        write_csv(file, ["qx", "qy", "omega", "error", "weight", "converged"], rows, overwrite)
+        write_csv(file, [*self._axes, "omega", "error", "weight", "converged"], rows, overwrite)
 
     def __repr__(self) -> str:
         return f"StructureFactor({self._summary()}, broadening={self.broadening:.3g})"

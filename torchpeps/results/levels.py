@@ -20,7 +20,8 @@ class Levels:
     Attributes:
         errors: each level's error from finite χ. It leaves out the error from finite D.
         tensors: each level's B, shaped as the state's tensor and normalised with N_q. A larger cell
-            has an axis for its sites after that for the levels.
+            has an axis for its sites after that for the levels. On an exact product state at D > 1
+            it is only the part that changes a single site.
         partners: with pairing, each level's B' at -q. Then B†·N_q·B - B'†·N_{-q}·B' is 1.
         charges: each level's quantum number, if state and model share a U(1) or Z₂ symmetry. It is
             the size alone where the sign is none, as in a Néel state's rotated frame.
@@ -101,9 +102,9 @@ class Levels:
     def load(file: archive.File, device: torch.device | str = "cpu") -> "Levels":
         content = archive.read(file, "levels")
         with archive.complete(file):
-            qx, qy = content.arrays.pop("q").tolist()
+            q = tuple(content.arrays.pop("q").tolist())
             tensors = {name: torch.tensor(x, device=device) for name, x in content.arrays.items()}
-            return Levels((qx, qy), **tensors, **content.metadata)  # type: ignore[arg-type]
+            return Levels(q, **tensors, **content.metadata)  # type: ignore[arg-type]
 
 
 def trimmed(levels: Levels, n: int | None = None) -> Levels:

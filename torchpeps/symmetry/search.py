@@ -95,7 +95,7 @@ def _generators_of(terms: LocalTerms, cell: Cell, signs: tuple[int, int], like: 
         state = seeded_normal([d] * len(places), like, seed)
         miss = like.new_zeros(sites, len(basis), state.numel())
         image = torch.from_numpy(matrix @ state.flatten().numpy()).view(state.shape)
-        for leg, (x, y) in enumerate(places):
+        for leg, (x, y, *_) in enumerate(places):
             after, before = (
                 torch.tensordot(basis, vector, ([2], [leg])).movedim(1, leg + 1).flatten(1)
                 for vector in (image, state)

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.excitations.confirmation import Candidates, Partners, overlaps
 from torchpeps.excitations.norm_cuts import NormCuts
-from torchpeps.excitations.pairing.modes import Modes
+from torchpeps.excitations.pairing.modes import Modes, as_energies, is_unstable
 from torchpeps.excitations.pairing.spans import Span
 from torchpeps.excitations.pencil import Eigenproblem
 from torchpeps.linalg.lobpcg import Blocks
@@ -19,10 +19,29 @@ def strong_parts(found: list[Modes], cuts: NormCuts) -> Blocks:
     return list(map(product, frames, cuts.coordinates(frames, [modes.span.x for modes in found])))
 
 
-def noise(problem: Eigenproblem) -> float:
+def noise(tolerance: float, gradient_norm: float) -> float:
     """What the solver and the state's gradient leave in x†·M·x, whatever the χ."""
-    gradient = problem.main.operators.gradient_norm
-    return defaults.ERROR_MARGIN * (problem.precision.tolerance**2 + gradient)
+    return defaults.ERROR_MARGIN * (tolerance**2 + gradient_norm)
+
+
+def verdicts(
+    frequencies: Tensor, norms: Tensor, h: Tensor, change: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The energies of modes, their errors from a `change` of x†·M·x, and which have no weight.
+
+    A change moves ω by itself over the norm, but by its root at a zero mode: one oscillator has
+    ω² = H² - K² and the norm ω/H. A zero mode's weight is part of the Bragg peak, and an unstable
+    mode has none.
+    """
+    energies, h = as_energies(frequencies, norms), h.clamp_min(defaults.SOFTEST_H)
+    sizes = norms.abs().maximum(frequencies.imag.abs() / h)
+    errors = 2 * change / (sizes + (sizes**2 + 2 * change / h).sqrt())
+    zero = (energies.abs() < errors) & (norms < defaults.DARK_NORM)
+    return (
+        energies.where(~(zero & (energies < 0)), 0),
+        errors,
+        zero | is_unstable(frequencies, norms),
+    )
 
 
 def assess(
@@ -34,29 +53,28 @@ def assess(
     cut: float,
 ) -> Candidates:
     """`checks` holds the modes' images at the second χ, and `strong` those of `strong_parts`."""
-    norms, energies, unstable = (
+    norms, energies, frequencies = (
         torch.cat([getattr(modes, name) for modes in found])
-        for name in ("norms", "energies", "unstable")
+        for name in ("norms", "energies", "frequencies")
     )
-    change = torch.full_like(norms, noise(problem))
+    h = torch.cat([overlaps(x.span.x, x.span.h) for x in found])
+    least = noise(problem.precision.tolerance, problem.main.operators.gradient_norm)
+    change = torch.full_like(norms, least)
     if checks is not None:
         residuals = list(map(Modes.residuals, found, checks))
         relaxation = cuts.lengths(residuals) / energies.abs().clamp_min(defaults.RELAXATION_GAP)
         change += defaults.ERROR_MARGIN * (_defects(found, checks) + relaxation)
-    errors = _shifts(found, change)
-    zero = (energies.abs() < errors) & (norms < defaults.DARK_NORM)
-    mixing = _shifts(found, change + defaults.MIXING_MARGIN * _defects(found, strong)) - errors
+    energies, errors, silent = verdicts(frequencies, norms, h, change)
+    mixed = change + defaults.MIXING_MARGIN * _defects(found, strong)
+    mixing = verdicts(frequencies, norms, h, mixed)[1] - errors
     if checks is None:
         errors = errors * torch.nan
     else:
         sizes = torch.cat([overlaps(span.x, span.n) for span in checks])
         errors = errors.where((sizes - 1).abs() < defaults.NORM_CHANGE, torch.inf)
-    # A zero mode's weight is part of the Bragg peak, and an unstable mode has none.
-    silent = zero | unstable
     sizes = norms.where(~silent, 1).rsqrt()
     u, v = _halves(problem, found, "x", sizes)
     nu, nv = _halves(problem, found, "n", sizes * ~silent)
-    energies = energies.where(~(zero & (energies < 0)), 0)
     return Candidates(u, nu, energies, errors, cut, True, partners=Partners(v, nv, mixing))
 
 
@@ -68,17 +86,6 @@ def _defects(found: list[Modes], spans: list[Span]) -> Tensor:
         for modes, span in zip(found, spans, strict=True)
     ]
     return torch.cat(defects)
-
-
-def _shifts(found: list[Modes], change: Tensor) -> Tensor:
-    """How far a change of x†·M·x moves ω: over the norm, but by its root at a zero mode.
-
-    One oscillator has ω² = H² - K² and the norm ω/H.
-    """
-    h = torch.cat([overlaps(x.span.x, x.span.h) for x in found]).clamp_min(defaults.SOFTEST_H)
-    growth = torch.cat([modes.frequencies.imag.abs() for modes in found])
-    norms = torch.cat([modes.norms.abs() for modes in found]).maximum(growth / h)
-    return 2 * change / (norms + (norms**2 + 2 * change / h).sqrt())
 
 
 def _halves(

@@ -29,13 +29,8 @@ class Modes(NamedTuple):
         return overlaps(self.span.x, self.span.sigma)
 
     @property
-    def unstable(self) -> Tensor:
-        return self.frequencies.imag.abs() > self.norms.abs()
-
-    @property
     def energies(self) -> Tensor:
-        """As for phonons, an imaginary frequency counts as negative."""
-        return torch.where(self.unstable, -self.frequencies.imag.abs(), self.frequencies.real)
+        return as_energies(self.frequencies, self.norms)
 
     def residuals(self, span: Span) -> Tensor:
         """With the images of the same pairs in `span`."""
@@ -52,6 +47,32 @@ class Modes(NamedTuple):
         shares = product(one_site.mH, self.span.n).abs().square().sum(0)
         kept = self.chosen((shares > brightness) | (self.norms > defaults.DARK_NORM))
         return kept.chosen(kept.energies.argsort())
+
+
+def is_unstable(frequencies: Tensor, norms: Tensor) -> Tensor:
+    return frequencies.imag.abs() > norms.abs()
+
+
+def as_energies(frequencies: Tensor, norms: Tensor) -> Tensor:
+    """As for phonons, an imaginary frequency counts as negative."""
+    return torch.where(is_unstable(frequencies, norms), -frequencies.imag.abs(), frequencies.real)
+
+
+def batch_of_modes(m: Tensor, half: int) -> tuple[Tensor, Tensor]:
+    """The frequencies and unit vectors of `modes_in`, for many M in bases where |Σ| is 1.
+
+    If M = R·R† is positive, they come from the Hermitian R†·Σ·R, which is several times faster.
+    """
+    roots, failures = torch.linalg.cholesky_ex(m)
+    roots = roots.where(failures[:, None, None] == 0, 0)
+    signed = torch.cat([roots[:, :half], -roots[:, half:]], dim=1)
+    values, mixing = (x[..., -half:] for x in torch.linalg.eigh(roots.mH @ signed))
+    frequencies, vectors = values + 0j, torch.nn.functional.normalize(signed @ mixing, dim=1) + 0j
+    identity = torch.ones_like(m[0, 0]).diag()
+    for n in failures.nonzero().flatten().tolist():
+        modes = modes_in(Span(identity, m[n], identity, 0 * identity, half), 0.0)
+        frequencies[n], vectors[n] = modes.frequencies, modes.span.x
+    return frequencies, vectors
 
 
 def modes_in(span: Span, floor: float) -> Modes:

@@ -49,7 +49,7 @@ def sides(pencil: Pencil) -> list[Pencil]:
     """The pencil at q, and that at -q unless it is the conjugate."""
     if pencil.opposite is None:
         return [pencil]
-    return [pencil, pencil._replace(space=pencil.opposite, opposite=pencil.space)]
+    return [pencil, pencil._replace(space=pencil.opposite, opposite=pencil.space, sign=-1)]
 
 
 def stacked(by_side: list[Blocks]) -> Blocks:

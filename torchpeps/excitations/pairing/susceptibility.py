@@ -45,7 +45,7 @@ def susceptibility(
     frames, precision, floors = (
         cuts.frames(cuts.first),
         problem.precision,
-        (cuts.resolution, noise(problem)),
+        (cuts.resolution, noise(problem.precision.tolerance, problem.main.operators.gradient_norm)),
     )
     main, accuracy = problem.at(precision.double).main, tightening(frames) * precision.for_errors
     directions = sources = _sources(main, operators)

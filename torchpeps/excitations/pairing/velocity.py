@@ -26,7 +26,7 @@ def velocity(
         raise ValueError(
             f"q = {label(start, model.zone)} is no Goldstone point: ω is {gap:.4g} there"
         )
-    steps = defaults.VELOCITY_STEP / np.linalg.norm(model.on_tensors(direction)) * np.arange(1, 4)
+    steps = defaults.VELOCITY_STEP / np.linalg.norm(model.on_grid(direction)) * np.arange(1, 4)
     levels = [lowest(np.add(start, step * np.array(direction))) for step in steps]
     secants, spreads = np.transpose(
         [(float(x.energies[0]), float(x.errors[0])) for x in levels]

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from torchpeps.contraction.fixed_point import FixedPoint
+from torchpeps.excitations.decoupled import Decoupling
 from torchpeps.excitations.origin import Origin
 from torchpeps.excitations.zone.interpolant import Interpolant, Quality, Subject
 from torchpeps.excitations.zone.operations import Operation
@@ -12,6 +13,7 @@ from torchpeps.excitations.zone.schemes import Grid
 from torchpeps.grid import Cell
 from torchpeps.io import archive
 from torchpeps.models.geometry import as_record, from_record
+from torchpeps.models.pairs import PairCouplings
 from torchpeps.symmetry.charges import Charges
 
 KIND = "zone"
@@ -39,6 +41,9 @@ def write(file: archive.File, fit: Interpolant, overwrite: bool) -> None:
         "gradient_norms": subject.gradient_norms,
     }
     arrays = {name: x.numpy(force=True) for name, x in tensors.items() if x is not None}
+    if subject.decoupling:
+        record["decoupling_error"] = subject.decoupling.error
+        arrays |= {f"decoupled.{k}": x for k, x in subject.decoupling.couplings._asdict().items()}
     archive.write(file, KIND, arrays, record, overwrite)
 
 
@@ -62,6 +67,16 @@ def read(file: archive.File, device: torch.device) -> Interpolant:
             record["parameters"],
             record["scale"],
             record["gradient_norms"],
+            _decoupling(content),
         )
         matrices = tensors["first"], tensors.get("second")
         return Interpolant(subject, Grid(record["grid"]), *matrices, Quality(**record["quality"]))
+
+
+def _decoupling(content: archive.Archive) -> Decoupling | None:
+    if "decoupling_error" not in content.metadata:
+        return None
+    *arrays, count = (content.arrays[f"decoupled.{name}"] for name in PairCouplings._fields)
+    operators, strengths, sites, shifts = arrays
+    couplings = PairCouplings(operators, strengths, sites, shifts, int(count))
+    return Decoupling(couplings, content.metadata["decoupling_error"])

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.contraction.fixed_point import FixedPoint
+from torchpeps.excitations.decoupled import Decoupling
 from torchpeps.excitations.level_solver import LevelSolver
 from torchpeps.excitations.origin import Origin
 from torchpeps.excitations.pencil import times
@@ -37,6 +38,7 @@ class Subject(NamedTuple):
     parameters: dict[str, Any]
     scale: float
     gradient_norms: list[float]  # at both χ
+    decoupling: Decoupling | None  # the matrices hold only its mean field
 
     @property
     def pairing(self) -> bool:
@@ -77,7 +79,7 @@ class Interpolant:
         second: Tensor | None,
         quality: Quality,
     ) -> None:
-        self.subject, self.scheme = subject, scheme
+        self.subject, self.scheme, self.decoupling = subject, scheme, subject.decoupling
         self.origin, self.gauge, self.scale = subject.origin, subject.gauge, subject.scale
         self.gradient_norm, rough = subject.gradient_norms[1], rough_scheme(subject, scheme)
         self.tables = [

@@ -1,20 +1,26 @@
 """Intensities over a plane of momenta, over spheres of them, and over the whole zone."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.checks import Array, positive_integer, real_array
-from torchpeps.excitations.probes import Probing
+from torchpeps.excitations.probes import Branch, Probing
 from torchpeps.excitations.zone.interpolant import Subject
+from torchpeps.excitations.zone.poles import Probed
 from torchpeps.excitations.zone.schemes import square_grid
-from torchpeps.excitations.zone.survey import Sighting, Survey
+from torchpeps.excitations.zone.survey import Survey
+from torchpeps.progress import Progress
 from torchpeps.results.broadening import Broadening, Lines
 from torchpeps.results.maps import ConstantEnergy, DensityOfStates, Powder
+
+Piece = TypeVar("Piece")
+_AT_ONCE = 10_000  # momenta
+_SAMPLED_SPHERES, _SAMPLES = 8, 50
 
 
 class Maps(NamedTuple):
@@ -30,27 +36,40 @@ class Maps(NamedTuple):
         centres = (np.arange(count) + 0.5) / count
         qx, qy = (low + centres * (high - low) for low, high in self._window(extent))
         plane = np.stack(np.meshgrid(qx, qy, [qz], indexing="ij"), -1).reshape(-1, 3)
-        poles = self._poles(probing, plane, None)
-        shape = shape._replace(width=shape.width or defaults.MAP_BROADENING * self.subject.scale)
-        lines = shape.settled(poles.energies, poles.weights, self.subject.scale)
-        intensity = lines.of_rows(poles.energies, poles.weights).view(count, count)
+        assert shape.omega is not None
+        width = shape.width or defaults.MAP_BROADENING * self.subject.scale
+        lines = Lines(width, shape.lineshape, shape.omega.to(self.subject.gauge.device))
+        probed, parts, converged = Probed(self.survey, self.subject, probing), [], True
+        for vectors in self._counted(np.split(plane, range(_AT_ONCE, len(plane), _AT_ONCE))):
+            poles = probed.at(vectors)
+            parts.append(lines.of_rows(poles.energies, poles.weights))
+            converged &= poles.converged
+        intensity = torch.cat(parts).view(count, count)
         axes: dict[str, Any] = {"qx": intensity.new_tensor(qx), "qy": intensity.new_tensor(qy)}
-        return ConstantEnergy(intensity=intensity, **axes, **self._record(probing, poles, lines))
+        return ConstantEnergy(
+            intensity=intensity, **axes, **self._record(probing, converged, lines)
+        )
 
     def powder(self, probing: Probing, shape: Broadening, radii: Array, directions: int) -> Powder:
+        """One sphere at a time, so that memory does not grow with their number."""
         lengths = np.atleast_1d(real_array(radii, "radii"))
         if lengths.ndim != 1 or not len(lengths) or lengths.min() < 0:
             raise ValueError(f"radii must be a list of lengths |Q| from 0 upward; got {radii!r}")
-        count = positive_integer(directions, "directions", defaults.MOST_POINTS // len(lengths))
-        spheres = (lengths[:, None, None] * _sphere(count)).reshape(-1, 3)
-        # Spheres come near each other's momenta again and again, so those are rounded to a grid.
-        reach = lengths.max() * np.linalg.norm(self.subject.geometry.zone.vectors, axis=1).min()
-        side = defaults.DENSITY_GRID * math.ceil(math.pi / max(reach, 1e-3))
-        poles = self._poles(probing, spheres, side)
-        lines = shape.settled(poles.energies, poles.weights, self.subject.scale)
-        energies, weights = (x.view(len(lengths), -1) for x in poles[:2])
-        intensity = lines.of_rows(energies, weights) / count
-        record = self._record(probing, poles, lines)
+        count = positive_integer(directions, "directions", defaults.MOST_POINTS)
+        probed, order = Probed(self.survey, self.subject, probing), lengths.argsort()
+        # The range of energies comes from a few directions of the largest sphere and of some more.
+        samples = lengths[order][:: -(len(lengths) // _SAMPLED_SPHERES + 1), None, None] * _sphere(
+            _SAMPLES
+        )
+        lines = shape.settled(*probed.at(samples.reshape(-1, 3))[:2], self.subject.scale)
+        intensity, converged = lines.omega.new_zeros(len(lengths), len(lines.omega)), True
+        for n in self._counted(order.tolist()):
+            for sphere in np.split(_sphere(count), range(_AT_ONCE, count, _AT_ONCE)):
+                poles = probed.at(lengths[n] * sphere, self._grid_side(lengths[n]))
+                rows = poles.energies.view(1, -1), poles.weights.view(1, -1)
+                intensity[n] += lines.of_rows(*rows)[0] / count
+                converged &= poles.converged
+        record = self._record(probing, converged, lines)
         return Powder(intensity=intensity, radii=intensity.new_tensor(lengths), **record)
 
     def density_of_states(
@@ -58,19 +77,39 @@ class Maps(NamedTuple):
     ) -> DensityOfStates:
         """The `probing` only tells which energies are of interest."""
         count = positive_integer(points, "points", math.isqrt(defaults.MOST_POINTS))
-        grid = square_grid(count) + math.pi / count
-        operators = probing.at(np.zeros((1, 2)), np.zeros(1))[0].operators
-        poles = self.survey.poles(grid, operators.expand(len(grid), -1, -1, -1, -1), self.progress)
-        lines = shape.settled(poles.energies, poles.weights, self.subject.scale)
-        spins = len(self.subject.origin.point.cell) * self.subject.geometry.spins_per_tensor
-        energies = poles.energies.view(1, -1)
+        geometry, grid = self.subject.geometry, square_grid(count) + math.pi / count
+        # The phases between layers follow the golden ratio, which spreads them evenly.
+        across = math.pi * (5**0.5 - 1) * np.arange(len(grid))
+        momenta = np.column_stack([grid, across]) @ np.linalg.pinv(geometry.to_grid)
+        coefficients, basis, _ = probing.at(np.zeros((1, 3)))[0]
+        branch = Branch(coefficients.repeat(len(grid), 0), basis, momenta)
+        energies, weights, converged = Probed(self.survey, self.subject, probing).of_branch(branch)
+        lines = shape.settled(energies, weights, self.subject.scale)
+        spins = len(self.subject.origin.point.cell) * geometry.spins_per_tensor
+        energies = energies.view(1, -1)
         density = lines.of_rows(energies, torch.ones_like(energies))[0] / (len(grid) * spins)
-        return DensityOfStates(intensity=density, **self._record(probing, poles, lines))
+        return DensityOfStates(intensity=density, **self._record(probing, converged, lines))
+
+    def _grid_side(self, radius: float) -> int:
+        """Spheres come near each other's momenta again and again, so those are rounded to a grid.
+
+        It has at least 24 steps within a sphere's radius.
+        """
+        reach = radius * np.linalg.norm(self.subject.geometry.zone.vectors[:2], axis=1).min()
+        return defaults.DENSITY_GRID * 2 ** max(
+            math.ceil(math.log2(math.pi / 2 / max(reach, 1e-4))), 0
+        )
+
+    def _counted(self, pieces: Sequence[Piece]) -> Iterator[Piece]:
+        with Progress("map", len(pieces), self.progress) as progress:
+            for piece in pieces:
+                yield piece
+                progress.advance("")
 
     def _window(self, extent: Array) -> np.ndarray:
         """The lowest and highest qx, and those of qy."""
         zone = self.subject.geometry.zone
-        reach = abs(zone.cartesian(list(zone.points.values()))).max()
+        reach = abs(zone.cartesian(list(zone.points.values()))[:, :2]).max()
         limits = real_array(reach if extent is None else extent, "extent")
         limits = limits * [-1, 1, -1, 1] if limits.ndim == 0 else limits.ravel()
         if len(limits) != 4 or (limits[::2] >= limits[1::2]).any():
@@ -79,31 +118,14 @@ class Maps(NamedTuple):
             )
         return limits.reshape(2, 2)
 
-    def _poles(self, probing: Probing, vectors: np.ndarray, side: int | None) -> Sighting:
-        """At Cartesian momenta [point, 3], perhaps with the levels of a grid of this side."""
-        geometry = self.subject.geometry
-        branches = probing.at(vectors[:, :2] @ np.transpose(geometry.zone.vectors), vectors[:, 2])
-        momenta = np.concatenate([x.momenta for x in branches]) @ geometry.to_tensors
-        if side:
-            momenta = (np.floor(momenta * side / math.tau) + 0.5) * math.tau / side
-        found = self.survey.poles(
-            momenta, torch.cat([x.operators for x in branches]), self.progress
-        )
-        energies, weights = (_side_by_side(x, len(branches)) for x in found[:2])
-        return Sighting(energies, weights, found.converged)
-
-    def _record(self, probing: Probing, poles: Sighting, lines: Lines) -> dict[str, Any]:
+    def _record(self, probing: Probing, converged: bool, lines: Lines) -> dict[str, Any]:
         return {
             "omega": lines.omega,
             "broadening": lines.width,
             "lineshape": lines.lineshape,
-            "converged": bool(poles.converged.all()),
+            "converged": converged,
             "parameters": self.parameters | probing.labels,
         }
-
-
-def _side_by_side(poles: Tensor, branches: int) -> Tensor:
-    return torch.cat(poles.chunk(branches), dim=1)
 
 
 def _sphere(count: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.excitations.operators import EffectiveOperators
-from torchpeps.grid import Cell, from_frame, is_full_turn, mirror, rotate
+from torchpeps.grid import Cell, from_frame, mirror, rotate
 from torchpeps.linalg.subspaces import seeded_normal
 from torchpeps.response.channel_sums import Tally
 
@@ -72,7 +72,7 @@ def find_operations(operators: EffectiveOperators) -> list[Operation]:
         sure = not found or plain or point.symmetric
         if operation[:3] not in found and same and (sure or _borne_out(operation, operators)):
             found[operation[:3]] = operation
-    return [x._replace(fold=fold) for fold in _folds(point.cell) for x in found.values()]
+    return [x._replace(fold=fold) for fold in point.cell.folds() for x in found.values()]
 
 
 def reduced(
@@ -106,12 +106,6 @@ def _candidates(cell: Cell, symmetric: bool) -> Iterator[Operation]:
             )
             if len(pairs) == len(cell):
                 yield operation._replace(sites=[site for _, site in pairs])
-
-
-def _folds(cell: Cell) -> list[tuple[float, float]]:
-    steps = product(range(cell.width), range(cell.height))
-    momenta = [(math.tau * x / cell.width, math.tau * y / cell.height) for x, y in steps]
-    return [k for k in momenta if all(is_full_turn(np.dot(k, r)) for r in cell.translations())]
 
 
 def _borne_out(operation: Operation, operators: EffectiveOperators) -> bool:

@@ -36,6 +36,7 @@ class Refinement:
             solver.parameters | own,
             given.scale,
             [given.main.gradient_norm, given.gradient_norm],
+            given.decoupling,
         )
 
     @own_arithmetic()

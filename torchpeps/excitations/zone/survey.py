@@ -1,4 +1,4 @@
-"""Poles at very many momenta, for maps.
+"""Levels at very many momenta, for maps.
 
 The confirmed levels of a nearby *anchor* are a basis without null modes and without spurious
 directions. In it a batch of momenta needs only a few small decompositions.
@@ -12,24 +12,38 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
+from torchpeps.excitations.pairing.confirmation import noise, verdicts
+from torchpeps.excitations.pairing.modes import batch_of_modes
 from torchpeps.excitations.tangent import operators_on
+from torchpeps.excitations.verdict import warn_of_instability
 from torchpeps.excitations.zone.interpolant import Interpolant
-from torchpeps.excitations.zone.operations import reduced
 from torchpeps.linalg.lobpcg import whitening
-from torchpeps.linalg.subspaces import hermitian
+from torchpeps.linalg.subspaces import hermitian, product
 from torchpeps.memory import cache_block
-from torchpeps.progress import Progress
-from torchpeps.torch_settings import own_arithmetic
+from torchpeps.momenta import label
 
 _ABSENT = 1e6  # the energy of a direction that a momentum lacks, for a batch has one size
 
 
-class Sighting(NamedTuple):
-    """Poles [momentum, pole], which zero weights and NaN pad."""
+class Solved(NamedTuple):
+    """Levels [momentum, level], which NaN energies and zero amplitudes pad."""
 
     energies: Tensor
-    weights: Tensor
+    amplitudes: Tensor  # [momentum, level, operator]
     converged: Tensor  # [momentum]
+
+    def chosen(self, rows: np.ndarray) -> "Solved":
+        index = torch.from_numpy(rows).to(self.energies.device)
+        return Solved(*(part[index] for part in self))
+
+    @staticmethod
+    def joined(parts: list["Solved"]) -> "Solved":
+        width, pad = max(x.energies.shape[1] for x in parts), torch.nn.functional.pad
+        return Solved(
+            torch.cat([pad(x, (0, width - x.shape[1]), value=math.nan) for x, _, _ in parts]),
+            torch.cat([pad(x, (0, 0, 0, width - x.shape[1])) for _, x, _ in parts]),
+            torch.cat([x.converged for x in parts]),
+        )
 
 
 class _Anchor(NamedTuple):
@@ -41,65 +55,96 @@ class Survey:
     def __init__(self, fit: Interpolant) -> None:
         self._fit, self._anchors = fit, dict[tuple[int, int], _Anchor]()
         point = fit.origin.point
-        self._cell = point.cell
-        self._probes = operators_on(point.ket[: len(point.cell)]).mT.to(fit.stored[0])
+        self._sites = len(point.cell)
+        self._probes = operators_on(point.ket[: self._sites]).mT.to(fit.stored[0])
 
-    @own_arithmetic()
-    def poles(self, momenta: np.ndarray, operators: Tensor, progress: bool | None) -> Sighting:
-        """With the weights of operators [momentum, component, site, S, s]."""
-        chosen, classes, images = reduced(momenta, self._fit.subject.operations)
-        rows = self._seen_from_classes(operators.to(self._probes.device), images)
-        squares = np.floor(chosen * defaults.ANCHOR_GRID / math.tau).astype(int)
+    def solved(self, momenta: np.ndarray, operators: Tensor) -> Solved:
+        """At rows (kx, ky, kz), with the amplitudes of the rows of operators [(site, S, s)]."""
+        squares = np.floor(momenta[:, :2] * defaults.ANCHOR_GRID / math.tau).astype(int)
         squares, anchor_of = np.unique(squares, axis=0, return_inverse=True)
-        anchor_of, parts = anchor_of.ravel(), []
-        with Progress("map", len(squares), progress) as bar:
-            for n, (x, y) in enumerate(squares.tolist()):
-                own, members = (
-                    np.flatnonzero(anchor_of == n),
-                    np.flatnonzero(anchor_of[classes] == n),
-                )
-                energies, amplitudes, converged = self._near(x, y, chosen[own])
-                places = torch.from_numpy(np.searchsorted(own, classes[members])).to(rows.device)
-                mine = rows[torch.from_numpy(members).to(rows.device)]
-                weights = (amplitudes[places].to(mine) @ mine.mT).abs().square().sum(2)
-                parts.append((members, energies[places], weights, converged))
-                bar.advance("")
-        return _gathered(parts)
+        size = 8 * cache_block(self._fit.stored[0][0].numel() * 8, self._probes)
+        members, parts = anchor_of.ravel().argsort(kind="stable"), []
+        for (x, y), own in zip(
+            squares.tolist(),
+            np.split(members, np.bincount(anchor_of.ravel()).cumsum()),
+            strict=False,
+        ):
+            blocks = np.split(momenta[own], range(size, len(own), size))
+            parts += [self._near(x, y, block, operators) for block in blocks]
+        return Solved.joined(parts).chosen(members.argsort())
 
-    def _seen_from_classes(self, operators: Tensor, images: np.ndarray) -> Tensor:
-        """Rows [momentum, component, (site, S, s)] that have the same weights at the class's k."""
-        rows = torch.empty_like(operators)
-        for n in np.unique(images):
-            operation, own = (
-                self._fit.subject.operations[n],
-                torch.from_numpy(images == n).to(rows.device),
-            )
-            moved = operators[own] * operation.phases(self._cell, rows.device).conj()[:, None, None]
-            moved = torch.stack([moved[:, :, site] for site in np.argsort(operation.sites)], dim=2)
-            rows[own] = moved.conj() if operation.conjugated else moved
-        return rows.flatten(2)
-
-    def _near(self, x: int, y: int, momenta: np.ndarray) -> tuple[Tensor, Tensor, bool]:
-        """Energies [k, level] and amplitudes [k, level, (site, S, s)] in one anchor's square."""
+    def _near(self, x: int, y: int, momenta: np.ndarray, operators: Tensor) -> Solved:
+        """In one anchor's square."""
         fit, anchor = self._fit, self._anchor(x, y)
         opposite = self._anchor(-1 - x, -1 - y) if fit.subject.two_sided else anchor
-        size, found = 8 * cache_block(fit.stored[0][0].numel() * 8, self._probes), []
-        for block in np.split(momenta, range(size, len(momenta), size)):
-            matrices = fit.matrices(block)
-            upper = _Whitened.of(anchor.basis, matrices, self._probes)
-            if not fit.subject.pairing:
-                energies, vectors = torch.linalg.eigh(upper.h)
-                found.append((energies, vectors.mH @ upper.probes))
-                continue
-            lower = upper
-            if fit.subject.two_sided:
-                lower = _Whitened.of(
-                    opposite.basis.conj(), fit.matrices(-block).conj(), self._probes.conj()
-                )
-            found.append(_paired(upper, lower, matrices[:, 2], len(self._cell)))
-        energies, amplitudes = map(torch.cat, zip(*found, strict=True))
+        matrices = fit.matrices(momenta[:, :2])
+        upper = lower = _Whitened.of(anchor.basis, matrices, self._probes)
+        m, probes = upper.h, upper.probes
+        if fit.subject.two_sided:
+            images = fit.matrices(-momenta[:, :2]).conj()
+            lower = _Whitened.of(opposite.basis.conj(), images, self._probes.conj())
+        if fit.subject.pairing:
+            k = lower.basis.mH @ matrices[:, 2] @ upper.basis
+            m = torch.cat([torch.cat([m, k.mH], dim=2), torch.cat([k, lower.h], dim=2)], dim=1)
+            d = math.isqrt(probes.shape[2] // self._sites)
+            transposed = lower.probes.unflatten(2, (self._sites, d, d)).mT.flatten(2)
+            probes = torch.cat([probes, transposed], dim=1)
+        if fit.decoupling:
+            m = m + self._random_phase(probes, momenta)
+        if fit.subject.pairing:
+            energies, vectors = self._paired(m, upper.h.shape[1], probes, momenta)
+        else:
+            energies, vectors = torch.linalg.eigh(m)
         energies = energies.where(energies < _ABSENT / 2, torch.nan) * fit.scale
-        return energies, amplitudes, anchor.converged and opposite.converged
+        amplitudes = product(vectors.mH, product(probes, operators.mT))
+        converged = energies.new_full((len(momenta),), anchor.converged and opposite.converged)
+        return Solved(energies, amplitudes, converged.bool())
+
+    def _random_phase(self, probes: Tensor, momenta: np.ndarray) -> Tensor:
+        """As in `decoupled.py`, on u and v at once."""
+        assert self._fit.decoupling
+        couplings = self._fit.decoupling.couplings
+        operators, at_k = (
+            torch.from_numpy(x).to(probes.device)
+            for x in (couplings.operators, couplings.at(momenta))
+        )
+        images = product(probes.unflatten(2, (self._sites, -1)), operators.flatten(1).mT).flatten(2)
+        change = images @ at_k @ images.mH
+        return change if probes.is_complex() else change.real
+
+    def _paired(
+        self, m: Tensor, half: int, probes: Tensor, momenta: np.ndarray
+    ) -> tuple[Tensor, Tensor]:
+        """Energies and vectors, by the rules of `spectrum`. An unstable mode is no pole."""
+        fit = self._fit
+        frequencies, vectors = batch_of_modes(m, half)
+        u, v = vectors[:, :half], vectors[:, half:]
+        norms = u.abs().square().sum(1) - v.abs().square().sum(1)
+        blocks = product(m[:, :half, :half], u), product(m[:, half:, half:], v)
+        h = (vectors.conj() * torch.cat(blocks, dim=1)).real.sum(1)
+        change = noise(fit.subject.parameters["tolerance"], fit.main.gradient_norm)
+        energies, errors, silent = verdicts(frequencies, norms, h, h.new_full(h.shape, change))
+        unstable = silent & (energies < 0)
+        if unstable.any():
+            shares = product(
+                vectors.mH, torch.linalg.svd(probes, full_matrices=False).U[..., : self._bright]
+            )
+            bright = shares.abs().square().sum(2) > defaults.FOLLOWED_BRIGHTNESS
+            margins = (energies + errors).where(unstable & bright, 0)
+            if margins.min() < -defaults.UNSTABLE:
+                row, level = divmod(int(margins.argmin()), margins.shape[1])
+                geometry = fit.subject.geometry
+                place = label(geometry.from_tensors(momenta[row].tolist()), geometry.zone)
+                warn_of_instability(
+                    float(energies[row, level]) * fit.scale, place, True, fit.solver.warn
+                )
+        sizes = norms.where(~silent, torch.inf).rsqrt()
+        return energies.where(~unstable, torch.nan), vectors * sizes[:, None]
+
+    @property
+    def _bright(self) -> int:
+        """How many of the pairs' directions the one-site operators reach, at most."""
+        return self._probes.shape[1] - self._sites
 
     def _anchor(self, x: int, y: int) -> _Anchor:
         """The one-site operators stay whole in its basis, and with them the sum rule."""
@@ -131,34 +176,3 @@ class _Whitened(NamedTuple):
         axes = axes * weights.where(kept, torch.inf).rsqrt()[:, None]
         small = hermitian(axes.mH @ (h @ basis) @ axes) + (_ABSENT * ~kept).diag_embed()
         return _Whitened(basis @ axes, small, axes.mH @ (n @ probes))
-
-
-def _paired(upper: _Whitened, lower: _Whitened, k: Tensor, sites: int) -> tuple[Tensor, Tensor]:
-    """With R the root of M, the frequencies are the eigenvalues of the Hermitian R·Σ·R."""
-    k, half = lower.basis.mH @ k @ upper.basis, upper.h.shape[1]
-    m = torch.cat([torch.cat([upper.h, k.mH], dim=2), torch.cat([k, lower.h], dim=2)], dim=1)
-    stiffness, axes = torch.linalg.eigh(m)
-    root = axes * stiffness.abs().sqrt()[:, None]  # the anchor has told of any instability
-    signed = torch.cat([root[:, :half], -root[:, half:]], dim=1)
-    energies, vectors = (x[..., -half:] for x in torch.linalg.eigh(root.mH @ signed))
-    # A zero mode's weight is part of the Bragg peak.
-    sizes = energies.where(energies > defaults.GOLDSTONE_GAP, torch.inf).rsqrt()
-    d = math.isqrt(lower.probes.shape[2] // sites)
-    transposed = lower.probes.unflatten(2, (sites, d, d)).mT.flatten(2)
-    return energies, (signed @ vectors * sizes[:, None]).mH @ torch.cat(
-        [upper.probes, transposed], 1
-    )
-
-
-def _gathered(parts: list[tuple[np.ndarray, Tensor, Tensor, bool]]) -> Sighting:
-    members, energies, weights, converged = zip(*parts, strict=True)
-    width, like = max(x.shape[1] for x in energies), energies[0]
-    order = torch.from_numpy(np.concatenate(members).argsort()).to(like.device)
-    energies, weights = (
-        torch.cat([torch.nn.functional.pad(x, (0, width - x.shape[1]), value=fill) for x in xs])[
-            order
-        ]
-        for xs, fill in ((energies, math.nan), (weights, 0.0))
-    )
-    flags = np.repeat(converged, list(map(len, members)))
-    return Sighting(energies, weights, torch.from_numpy(flags).to(like.device)[order])

@@ -45,7 +45,7 @@ class Zone:
         self._geometry, self._cell = subject.geometry, subject.origin.point.cell
         self.error, self.converged = (
             fit.quality.error,
-            fit.levels(defaults.GENERIC_MOMENTUM).converged,
+            fit.levels(subject.geometry.zone.completed(defaults.GENERIC_MOMENTUM)).converged,
         )
         self.nodes, self.chi = len(fit.stored[0]), subject.origin.point.chi
         self.parameters: dict[str, Any] = subject.parameters

@@ -30,7 +30,8 @@ _READ = {
     "aux_ind_seq",
     "q",
 }
-_READ |= {"SYM_UP_DOWN", "SYM_BOND_S", "pgs"}
+_BASIS = "torchpeps_basis"  # the spins and the frame, of which peps-torch knows nothing
+_READ |= {"SYM_UP_DOWN", "SYM_BOND_S", "pgs", _BASIS}
 _REMARKS = {"siteIds", "metadata", "meta", "type", "physDim", "auxBondDim", "auxDim", "comment"}
 _REMARKS |= {
     "abelian_charges",
@@ -61,10 +62,11 @@ def parse(
         rows = tiling(document, [site.get("siteId") for site in sites])
         used = sorted({site for row in rows for site in row})
         tensors, pattern = [tensors[n] for n in used], [list(map(used.index, row)) for row in rows]
+    metadata = {"basis": document[_BASIS]} if _BASIS in document else {}
     if (pitch := document.get("q")) is None:
-        return tensors, pattern, {}
+        return tensors, pattern, metadata
     pitch = dense(pitch, 1) if isinstance(pitch, dict) else np.array(pitch, float).ravel()
-    return tensors, pattern, {"pitch": pitch.tolist()}
+    return tensors, pattern, metadata | {"pitch": pitch.tolist()}
 
 
 def _check_kind(document: Any) -> None:
@@ -115,6 +117,8 @@ def render(tensors: list[np.ndarray], pattern: Pattern, metadata: dict[str, Any]
     }
     if "pitch" in metadata:
         document["q"] = _entry(np.array(metadata["pitch"], float).ravel())
+    if "basis" in metadata:
+        document[_BASIS] = metadata["basis"]
     return json.dumps(document, indent=1).encode()
 
 

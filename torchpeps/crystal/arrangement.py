@@ -1,0 +1,163 @@
+"""Which atoms share a tensor, and which couplings are decoupled because they fit no window."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from torchpeps import defaults
+from torchpeps.crystal.couplings import Placed, merged, strength
+from torchpeps.crystal.lattice import Lattice, Site, shifted
+from torchpeps.crystal.layout import (
+    MOST_GROUPS,
+    BondClass,
+    Grouping,
+    Layout,
+    checked_groups,
+    compact_cell,
+)
+from torchpeps.diagnostics import StateWarning, warn
+from torchpeps.spins import multiplicity
+
+# Of all couplings' strength. At a sixth, decoupling moves the square antiferromagnet's band by 1%.
+STRONG_SHARE = 1 / 3
+_CANNOT_DECOUPLE = 1e3  # the loss of a term on three or more spins: more than all pairs together
+_SUPERCELLS = [
+    [(0, 0), (1, 0)],
+    [(0, 0), (0, 1)],
+    [(0, 0), (1, 0), (2, 0)],
+    [(0, 0), (1, 0), (0, 1), (1, 1)],
+]
+
+Groups = list[list[Site]]
+
+
+class Arrangement(NamedTuple):
+    layout: Layout
+    lines: list[list[Placed]]  # the couplings of each line of the Hamiltonian, marked if decoupled
+    loss: float  # the share of the couplings' strength that fits no window
+
+
+def arrange(
+    lattice: Lattice, grouping: Grouping, lines: list[list[Placed]], spins: Sequence[float]
+) -> Arrangement:
+    """With the given grouping or else the plainest one that decouples nothing strong."""
+    grouping = lattice.grouping if grouping is None else grouping
+    total = sum(_strength(line, spins) for line in lines)
+    classes = _bond_classes(lattice, lines, spins, total)
+    choices = (
+        _groupings(lattice, spins) if grouping is None else [checked_groups(lattice, grouping)]
+    )
+    tried = []
+    for groups in choices:
+        _check_groups(groups, spins)
+        tried.append(_arranged(Layout.of(lattice, groups, classes), lines, classes))
+        if tried[-1].loss < STRONG_SHARE:
+            break
+    best = min(tried, key=lambda arrangement: arrangement.loss)
+    decoupled = [x for line in best.lines for x in line if x.decoupled]
+    if several := [x for x in decoupled if len(x.sites) > 2]:
+        raise ValueError(
+            f"{several[0].name} reaches over more than 3×2 tensors, and only a term on two spins "
+            "can be decoupled. Leave it out, or write its main part as terms on two spins"
+        )
+    if (share := _strength(decoupled, spins) / (total or 1)) > STRONG_SHARE:
+        names = ", ".join(dict.fromkeys(x.name for x in decoupled))
+        warn(
+            f"the decoupled terms are strong: {names} make up {share:.0%} of the couplings. Their "
+            "quantum correlations are left out at every D, so energies are no better than in "
+            "spin-wave theory. The levels' errors include an estimate",
+            StateWarning,
+        )
+    return best
+
+
+def _arranged(layout: Layout, lines: list[list[Placed]], classes: list[BondClass]) -> Arrangement:
+    lost = [each for each in classes if not all(map(layout.fits, each.couplings))]
+    far = {x.sites for each in lost for x in each.couplings}
+
+    def marked(coupling: Placed) -> Placed:
+        # A term within one tensor is exact at no cost.
+        inside = all(
+            len({(layout.place(site)[0], site[1][2:]) for site in sites}) == 1
+            for sites in layout.copies(coupling)
+        )
+        return coupling._replace(
+            decoupled=not inside and (coupling.decoupled or coupling.sites in far)
+        )
+
+    loss = sum(each.loss for each in lost)
+    return Arrangement(layout, [list(map(marked, line)) for line in lines], loss)
+
+
+def _bond_classes(
+    lattice: Lattice, lines: list[list[Placed]], spins: Sequence[float], total: float
+) -> list[BondClass]:
+    """The couplings that want a window. Those of one length and strength make a class."""
+    members = defaultdict[tuple[float, ...], list[Placed]](list)
+    for coupling in merged(x for line in lines for x in line if not x.decoupled):
+        length = math.dist(*(lattice.cartesian(coupling.sites[n]) for n in (0, -1)))
+        key = len(coupling.sites), length, strength(coupling, spins)
+        members[next((x for x in members if np.allclose(x, key, 0.01, 0)), key)].append(coupling)
+    return [
+        BondClass(x, _strength(x, spins) / (total or 1) + _CANNOT_DECOUPLE * (len(x[0].sites) > 2))
+        for x in members.values()
+    ]
+
+
+def _strength(couplings: list[Placed], spins: Sequence[float]) -> float:
+    """In one cell. A coupling counts for each of its atoms."""
+    return sum(strength(x, spins) * len(x.sites) for x in couplings)
+
+
+def _groupings(lattice: Lattice, spins: Sequence[float]) -> Iterator[Groups]:
+    """One cell on a tensor, and then several. A cell that is too large is split."""
+    cell = compact_cell(lattice)
+    if _states(cell, spins) > defaults.LARGEST_d:
+        yield _split(lattice, cell, spins)
+        return
+    yield [cell]
+    for shifts in _SUPERCELLS:
+        group = [shifted(site, shift) for shift in shifts for site in cell]
+        if _states(group, spins) <= defaults.LARGEST_d:
+            yield [group]
+
+
+def _split(lattice: Lattice, cell: list[Site], spins: Sequence[float]) -> Groups:
+    """Into the fewest equal groups that fit, each made of atoms that lie close together."""
+    kinds, counts = np.unique(spins, return_counts=True)
+    for parts in range(2, MOST_GROUPS + 1):
+        wanted = np.repeat(kinds, counts // parts).tolist()
+        if (counts % parts).any() or math.prod(map(multiplicity, wanted)) > defaults.LARGEST_d:
+            continue
+        free, groups = list(cell), [list[Site]() for _ in range(parts)]
+        for group, spin in product(groups, wanted):
+            places = [lattice.cartesian(site) for site in group]
+            nearest = min(
+                (site for site in free if spins[site[0]] == spin),
+                key=lambda site: sum(math.dist(lattice.cartesian(site), x) for x in places),
+            )
+            group.append(free.pop(free.index(nearest)))
+        return groups
+    raise ValueError(
+        f"the cell's spins {list(spins)} have {_states(cell, spins)} states, and a tensor holds at "
+        f"most {defaults.LARGEST_d}. They cannot be split either, for that needs up to "
+        f"{MOST_GROUPS} groups with the same spins. Use a smaller cell or smaller spins"
+    )
+
+
+def _check_groups(groups: Groups, spins: Sequence[float]) -> None:
+    if len({tuple(spins[atom] for atom, _ in group) for group in groups}) > 1:
+        raise ValueError("the groups must have the same spins, in the same order")
+    if (d := _states(groups[0], spins)) > defaults.LARGEST_d:
+        raise ValueError(
+            f"with this grouping a tensor would have d = {d} states, and the limit is "
+            f"{defaults.LARGEST_d}. Leave out grouping=, and the atoms are split for you"
+        )
+
+
+def _states(sites: list[Site], spins: Sequence[float]) -> int:
+    return math.prod(multiplicity(spins[atom]) for atom, _ in sites)
