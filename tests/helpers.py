@@ -1,9 +1,12 @@
 """States and operators that several tests use."""
 
+import weakref
 from pathlib import Path
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from torchpeps import PEPS, models
 from torchpeps.grid import symmetrise
@@ -58,3 +61,21 @@ def close(value, expected, tolerance):
     )
     torch.testing.assert_close(value, expected.expand_as(value), atol=tolerance, rtol=0)
     assert value.numel()
+
+
+class LiveBytes(TorchDispatchMode):
+    """The peak of the storage that was made under it."""
+
+    def __init__(self):
+        super().__init__()
+        self.sizes, self.peak = {}, 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        result = function(*arguments, **options or {})
+        old = {x.untyped_storage().data_ptr() for x in tree_leaves(arguments) if torch.is_tensor(x)}
+        for storage in (x.untyped_storage() for x in tree_leaves(result) if torch.is_tensor(x)):
+            if (place := storage.data_ptr()) not in old and place not in self.sizes:
+                self.sizes[place] = storage.nbytes()
+                weakref.finalize(storage, self.sizes.pop, place, None)
+        self.peak = max(self.peak, sum(self.sizes.values()))
+        return result

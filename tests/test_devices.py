@@ -3,12 +3,24 @@
 import copy
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from helpers import EXCHANGE, SZ, close, random_cell
+from second_device import second_device
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchpeps import PEPS, Environment, Excitation, Model, Zone, ground_state, models
+from torchpeps import (
+    PEPS,
+    Environment,
+    Excitation,
+    Lattice,
+    Model,
+    Zone,
+    ground_state,
+    models,
+    terms,
+)
 
 
 def whole_job(device, folder):
@@ -49,6 +61,23 @@ def zone_job(device, folder):
     ]
 
 
+def stacked_job(device):
+    lattice = Lattice([(4, 0, 0), (0, 4, 0), (0, 0, 6)])
+    lines = [
+        terms.exchange(-1),
+        terms.exchange(-0.1, bond=(0, 0, (0, 0, 1))),
+        terms.field((0, 0, 1)),
+    ]
+    plain, padded = (ground_state(Model.on(lattice, lines), D, device=device) for D in (1, 2))
+    zone = Excitation(plain, pairing=True).zone()
+    return [
+        Environment(plain.peps).order(plain.model).moments,
+        Excitation(plain, pairing=True).lowest((1, 2, 3)).energies,
+        Excitation(padded).neutron_intensity([(1, 2, 3)], ion="Cu2+").intensity,
+        zone.powder("neutrons", [0.5], directions=3).intensity,
+    ]
+
+
 def general_job(peps):
     model = models.triangular()
     Environment(peps, 4).energy(model).backward()
@@ -65,6 +94,25 @@ def test_nothing_is_made_on_the_default_device(tmp_path):
     close(results[0][0], 2.293, 1e-3)
     assert torch.equal(torch.get_rng_state(), random_state)
     assert torch.get_default_dtype() == torch.float32
+
+
+@pytest.mark.filterwarnings("ignore::torchpeps.StateWarning")
+def test_no_tensor_of_the_host_meets_one_of_the_device(tmp_path):
+    with second_device() as device:
+        results = whole_job(device, tmp_path) + general_job(random_cell().to(device))
+        results += zone_job(device, tmp_path) + stacked_job(device)
+        assert [result.device for result in results] == [device] * len(results)
+    close(results[0][0], 2.293, 1e-3)
+
+
+def test_the_second_device_is_strict():
+    with second_device() as device:
+        own, other = torch.ones(2, device=device), torch.from_numpy(np.ones(2))
+        assert ((own + other.to(own)).numpy(force=True) == 2 * own.cpu().numpy()).all()
+        with pytest.raises(RuntimeError, match="same device"):
+            own + other
+        with pytest.raises(TypeError, match="numpy"):
+            (own + 1).numpy()
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])

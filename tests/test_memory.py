@@ -1,12 +1,8 @@
 """The budget: what the machine has free, what a product takes, and what happens if it runs out."""
 
-import weakref
-
 import pytest
 import torch
-from helpers import close, noise, random_tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from helpers import LiveBytes, close, noise, random_tensor
 
 from torchpeps import PEPS, Environment, Excitation, Model, defaults, lattices, models, slurm, terms
 from torchpeps.excitations.operators import Kernel
@@ -14,24 +10,6 @@ from torchpeps.machine import free_memory
 from torchpeps.response.channel_sums import Tally
 
 CPU = torch.device("cpu")
-
-
-class LiveBytes(TorchDispatchMode):
-    """The peak of the storage that was made under it."""
-
-    def __init__(self):
-        super().__init__()
-        self.sizes, self.peak = {}, 0
-
-    def __torch_dispatch__(self, function, types, arguments=(), options=None):
-        result = function(*arguments, **options or {})
-        old = {x.untyped_storage().data_ptr() for x in tree_leaves(arguments) if torch.is_tensor(x)}
-        for storage in (x.untyped_storage() for x in tree_leaves(result) if torch.is_tensor(x)):
-            if (place := storage.data_ptr()) not in old and place not in self.sizes:
-                self.sizes[place] = storage.nbytes()
-                weakref.finalize(storage, self.sizes.pop, place, None)
-        self.peak = max(self.peak, sum(self.sizes.values()))
-        return result
 
 
 def on_square(*lines):

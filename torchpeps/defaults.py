@@ -97,6 +97,7 @@ IMAGINARY_TIME = (
     (0.1, 20),
 )  # steps of the simple update: their length and number
 GRADIENT_TOLERANCE = 1e-7
+FLAT_GRADIENT = 1e-4  # no run with more has converged just because its energy has stopped falling
 MAX_STEPS = 500
 TRIALS = 3  # short runs from different noise on a given state
 TRIAL_STEPS = 25
@@ -186,7 +187,6 @@ NO_WEIGHT = 1e-12  # a smaller S(q) is rounding error
 
 # Pairing
 POLISH_STEPS = 300
-POLISH_WARNING = 1e-4  # `ground_state` calls no larger gradient converged
 UNPOLISHED = 1e-3  # a larger gradient would move a zero mode by over 0.03
 # A mode's brightness is its share in the span of the one-site operators.
 DARK_NORM = 0.7  # of u†·N·u - v†·N·v; dark modes of the Heisenberg model at D = 3 have 0 to 0.63

@@ -1,4 +1,4 @@
-"""The package's warnings, each of which an object gives only once."""
+"""The package's warnings."""
 
 import inspect
 import warnings
@@ -13,7 +13,10 @@ class StateWarning(UserWarning):
 
 
 class Warner:
-    """Warns once for each topic, however many momenta run into it."""
+    """Warns once for each topic, however many momenta run into it.
+
+    A call that returns a bare number has no `converged` to show, and so takes a new one each time.
+    """
 
     def __init__(self) -> None:
         self._given: set[str] = set()

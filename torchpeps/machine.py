@@ -25,10 +25,14 @@ _CONTROL_GROUPS = [
 def free_memory(device: torch.device, root: Path = Path("/")) -> float:
     """In bytes. The processes of a job on one node share the host's evenly."""
     if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
+        index = torch.cuda.current_device() if device.index is None else device.index
+        cached = torch.cuda.memory_reserved(index) - torch.cuda.memory_allocated(index)
+        return torch.cuda.mem_get_info(index)[0] + cached  # torch 2.4 needs the index
     sharing = int(os.environ.get("LOCAL_WORLD_SIZE", 0)) or slurm.tasks_on_a_node()
     shared = min([_free_on_host(root), *_free_in_job(root)]) / sharing
+    if granted := slurm.memory_of_a_node():  # Slurm may watch it without a control group
+        used = 1024 * _number(root / "proc/self/status", r"^VmRSS:\s*(\d+)")
+        shared = min(shared, granted / sharing - used)
     return max(min([shared, *_free_addresses(root)]), 0)
 
 

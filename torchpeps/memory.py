@@ -27,7 +27,8 @@ def block_bytes(device: torch.device) -> int:
 
 def is_out_of_memory(error: BaseException) -> bool:
     exhausted = isinstance(error, MemoryError | torch.cuda.OutOfMemoryError)
-    return exhausted or (isinstance(error, RuntimeError) and "can't allocate memory" in str(error))
+    phrases = r"can't allocate memory|out of memory|_STATUS_ALLOC_FAILED"
+    return exhausted or (isinstance(error, RuntimeError) and bool(re.search(phrases, str(error))))
 
 
 def budget(memory: float | str | None, device: torch.device) -> float:

@@ -8,6 +8,8 @@ _FIRST_SPECIAL_STEP = 2**32 - 16  # those of the batch script and of an interact
 
 
 def tasks() -> int:
+    if "SLURM_PTY_PORT" in os.environ:  # a shell from srun --pty, whose other tasks run no command
+        return 1
     step = os.environ.get("SLURM_STEP_ID", os.environ.get("SLURM_STEPID", ""))
     in_step = step.isdigit() and int(step) < _FIRST_SPECIAL_STEP
     count = os.environ.get("SLURM_STEP_NUM_TASKS", os.environ.get("SLURM_NTASKS") if in_step else 1)
@@ -16,8 +18,20 @@ def tasks() -> int:
 
 def tasks_on_a_node() -> int:
     """The most that any has. Slurm writes them as "4(x2),3"."""
+    if "SLURM_PTY_PORT" in os.environ:
+        return 1
     counts = re.findall(r"(?:^|,)(\d+)", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
     return max(map(int, counts), default=tasks())
+
+
+def memory_of_a_node() -> int | None:
+    """The job's, in bytes, if it has asked for an amount."""
+    per_node, per_cpu, cpus = (
+        int(text) if (text := os.environ.get(f"SLURM_{name}", "")).isdigit() else 0
+        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    cpus = cpus or int(os.environ.get("SLURM_CPUS_PER_TASK", 1)) * tasks_on_a_node()
+    return 2**20 * (per_node or per_cpu * cpus) or None
 
 
 def meeting_place() -> tuple[str, int]:

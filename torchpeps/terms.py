@@ -9,7 +9,8 @@ If the lattice has a third vector, `bond=(i, j, (x, y, z))` joins layers. Such a
 far for the tensors, and any term on two spins with `mean_field=True`.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from itertools import combinations
 from numbers import Integral
@@ -21,6 +22,8 @@ from scipy.constants import physical_constants
 from torchpeps.checks import Array, as_tensor, real_array
 from torchpeps.crystal.couplings import Coupling
 from torchpeps.crystal.lattice import Lattice, Site, shifted
+from torchpeps.crystal.symmetry import breaks_symmetry
+from torchpeps.diagnostics import warn
 from torchpeps.spins import multiplicity, spin_matrices, spin_tensor
 
 __all__ = ["anisotropy", "biquadratic", "dm", "exchange", "field", "operator", "ring", "zeeman"]
@@ -35,7 +38,19 @@ def exchange(
     matrix = spin_tensor(J, "J")
     if bond is None and not np.allclose(matrix, matrix.T, 1e-10, 0):
         raise ValueError("a J that is not symmetric depends on the bond's direction: give bond=")
-    return _on_pairs("exchange", J, shell, bond, partial(_bilinear, matrix), mean_field)
+    line = _on_pairs("exchange", J, shell, bond, partial(_bilinear, matrix), mean_field)
+
+    def checked_pairs(lattice: Lattice) -> Iterable[Sequence[Site]]:
+        if breaks_symmetry(lattice, matrix):
+            warn(
+                f"{line.name} puts one matrix on bonds of all directions, which breaks the "
+                "lattice's symmetry. In a crystal the matrix turns with the bond: give one for "
+                "each bond=. If this is what you mean, write bond=lattice.bonds(shell)",
+                UserWarning,
+            )
+        return line.sites(lattice)
+
+    return replace(line, sites=checked_pairs) if bond is None else line
 
 
 def dm(D: Array, *, bond: Any, mean_field: bool = False) -> Coupling:
@@ -63,11 +78,10 @@ def field(h: Array, atoms: Any = None) -> Coupling:
 
 
 def zeeman(B: Array, g: Array = 2.0, atoms: Any = None) -> Coupling:
-    """+μ_B·B·g·S, for a field B in tesla and energies in meV."""
-    vector = _BOHR_MAGNETON * _vector(B, "B") @ spin_tensor(g, "g")
-    return _on_atoms(
-        f"zeeman({_brief(B)}, g={_brief(g)}", atoms, lambda spin: np.tensordot(vector, spin, 1)
-    )
+    """+μ_B·B·g·S, for a field B in tesla and energies in meV. Neutrons then see this g too."""
+    tensor, call = spin_tensor(g, "g"), f"zeeman({_brief(B)}, g={_brief(g)}"
+    vector = _BOHR_MAGNETON * _vector(B, "B") @ tensor
+    return replace(_on_atoms(call, atoms, lambda spin: np.tensordot(vector, spin, 1)), g=tensor)
 
 
 def anisotropy(D: Array, axis: Array = (0, 0, 1), atoms: Any = None) -> Coupling:
@@ -102,7 +116,7 @@ def ring(K: complex, sites: Sequence[Any] | None = None) -> Coupling:
         cycle = np.moveaxis(identity.reshape(*shape, -1), len(shape) - 1, 0).reshape(identity.shape)
         return strength * cycle + strength.conjugate() * cycle.T
 
-    name = f"ring({K:g}" + (")" if sites is None else f", sites={sites})")
+    name = f"ring({number.item():g}" + (")" if sites is None else f", sites={sites})")
     return Coupling(name, _loops if sites is None else _named(sites), matrix)
 
 

@@ -147,7 +147,7 @@ def test_the_neutron_cross_section():
     close(along / unit, 2.1**2 + 2.3**2, 1e-3)
     close(across / unit, 2.3**2, 1e-3)
     close(intensity("X", domains=4).weights.sum(), (along + across) / 2, 1e-10)
-    close(intensity("X", domains="spin").weights.sum(), 2 / 3 * along, 1e-10)
+    close(intensity("Y", domains="spin").weights.sum() / unit, 2 / 3 * (2**2 + 2.3**2), 1e-3)
     peak = intensity("X", resolution=0.2, omega=[4.5, 4.6]).intensity[0]
     close(peak[1] / peak[0], 0.5, 1e-6)
     with pytest.raises(ValueError, match="Ni has the charges"):

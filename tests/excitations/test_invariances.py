@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from torchpeps import PEPS, Environment, Excitation, Model, models
 from torchpeps.grid import Cell
+from torchpeps.response.channel_sums import Tally
 
 HEISENBERG, GENERIC = models.heisenberg(), (0.4, 1.3)
 
@@ -51,14 +52,19 @@ def test_gauge_modes_are_null_for_any_symmetric_state(seed, q):
     )
 
 
-def test_gauge_modes_are_null_for_a_complex_two_site_state():
-    peps, matrix = random_cell(), noise(2, 2, dtype=torch.complex128)
-    a, b = peps.tensors
+def test_gauge_modes_of_a_complex_two_site_state_vanish_with_the_truncation():
+    """`matrices` projects them out, so this takes the products themselves."""
+    excitation = Excitation(random_cell(), models.heisenberg(jy=0.5, field=1), 12)
+    operators, matrix = excitation._resolutions.main, noise(2, 2, dtype=torch.complex128)
+    a, b = operators.point.ket[:2]
     modes = [torch.stack(pair) for pair in gauge_modes(a, b, GENERIC, matrix)]
     modes += [torch.stack(pair[::-1]) for pair in gauge_modes(b, a, GENERIC, matrix)]
-    check_null_and_hermitian(
-        Excitation(peps, models.heisenberg(jy=0.5, field=1), 6).matrices(GENERIC), modes
-    )
+    rows = torch.cat([torch.stack(modes).flatten(1), noise(2, 64, dtype=torch.complex128)])
+    for images in operators.apply(GENERIC, rows, 1e-10, Tally()):
+        close(images[:4], 0, 1e-5)
+        small = rows[4:].conj() @ images[4:].mT
+        close(small, small.mH, 1e-5)
+        assert small.abs().min() > 0.01
 
 
 def test_the_matrices_are_the_second_derivative_of_the_energy():

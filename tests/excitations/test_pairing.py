@@ -157,7 +157,7 @@ def test_a_dzyaloshinskii_moriya_term_tells_q_from_minus_q(D):
     bond, twist = -EXCHANGE + 0.3 * torch.kron(SY, SY), torch.kron(SX, SY) - torch.kron(SY, SX)
     excitation = paired(Model(-SZ, (bond + 0.4 * twist, bond)), D, 4, second_chi=0, tolerance=1e-3)
     forward, back = (excitation.lowest((qx, 0.5)).energies for qx in (1, -1))
-    close((forward - back).abs(), 0.8 * sin(1), 1e-7 if D == 1 else 0.02)
+    close(forward - back, 0.8 * sin(1), 1e-7 if D == 1 else 0.02)
     close(excitation.spectrum((1, 0.5)).energies[:1], forward, 1e-6)
 
 

@@ -170,10 +170,19 @@ def test_a_map_is_the_structure_factor_at_its_momenta(magnet):
 
 @pytest.mark.slow
 def test_an_interpolated_path_is_the_direct_one(magnet):
-    excitation, zone = magnet
+    excitation, _ = magnet
     path = [(0.2, 0.1), (2.5, 1.7)]
     found = excitation.structure_factor(None, path, 8, interpolate=1e-6)
-    close(found.intensity, zone.structure_factor(None, path, 8).intensity, 1e-3)
+    close(found.intensity, excitation.structure_factor(None, path, 8).intensity, 1e-3)
+
+
+@pytest.mark.parametrize("pairing", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_an_interpolated_path_of_an_entangled_state_has_the_direct_levels(neel, pairing):
+    excitation = Excitation(neel, models.heisenberg(), 6, pairing=pairing)
+    found, between = excitation.dispersion("G,X,M", 23, 2, interpolate=True), [2, 7, 15, 20]
+    direct = excitation.dispersion(found.momenta[between].tolist(), n=2)
+    close(found.energies[between, 0], direct.energies[:, 0], defaults.INTERPOLATION_TOLERANCE)
+    assert ((found.energies[between] - direct.energies).abs() < found.errors[between]).all()
 
 
 def test_powder_and_density_of_states_of_a_ferromagnet(ferromagnet, tmp_path):

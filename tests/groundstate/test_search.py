@@ -138,10 +138,19 @@ def test_a_search_that_never_leaves_the_product_state_says_so(monkeypatch):
 
 @pytest.mark.parametrize("seed", [1, 2])
 @pytest.mark.slow
-def test_coupled_chains_reach_the_lower_minimum_and_never_rise(seed):
-    result = ground_state(models.heisenberg(jy=0.5), 2, 6, seed=seed, tolerance=1e-5)
-    assert result.energy < -0.51697
-    assert result.history == sorted(result.history, reverse=True)
+def test_coupled_chains_reach_the_lower_minimum_and_never_rise(seed, monkeypatch):
+    """`history` leaves rises out, so the last run's states get environments of their own."""
+    model, step, visited = models.heisenberg(jy=0.5), Descent.step, {}
+
+    def watched(run, *arguments):
+        step(run, *arguments)
+        visited.setdefault(id(run), (run, []))[1].append(run.tensors[0])
+
+    monkeypatch.setattr(Descent, "step", watched)
+    assert ground_state(model, 2, 6, seed=seed, tolerance=1e-5).energy < -0.51697
+    for _, tensors in visited.values():
+        energies = torch.stack([Environment(PEPS(x), 12).energy(model) for x in tensors[::3]])
+        assert (energies.diff() < 1e-5).all()
 
 
 def test_the_simple_update_finds_aklt():

@@ -61,6 +61,8 @@ def test_a_file_is_the_model_that_python_writes(tmp_path, content):
         ("[[dm]]", "[[dmi]]", "line 17: unknown name 'dmi'"),
         ("[0, 0, [1", "[0, 5, [1", "line 17: .*no atom 5"),
         ("-2.0", "-2,0", "line 11"),
+        ("-2.0", "true", "line 10: J must be a number"),
+        ("6.87", '"6.87 Å"', "line 6: a must be a number"),
         ("3/2", "3/4", "line 3: spin must be"),
         ("honeycomb", "hex", "line 6: unknown lattice"),
         ("laboratory", "lab", "line 4: frame must be"),
@@ -69,3 +71,24 @@ def test_a_file_is_the_model_that_python_writes(tmp_path, content):
 def test_a_mistake_is_named_with_its_line(tmp_path, old, new, message):
     with pytest.raises(ValueError, match=f"model.toml.*{message}"):
         load(tmp_path, TEXT.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("written", "name"),
+    [
+        ('"the “LCO” fit"', "the “LCO” fit"),
+        ('"""Two\nLines of "Text" # J"""', 'Two\nLines of "Text" # J'),
+        ("'''It's\n−1'''", "It's\n−1"),
+        ("“Typeset” # it's", "Typeset"),
+    ],
+)
+def test_text_stays_as_it_is(tmp_path, written, name):
+    assert load(tmp_path, TEXT.replace('"CrI3 (2 K)"', written)).name == name
+
+
+def test_quoted_names_and_numbers(tmp_path):
+    text = 'lattice = {name = "square", a = "3.8"}\nframe = "laboratory"\n'
+    text += 'exchange = [{"J" = -1}]\n[["Ring"]]\nK = "0.1"\n[[ring]]\nK = "0.1 − 0.2i"'
+    lines = [terms.exchange(-1), terms.ring(0.1), terms.ring(0.1 - 0.2j)]
+    model = Model.on(lattices.square(3.8), lines, frame="laboratory", name="model")
+    assert load(tmp_path, text).describe() == model.describe()

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchpeps import defaults, momenta
 from torchpeps.checks import Device, positive_integer
 from torchpeps.contraction.network import Network
-from torchpeps.diagnostics import StateWarning, Warner, warn
+from torchpeps.diagnostics import StateWarning, warn
 from torchpeps.environments.compatibility import check_model, model_for
 from torchpeps.environments.environment import Environment
 from torchpeps.excitations.excitation import Excitation
@@ -160,7 +160,7 @@ def _from_D(rungs: list[_Rung], levels: Tensor) -> Tensor:
 def _product_rung(model: Model, peps: PEPS, like: Dispersion) -> _Rung:
     """D = 1 costs nothing, and is one more witness. It has few levels; the others are NaN."""
     with warnings.catch_warnings(action="ignore"):  # it need not be stable
-        model = model_for(peps, model, Warner())
+        model = model_for(peps, model)
         product = ground_state(model, 1, pattern=peps.pattern, progress=False)
         excitation = Excitation(product.peps, model, pairing=bool(like.parameters["pairing"]))
         levels = torch.full_like(like.energies, math.nan).view(len(like.momenta), -1)

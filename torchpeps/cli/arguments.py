@@ -2,7 +2,13 @@
 
 import json
 import re
-from argparse import ArgumentParser, ArgumentTypeError, Namespace, RawDescriptionHelpFormatter
+from argparse import (
+    ArgumentParser,
+    ArgumentTypeError,
+    BooleanOptionalAction,
+    Namespace,
+    RawDescriptionHelpFormatter,
+)
 from pathlib import Path
 from typing import Any
 
@@ -80,13 +86,26 @@ def parser() -> ArgumentParser:
     add = command["spectrum"].add_argument
     add("--op", help="Sx, Sy, Sz or a .npy file with a matrix; default: the sum over the spin")
     add("--broadening", type=float, help="half width at half maximum")
-    add("--lineshape", choices=["lorentzian", "gaussian"], help="default: lorentzian")
+    add(
+        "--resolution",
+        type=float,
+        help="in its place, the full width at half maximum of a Gaussian",
+    )
+    add(
+        "--lineshape",
+        choices=["lorentzian", "gaussian"],
+        help="default: gaussian for neutrons, and otherwise lorentzian",
+    )
     add(
         "--neutrons", action="store_true", help="the unpolarised cross section, for a lattice model"
     )
     add("--ion", help="for its form factor, as in Cu2+")
+    add("--orbital", action=BooleanOptionalAction, help="add its j2 term, as rare earths need")
     add(
-        "--g", type=float, nargs="+", default=[2.0], help="its g-factor, or the three of a g-tensor"
+        "--g",
+        type=float,
+        nargs="+",
+        help="one, or the three of a tensor; default: the model's, or 2",
     )
     add("--domains", default="1", help="how many, turned about z; or spin, for an isotropic order")
     command["selftest"].add_argument("--device", default="cpu", help="cpu or cuda")

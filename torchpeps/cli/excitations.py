@@ -1,5 +1,6 @@
 """The commands `dispersion`, `spectrum` and `zone`. Each returns whether everything converged."""
 
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
@@ -29,6 +30,7 @@ from torchpeps.io.runs import AnotherRun, require_same
 from torchpeps.memory import Footprint, budget
 from torchpeps.models import Model
 from torchpeps.peps import PEPS
+from torchpeps.results.broadening import Broadening
 from torchpeps.results.curves import Dispersion, StructureFactor
 
 Curve = TypeVar("Curve", Dispersion, StructureFactor, Zone)
@@ -47,14 +49,16 @@ def spectrum(options: Namespace) -> bool:
     model, op = model_from(options), options.op
     if op is not None and op.endswith(".npy"):
         op = archive.read_arrays(op)["tensor"]
-    if options.broadening is not None and not options.broadening > 0:
-        raise ValueError(f"--broadening must be positive; got {options.broadening}")
+    usual = "gaussian" if options.neutrons else "lorentzian"
+    lines = Broadening.checked(
+        options.broadening, options.resolution, options.lineshape, None, usual
+    )
+    shape: dict[str, Any] = {"broadening": lines.width, "lineshape": lines.lineshape}
     if options.neutrons:
-        return _neutron_spectrum(options, model)
-    if (options.ion, options.g, options.domains) != (None, [2], "1"):
-        raise ValueError("--ion, --g and --domains belong to --neutrons")
+        return _neutron_spectrum(options, model, shape)
+    if (options.ion, options.orbital, options.g or [2], options.domains) != (None, None, [2], "1"):
+        raise ValueError("--ion, --orbital, --g and --domains belong to --neutrons")
     atom_operators(op, model)  # a mistake should show before the ground state is optimised
-    shape = {"broadening": options.broadening, "lineshape": options.lineshape or "lorentzian"}
     request = {"op": str(op.tolist()) if isinstance(op, np.ndarray) else op, **shape}
     compute = partial(Excitation.structure_factor, op=op, **shape)
     return _along_path(options, model, request | {"neutrons": None}, compute)
@@ -71,22 +75,26 @@ def _refuse_a_ladder(options: Namespace) -> None:
         raise ValueError(f"{options.command} takes one --D; a ladder of several is for dispersion")
 
 
-def _neutron_spectrum(options: Namespace, model: Model) -> bool:
-    if options.op is not None or options.lineshape == "lorentzian":
-        raise ValueError(
-            "--neutrons sees the moment with a Gaussian, so it takes no --op or --lineshape"
-        )
+def _neutron_spectrum(options: Namespace, model: Model, shape: dict[str, Any]) -> bool:
+    if options.op is not None:
+        raise ValueError("--neutrons sees the magnetic moment, so it takes no --op")
     sample = {
         "ion": options.ion,
-        "g": options.g[0] if len(options.g) == 1 else np.diag(options.g).tolist(),
+        "g": options.g and (options.g[0] if len(options.g) == 1 else np.diag(options.g).tolist()),
         "domains": int(options.domains) if options.domains.isdigit() else options.domains,
     }
-    Neutrons(model, **sample)
-    width = options.broadening and 2 * options.broadening
-    compute = partial(Excitation.neutron_intensity, resolution=width, **sample)
-    return _along_path(
-        options, model, {"neutrons": sample, "broadening": options.broadening}, compute
-    )
+    with warnings.catch_warnings(action="ignore"):  # they come again with the result
+        used = Neutrons(model, **sample, orbital=options.orbital).labels
+    # A default is left out or None, as in the folders from before it could be changed.
+    request = {
+        "neutrons": sample
+        | {"g": sample["g"] or used["g"]}
+        | ({"orbital": True} if options.orbital else {}),
+        "broadening": shape["broadening"],
+        "lineshape": None if shape["lineshape"] == "gaussian" else shape["lineshape"],
+    }
+    compute = partial(Excitation.neutron_intensity, orbital=options.orbital, **shape, **sample)
+    return _along_path(options, model, request, compute)
 
 
 def _corners(options: Namespace, model: Model) -> dict[str, Any]:

@@ -12,11 +12,11 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
-import torch
 
 from torchpeps.cli import excitations, ground_state, inspection, selftest
 from torchpeps.cli.arguments import parser, with_negative_momenta
 from torchpeps.diagnostics import ConvergenceWarning, StateWarning
+from torchpeps.memory import is_out_of_memory
 from torchpeps.progress import logger
 from torchpeps.text import spelled
 
@@ -29,14 +29,7 @@ _COMMANDS = {
     "info": inspection.info,
     "selftest": selftest.selftest,
 }
-_MISTAKES = (
-    ValueError,
-    TypeError,
-    OSError,
-    MemoryError,
-    NotImplementedError,
-    torch.cuda.OutOfMemoryError,
-)
+_MISTAKES = ValueError, TypeError, OSError, NotImplementedError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -49,7 +42,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with _reporting(getattr(options, "quiet", False)):
             return 0 if _COMMANDS[options.command](options) else 3
-    except _MISTAKES as error:
+    except (*_MISTAKES, MemoryError, RuntimeError) as error:
+        if not (isinstance(error, _MISTAKES) or is_out_of_memory(error)):
+            raise
         print(f"torchpeps: error: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt as stop:

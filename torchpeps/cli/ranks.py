@@ -1,6 +1,7 @@
 """The processes of one run: a single one, or those that torchrun or srun starts."""
 
 import os
+import signal
 import socket
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -15,6 +16,7 @@ from torchpeps import defaults, slurm
 from torchpeps.checks import available
 from torchpeps.io.runs import locked
 from torchpeps.memory import budget
+from torchpeps.progress import logger
 
 
 class Ranks(NamedTuple):
@@ -69,7 +71,7 @@ def _holding(folder: Path) -> Iterator[bool]:
 @contextmanager
 def _team(device: str, folder: Path, alone: bool) -> Iterator[Ranks]:
     """Only small messages pass between ranks, so gloo serves GPUs as well."""
-    torchrun = "WORLD_SIZE" in os.environ
+    torchrun = "WORLD_SIZE" in os.environ and "RANK" in os.environ
     size = int(os.environ["WORLD_SIZE"]) if torchrun else slurm.tasks()
     local = int(os.environ.get("LOCAL_RANK" if torchrun else "SLURM_LOCALID", 0))
     if device == "cuda" and size > 1:  # a task may see one GPU, or fewer than the node has tasks
@@ -78,19 +80,8 @@ def _team(device: str, folder: Path, alone: bool) -> Iterator[Ranks]:
     if size == 1 or alone:
         yield Ranks(None, own)
         return
-    patience = timedelta(days=30)  # they wait for the ground state
     try:
-        if torchrun:
-            dist.init_process_group("gloo", timeout=patience)
-        else:
-            rank, wait = (
-                int(os.environ["SLURM_PROCID"]),
-                timedelta(minutes=defaults.MEETING_MINUTES),
-            )
-            store = dist.TCPStore(*slurm.meeting_place(), size, rank == 0, wait)  # type: ignore[attr-defined]
-            dist.init_process_group(
-                "gloo", store=store, rank=rank, world_size=size, timeout=patience
-            )
+        _meet(size, torchrun)
     except RuntimeError as error:
         raise ConnectionError(
             f"the {size} ranks did not meet: {str(error).splitlines()[0]}"
@@ -107,6 +98,23 @@ def _team(device: str, folder: Path, alone: bool) -> Iterator[Ranks]:
         ) from None
     finally:
         dist.destroy_process_group()
+
+
+def _meet(size: int, torchrun: bool) -> None:
+    """torch waits without returning to Python, so signals act as the system has them meanwhile."""
+    patience, wait = timedelta(days=30), timedelta(minutes=defaults.MEETING_MINUTES)
+    handlers = {x: signal.signal(x, signal.SIG_DFL) for x in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        if torchrun:
+            dist.init_process_group("gloo", timeout=patience)  # they wait for the ground state
+            return
+        logger.info("waiting for all %d tasks of this step; --alone runs without them", size)
+        rank = int(os.environ["SLURM_PROCID"])
+        store = dist.TCPStore(*slurm.meeting_place(), size, rank == 0, wait)  # type: ignore[attr-defined]
+        dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=patience)
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
 
 
 def _sharing(device: torch.device, size: int) -> int:

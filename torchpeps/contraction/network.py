@@ -88,6 +88,6 @@ def unsettled(point: FixedPoint) -> str:
     """What to tell about an environment that did not converge."""
     return (
         f"the environment did not converge at chi = {point.chi}: after {point.steps} steps it "
-        f"still changes by {point.change:.0e}. The state may be critical or a superposition of "
-        "ordered ones"
+        f"still changes by {point.change:.0e}. Try a larger chi. If that does not help, the state "
+        "may be critical or a superposition of ordered ones"
     )

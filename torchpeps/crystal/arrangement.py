@@ -19,6 +19,7 @@ from torchpeps.crystal.layout import (
     checked_groups,
     compact_cell,
 )
+from torchpeps.crystal.symmetry import TYPED
 from torchpeps.diagnostics import StateWarning, warn
 from torchpeps.spins import multiplicity
 
@@ -101,7 +102,7 @@ def _bond_classes(
     for coupling in merged(x for line in lines for x in line if not x.decoupled):
         length = math.dist(*(lattice.cartesian(coupling.sites[n]) for n in (0, -1)))
         key = len(coupling.sites), length, strength(coupling, spins)
-        members[next((x for x in members if np.allclose(x, key, 0.01, 0)), key)].append(coupling)
+        members[next((x for x in members if np.allclose(x, key, TYPED, 0)), key)].append(coupling)
     return [
         BondClass(x, _strength(x, spins) / (total or 1) + _CANNOT_DECOUPLE * (len(x[0].sites) > 2))
         for x in members.values()

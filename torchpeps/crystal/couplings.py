@@ -29,6 +29,7 @@ class Coupling:
     sites: Callable[[Lattice], Iterable[Sequence[Site]]]
     matrix: Callable[[list[float]], np.ndarray]  # from the spins of those sites
     mean_field: bool = False
+    g: np.ndarray | None = None  # of a Zeeman term
 
     def __repr__(self) -> str:
         return self.name

@@ -1,6 +1,8 @@
 """A two-dimensional crystal: its atoms, their neighbours and its Brillouin zone."""
 
 import math
+from decimal import Decimal
+from functools import cached_property
 from itertools import product, zip_longest
 from numbers import Integral
 from operator import index
@@ -10,11 +12,14 @@ import numpy as np
 
 from torchpeps import defaults
 from torchpeps.checks import Array, positive_integer, real_array
+from torchpeps.diagnostics import warn
 from torchpeps.grid import Position, Shift
 from torchpeps.momenta import SQUARE, Momentum, Reciprocal
 
 Site = tuple[int, Position]  # an atom, and the cell that it lies in
 Bond = tuple[int, int, Shift]  # from an atom of the cell at the origin to one of another
+
+_AMBIGUOUS = 0.01  # two shells whose lengths differ by less may be one that was typed roughly
 
 
 class Lattice:
@@ -67,7 +72,7 @@ class Lattice:
     def __len__(self) -> int:
         return len(self.positions)
 
-    @property
+    @cached_property
     def zone(self) -> Reciprocal:
         """Γ, K and M if the cell is hexagonal, and otherwise Γ, X, Y, M and S.
 
@@ -87,8 +92,9 @@ class Lattice:
         return own | {"name": self.name, "spin_axes": self.spin_axes}
 
     def _plane_zone(self) -> Reciprocal:
-        (first, cross), (_, second) = self.vectors @ self.vectors.T
-        if max(abs(first - second), abs(2 * abs(cross) - first)) > 2 * defaults.SAME_LENGTH * first:
+        cross = self.vectors[0] @ self.vectors[1]
+        others = (0, 0, (0, 1)), (0, 0, (1, -1 if cross > 0 else 1))
+        if not all(self._equally_long((0, 0, (1, 0)), bond) for bond in others):
             return SQUARE._replace(vectors=self.vectors.tolist())
         corner = (2 if cross > 0 else 1) * math.tau / 3, math.tau / 3
         points = {
@@ -105,14 +111,27 @@ class Lattice:
         return tuple(math.tau * number for number in (h, k, l) if number is not None)
 
     def bonds(self, shell: int = 1) -> list[Bond]:
-        """Each pair at the `shell`-th smallest distance in a layer, as (i, j, cell of j)."""
-        shells: list[list[Bond]] = []
-        radius = -1.0
-        for length, bond in self._by_length(positive_integer(shell, "shell", defaults.MOST_SHELLS)):
-            if length > radius * (1 + defaults.SAME_LENGTH):
-                shells, radius = [*shells, []], length
-            shells[-1].append(bond)
-        return sorted(shells[shell - 1])
+        """Each pair at the `shell`-th smallest distance in a layer, as (i, j, cell of j).
+
+        Lengths count as equal if they are within what the rounding of the typed numbers allows.
+        """
+        shells = self._shells(positive_integer(shell, "shell", defaults.MOST_SHELLS))
+        length = shells[shell - 1][0]
+        for other in (x for x, _ in shells if 0 < abs(x - length) < _AMBIGUOUS * length):
+            warn(
+                f"shell {shell} has the length {length:.5g}, and another has {other:.5g}. If they "
+                "are meant to be one, give the lattice more digits; if not, name the bonds with "
+                "bond=",
+                UserWarning,
+            )
+        return sorted(shells[shell - 1][1])
+
+    def nearest_bonds(self) -> list[Bond]:
+        """The first shell and any that is hardly longer."""
+        shells = self._shells(1)
+        return [
+            bond for x, bonds in shells if x < (1 + _AMBIGUOUS) * shells[0][0] for bond in bonds
+        ]
 
     def site(self, value: Any) -> Site:
         """From an atom's number, or from that and its cell."""
@@ -145,9 +164,40 @@ class Lattice:
         vectors = self.vectors if self.stacking is None else self._definition[0]
         return f"Lattice({self.name}: {len(self)} in a cell, vectors {vectors.round(4).tolist()})"
 
+    def _shells(self, count: int) -> list[tuple[float, list[Bond]]]:
+        """At least so many, each with its least length."""
+        shells: list[tuple[float, list[Bond]]] = []
+        for length, bond in self._by_length(count):
+            if not shells or not self._equally_long(shells[-1][1][0], bond):
+                shells.append((length, []))
+            shells[-1][1].append(bond)
+        return shells
+
+    def _equally_long(self, *bonds: Bond) -> bool:
+        """To first order in the rounding of the typed numbers, or to `SAME_LENGTH`."""
+        lengths, by_vectors, by_atoms = [], np.zeros((2, 2)), np.zeros((len(self), 2))
+        for sign, (i, j, cell) in zip((1, -1), bonds, strict=True):
+            way = self.cartesian((j, cell)) - self.cartesian((i, (0, 0)))
+            lengths.append(float(np.linalg.norm(way)))
+            along = sign * way[:2] / lengths[-1]
+            by_vectors += np.outer(way[:2] @ np.linalg.inv(self.vectors), along)
+            np.add.at(by_atoms, [j, i], np.outer([1, -1], self.vectors @ along))
+        slack = (abs(by_vectors) * self._doubts[0]).sum() + (abs(by_atoms) * self._doubts[1]).sum()
+        return abs(lengths[0] - lengths[1]) <= max(slack, defaults.SAME_LENGTH * min(lengths))
+
+    @cached_property
+    def _doubts(self) -> tuple[np.ndarray, np.ndarray]:
+        """By how much the typed vectors and positions may miss what was meant."""
+        sides = np.linalg.norm(self.vectors, axis=1)
+        sixths = 6 * sides.max() / sides.min() / math.sqrt(3)
+        # Sides along the axes are the lengths that were meant, unless they cut a hexagonal lattice.
+        exact = np.count_nonzero(self.vectors) == 2 and abs(sixths / round(sixths) - 1) > _AMBIGUOUS
+        fractions = self._definition[1][:, :2]
+        return _rounding(self.vectors) * (not exact), np.vectorize(_rounding)(fractions)
+
     def _by_length(self, shell: int) -> list[tuple[float, Bond]]:
         """All bonds that are no longer than this many of the shorter vector."""
-        radius = shell * np.linalg.norm(self.vectors, axis=1).min() * (1 + defaults.SAME_LENGTH)
+        radius = shell * np.linalg.norm(self.vectors, axis=1).min() * (1 + 2 * _AMBIGUOUS)
         spread = np.ptp(self.positions[:, :2], axis=0)
         reach = np.ceil(radius * np.linalg.norm(np.linalg.inv(self.vectors), axis=0) + spread)
         cells = np.array(list(product(*(range(-n, n + 1) for n in reach.astype(int)))))
@@ -173,6 +223,17 @@ def layer_of(site: Site) -> int:
     return sum(site[1][2:])
 
 
+def _rounding(numbers: Any) -> np.ndarray:
+    """The error of numbers that were typed with equally many digits, and at least three.
+
+    It is 0.7 of the last digit, as for 0.666. If all are multiples of 1/16 they are exact.
+    """
+    typed = [Decimal(repr(x)).normalize() for x in np.ravel(numbers).tolist()]
+    digits = max(3, *(len(x.as_tuple().digits) for x in typed))
+    misses = [0.7 * 10.0 ** (x.adjusted() + 1 - digits) * bool(x) for x in typed]
+    return np.reshape(misses, np.shape(numbers)) * any(x * 16 % 1 for x in typed)
+
+
 def _rows(vectors: Array) -> np.ndarray:
     """Two or three rows (x, y, z), of which the first two may come without z."""
     if isinstance(vectors, list | tuple) and all(isinstance(x, list | tuple) for x in vectors):
@@ -191,4 +252,4 @@ def _rows(vectors: Array) -> np.ndarray:
 def is_rotation(matrix: np.ndarray) -> bool:
     """Or a reflection, to the digits that people type."""
     square = matrix.shape == (3, 3)
-    return square and np.allclose(matrix @ matrix.T, np.eye(3), atol=defaults.SAME_LENGTH)
+    return square and np.allclose(matrix @ matrix.T, np.eye(3), atol=3 * defaults.SAME_LENGTH)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.checks import Array
-from torchpeps.diagnostics import StateWarning, Warner
+from torchpeps.diagnostics import StateWarning, warn
 from torchpeps.models import Model
 from torchpeps.models.crystal import Crystal
 from torchpeps.models.frames import Frame, exact_frame
@@ -23,7 +23,7 @@ def check_model(model: Model, d: int | None = None) -> None:
         raise ValueError(f"the model has physical dimension {model.d}, but the state has {d}")
 
 
-def model_for(peps: PEPS, model: Model, warn: Warner) -> Model:
+def model_for(peps: PEPS, model: Model) -> Model:
     """The model in the frame that the state records, unless the user has fixed another.
 
     A tensor means nothing without its frame, so another one gets a warning.
@@ -48,7 +48,7 @@ def model_for(peps: PEPS, model: Model, warn: Warner) -> Model:
             if model.crystal.free
             else "Leave out frame=, and the model takes the state's"
         )
-    warn("frame", f"the state {cause}. {advice}", StateWarning)
+    warn(f"the state {cause}. {advice}", StateWarning)
     return model
 
 

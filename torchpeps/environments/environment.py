@@ -11,7 +11,7 @@ from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.network import Network, unsettled
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
-from torchpeps.diagnostics import ConvergenceWarning, Warner
+from torchpeps.diagnostics import ConvergenceWarning, Warner, warn
 from torchpeps.environments.compatibility import check_model, model_for, operator_on
 from torchpeps.environments.expectation import CellExpectation
 from torchpeps.environments.order import measure_order
@@ -91,8 +91,8 @@ class Environment(nn.Module):
     def energy(self, model: Model) -> Tensor:
         """The energy per site, or per spin on a lattice. `.backward()` gives its exact gradient."""
         check_model(model, self.peps.d)
-        model = model_for(self.peps, model, self._warn)
-        point = point_for(self._current(), model)
+        model = model_for(self.peps, model)
+        point = point_for(self._checked(), model)
         tensors, terms = self._balanced(point.cell), Terms.of(model.local, point.cell)
         energy: Tensor = CellExpectation.apply(tensors, point, terms)
         return energy / (len(point.cell) * model.spins_per_tensor)
@@ -104,7 +104,7 @@ class Environment(nn.Module):
 
         It is real if the operator is Hermitian, and differentiable.
         """
-        point, tensors = self._current(), self._balanced(self.peps.cell)
+        point, tensors = self._checked(), self._balanced(self.peps.cell)
         op, cell = operator_on(self.peps, op, "op"), Cell(point.cell.site_pattern)
 
         def measure(part: Tensor) -> Tensor:
@@ -119,8 +119,8 @@ class Environment(nn.Module):
     def order(self, model: Model) -> SpinOrder:
         """The moment of each atom and the energy of each bond, for a model from `Model.on`."""
         check_model(model, self.peps.d)
-        model = model_for(self.peps, model, self._warn)
-        return measure_order(self._current(), model.on_lattice("order"), model.name)
+        model = model_for(self.peps, model)
+        return measure_order(self._checked(), model.on_lattice("order"), model.name)
 
     def correlation(
         self,
@@ -133,7 +133,7 @@ class Environment(nn.Module):
         connected: bool = False,
     ) -> Tensor:
         """⟨first(origin) second(origin + r)⟩ for r = 1 to `distance` along +x or +y."""
-        point = self._current()
+        point = self._checked()
         k = 0 if one_of(direction, "direction", "x", "y") == "x" else 3
         first, second = (
             operator_on(self.peps, op, name).to(point.ket.device, torch.complex128)
@@ -148,13 +148,19 @@ class Environment(nn.Module):
 
     def correlation_length(self) -> float:
         """The largest correlation length along either axis, in lattice spacings."""
-        length, converged = correlations.correlation_length(self._current())
+        length, converged = correlations.correlation_length(self._checked())
         if not converged:
-            self._warn("length", "the correlation length did not converge", ConvergenceWarning)
+            warn("the correlation length did not converge", ConvergenceWarning)
         return length
 
     def __repr__(self) -> str:
         return f"Environment({self.peps}, chi={self.chi}, converged={self.converged})"
+
+    def _checked(self) -> FixedPoint:
+        """A bare number cannot say that it did not converge, so each one warns."""
+        if not (point := self._current()).converged:
+            warn(unsettled(point), ConvergenceWarning)
+        return point
 
     def _current(self) -> FixedPoint:
         tensors, known = self.peps.site_tensors().detach(), self._state.given

@@ -55,7 +55,7 @@ class _Moments:
         return np.array([
             (self.of((i, cell)), self.of(shifted((j, cell), way)))
             for atom, cell in self._atoms
-            for i, j, way in self._crystal.lattice.bonds()
+            for i, j, way in self._crystal.lattice.nearest_bonds()
             if i == atom
         ])  # fmt: skip
 
@@ -114,7 +114,7 @@ def _collinear_name(cosines: np.ndarray, crystal: Crystal, q: np.ndarray) -> str
         return "Néel"
     if not (is_collinear(q[:2]) and q[:2].any()):
         return "collinear antiferromagnet"
-    if 2 * len(lattice.bonds()) == 3 * len(lattice):
+    if 2 * len(lattice.nearest_bonds()) == 3 * len(lattice):
         return "zigzag" if parallel > 0.5 else "stripy"
     return "stripe"
 

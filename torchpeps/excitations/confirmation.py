@@ -37,6 +37,10 @@ class Candidates(NamedTuple):
         """Which of them the second χ does not refute. One that was not asked refutes none."""
         return ~(self.errors > defaults.SPURIOUS * self.energies.nan_to_num().abs().clamp_min(1))
 
+    def spurious_among(self, count: int) -> Tensor:
+        """Which of them are refuted, and among so many of the lowest."""
+        return (self.energies.argsort().argsort() < count) & ~self.real
+
 
 def overlaps(first: Tensor, second: Tensor) -> Tensor:
     return (first.conj() * second).sum(0).real

@@ -40,12 +40,13 @@ class Curves(NamedTuple):
         self, probing: Probing, path: PathLike, points: int | None, qz: float, shape: Broadening
     ) -> StructureFactor:
         route = momenta.path(path, points, defaults.PATH_POINTS, self.geometry.zone)
-        vectors = self.geometry.zone.wave_vectors(route.momenta, float(real_array(qz, "qz")))
+        height = float(real_array(qz, "qz"))
+        vectors = self.geometry.zone.wave_vectors(route.momenta, height)
         branches = [branch.probes() for branch in probing.at(vectors)]
         found = self.source([[probe.q for probe in branch] for branch in branches], None)
         parts, sources = (list(zip(*x, strict=True)) for x in (branches, found))
         poles, along = list(map(poles_of, parts, sources)), self._along(route, sources)
-        along["parameters"] |= probing.labels
+        along["parameters"] |= probing.labels | {"qz": height}
         return shape.applied(poles, self.scale, probing.components, **along)
 
     def _along(self, route: momenta.Path, levels: Sequence[Sequence[Levels]]) -> dict[str, Any]:

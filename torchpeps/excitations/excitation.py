@@ -9,7 +9,6 @@ from torch import Tensor
 from torchpeps import defaults, momenta
 from torchpeps.checks import Array, as_seed, positive_integer
 from torchpeps.contraction.bond_gauge import transformed
-from torchpeps.diagnostics import Warner
 from torchpeps.environments.compatibility import check_model, model_for
 from torchpeps.environments.environment import Environment, check_environment
 from torchpeps.excitations.curves import Curves
@@ -93,7 +92,7 @@ class Excitation:
         if model is None:
             raise TypeError("Excitation needs a model, unless it is given a GroundState")
         check_model(model, peps.d)
-        model = model_for(peps, model, Warner())
+        model = model_for(peps, model)
         settings = Settings.checked(
             peps.D, chi, method, adjust_chi, projectors, norm_cut, second_chi, tolerance, pairing
         )
@@ -185,7 +184,8 @@ class Excitation:
         points: int | None = None,
         *,
         broadening: float | None = None,
-        lineshape: str = "lorentzian",
+        resolution: float | None = None,
+        lineshape: str | None = None,
         omega: Array = None,
         qz: float = 0.0,
         interpolate: bool | float = False,
@@ -201,10 +201,12 @@ class Excitation:
                 at its true position, and may be a list with one for each atom.
             qz: a Cartesian momentum across the layers, which is added to each of the path.
             broadening: the half width at half maximum; by default 1% of the range of `omega`.
+            resolution: in its place, the full width at half maximum of a Gaussian.
+            lineshape: "lorentzian", which is the default, or "gaussian".
             omega: the energies at which to evaluate it, or how many, or a tuple of the first and
                 the last; by default up to twice the brightest band.
         """
-        shape = Broadening.checked(broadening, lineshape, omega)
+        shape = Broadening.checked(broadening, resolution, lineshape, omega, usual="lorentzian")
         probing = Probing.of(op, self.model, self._resolutions.cell)
         running = Running(checkpoint, progress, group)
         return self._curves(interpolate, running).intensity(probing, path, points, qz, shape)
@@ -215,9 +217,12 @@ class Excitation:
         points: int | None = None,
         *,
         ion: Any = None,
-        g: Array = 2.0,
+        orbital: bool | None = None,
+        g: Array = None,
         domains: Any = 1,
         resolution: float | None = None,
+        broadening: float | None = None,
+        lineshape: str | None = None,
         omega: Array = None,
         qz: float = 0.0,
         interpolate: bool | float = False,
@@ -228,14 +233,17 @@ class Excitation:
         """The cross section (kᵢ/k_f)·d²σ/dΩdE of unpolarised neutrons, in barns per spin.
 
         Args:
-            ion: as in "Cu2+", for the form factor, or one for each atom. Lengths are then in Å.
-            g: a number, three or a 3×3 matrix, or a dict with one for each atom.
+            ion: for the form factor: a name such as "Cu2+", a function of |Q|, or the coefficients
+                (A, a, B, b, C, c, D) of the usual fit; or one for each atom. Lengths are then in Å.
+            orbital: add the ion's ⟨j₂⟩ with the free ion's g_J, as rare earths need.
+            g: a number, three or a 3×3 matrix, or a dict with one for each atom. By default it is
+                that of the model's Zeeman term, or else 2.
             domains: n for the mean over the sample turned by each multiple of 360°/n about z, or a
                 list of rotations. "spin" is the mean over all directions of an isotropic order.
-            resolution: the full width at half maximum of a Gaussian.
+            resolution, broadening, lineshape: as for `structure_factor`, but Gaussian by default.
         """
-        shape = Broadening.of_instrument(resolution, omega)
-        probing = Neutrons(self.model, ion, g, domains).probing(self._resolutions.cell)
+        shape = Broadening.checked(broadening, resolution, lineshape, omega)
+        probing = Neutrons(self.model, ion, g, domains, orbital).probing(self._resolutions.cell)
         running = Running(checkpoint, progress, group)
         return self._curves(interpolate, running).intensity(probing, path, points, qz, shape)
 

@@ -61,14 +61,18 @@ class LevelSolver:
         self.resolutions, self.model, self.parameters = resolutions, model, parameters
         self.warn = Warner()
 
-    @own_arithmetic()
     def spectrum(self, q: Momentum, charge: int | None = None) -> Levels:
         """Without its warnings."""
         return self.levels(q, *self.solved(q, charge), None)
 
-    def solved(self, q: Momentum, charge: int | None = None) -> tuple[Eigenproblem, Candidates]:
+    @own_arithmetic()
+    def solved(
+        self, q: Momentum, charge: int | None = None, count: int = 1
+    ) -> tuple[Eigenproblem, Candidates]:
+        """Every level, with a norm cut that leaves the `count` lowest real."""
         problem = self.problem(q, charge)
-        return problem, (paired_spectrum if problem.main.operators.pairing else spectrum)(problem)
+        solve = paired_spectrum if problem.main.operators.pairing else spectrum
+        return problem, solve(problem, count)
 
     def problem(self, q: Momentum, charge: int | None = None) -> Eigenproblem:
         setting, (kx, ky, kz) = self.resolutions, self.model.on_grid(q)

@@ -1,7 +1,6 @@
 """The operators that unpolarised neutrons see."""
 
 import math
-import re
 from collections.abc import Mapping
 from functools import partial
 from numbers import Integral
@@ -12,10 +11,13 @@ from scipy.constants import physical_constants
 
 from torchpeps.checks import Array, legs_of, positive_integer, real_array
 from torchpeps.crystal.lattice import is_rotation
+from torchpeps.diagnostics import warn
+from torchpeps.excitations import form_factors
 from torchpeps.excitations.probes import Branch, Probing, branches
 from torchpeps.grid import Cell
+from torchpeps.models.crystal import Crystal
 from torchpeps.models.geometry import Geometry
-from torchpeps.spins import spin_matrices, spin_tensor
+from torchpeps.spins import multiplicity, spin_matrices, spin_tensor
 
 # γ·r₀/2, the scattering length of one Bohr magneton, in roots of a barn.
 _LENGTH = (
@@ -23,29 +25,57 @@ _LENGTH = (
     * physical_constants["classical electron radius"][0]
     / 2e-14
 )
+_ANGSTROMS = 2, 100  # no magnetic crystal has a lattice constant outside this range
 
 
 class Neutrons:
     """The moment f(Q)·g·S of each atom, across the scattering vector Q and in each domain."""
 
-    def __init__(self, model: Geometry, ion: Any = None, g: Array = 2.0, domains: Any = 1) -> None:
-        self._model, self._crystal = model, model.on_lattice("a neutron intensity")
-        count = len(self._crystal.spins)
-        ions = [ion] * count if ion is None or isinstance(ion, str) else list(ion)
-        if len(ions) != count:
-            raise ValueError(f"ion must be one for all atoms, or one for each of the {count}")
-        tensors, axes = _g_tensors(g, count), self._crystal.lattice.spin_axes
-        self._form_factors = [_form_factor(name) for name in ions]
-        self._moments = [
-            _LENGTH * np.tensordot(axes.T @ tensor, spin_matrices(spin), 1)
-            for tensor, spin in zip(tensors, self._crystal.spins, strict=True)
-        ]
+    def __init__(
+        self,
+        model: Geometry,
+        ion: Any = None,
+        g: Array = None,
+        domains: Any = 1,
+        orbital: bool | None = None,
+    ) -> None:
+        self._model, crystal = model, model.on_lattice("a neutron intensity")
+        count, axes = len(crystal.spins), crystal.lattice.spin_axes
+        ions = form_factors.for_each_atom(ion, count)
+        if orbital and not any(x is not None for x in ions):
+            raise ValueError("orbital=True belongs to a form factor; give ion=")
+        self._form_factors = [form_factors.form_factor(x, orbital) for x in ions]
+        constant = np.linalg.norm(crystal.lattice.vectors, axis=1).min()
+        if ion is not None and not _ANGSTROMS[0] <= constant <= _ANGSTROMS[1]:
+            warn(
+                f"form factors need lengths in Å, and the lattice constant is {constant:.4g}. Give "
+                "the true one, as in lattices.square(a=3.8)",
+                UserWarning,
+            )
+        tensors = _g_of_the_model(crystal) if g is None else _g_tensors(g, count)
         self._isotropic = isinstance(domains, str) and domains == "spin"
         self._rotations = _rotations(1 if self._isotropic else domains)
+        # In the mean over all directions of the order, each entry of g meets each of the spin's
+        # components with the weight 1/3.
+        rule = "ab,cSs->abcSs" if self._isotropic else "ab,bSs->aSs"
+        length = _LENGTH / 3**0.5 if self._isotropic else _LENGTH
+        self._moments = [
+            length
+            * np.einsum(rule, axes.T @ x, spin_matrices(spin)).reshape(
+                -1, *[multiplicity(spin)] * 2
+            )
+            for x, spin in zip(tensors, crystal.spins, strict=True)
+        ]
+        self.labels = {
+            "quantity": "barn / (sr · spin · unit of ω)",
+            "g": _briefly(tensors),
+            "ion": form_factors.as_record(ion),
+            "orbital": bool(orbital),
+            "domains": domains if isinstance(domains, str | Integral) else self._rotations.tolist(),
+        }
 
     def probing(self, cell: Cell) -> Probing:
-        labels = {"quantity": "barn / (sr · spin · unit of ω)"}
-        return Probing(partial(self._branches, cell), False, labels)
+        return Probing(partial(self._branches, cell), False, self.labels)
 
     def _branches(self, cell: Cell, vectors: np.ndarray) -> list[Branch]:
         lengths, found = np.linalg.norm(vectors, axis=1), []
@@ -54,11 +84,31 @@ class Neutrons:
             seen = vectors @ rotation
             units = seen / np.where(lengths > 0, lengths, 1)[:, None]
             across = np.eye(3) - units[:, :, None] * units[:, None]
-            # The mean over directions, which Q = 0 lacks too.
-            across[(lengths == 0) | self._isotropic] = math.sqrt(2 / 3) * np.eye(3)
-            for branch in branches(self._moments, self._model, cell, seen, factors):
-                found.append(branch._replace(coefficients=across @ branch.coefficients))
+            across[lengths == 0] = math.sqrt(2 / 3) * np.eye(3)  # the mean over directions
+            for coefficients, basis, momenta in branches(
+                self._moments, self._model, cell, seen, factors
+            ):
+                visible = across @ coefficients.reshape(len(vectors), 3, -1)
+                found.append(Branch(visible.reshape(coefficients.shape), basis, momenta))
         return found
+
+
+def _g_of_the_model(crystal: Crystal) -> list[np.ndarray]:
+    """That of each atom's Zeeman term, and 2 for an atom that has none."""
+    each = [tensors or [2 * np.eye(3)] for tensors in crystal.g or [[]] * len(crystal.spins)]
+    if any(np.ptp(tensors, axis=0).any() for tensors in each):
+        raise ValueError("the model's Zeeman terms give one atom several g; pass g=")
+    return [np.array(tensors[0]) for tensors in each]
+
+
+def _briefly(tensors: list[np.ndarray]) -> Any:
+    """As `g=` would take them."""
+    forms = []
+    for tensor in tensors:
+        diagonal = np.diag(tensor)
+        short = diagonal if np.ptp(diagonal) else diagonal[0]
+        forms.append((tensor if (tensor - np.diag(diagonal)).any() else short).tolist())
+    return forms[0] if all(x == forms[0] for x in forms) else forms
 
 
 def _g_tensors(g: Any, atoms: int) -> list[np.ndarray]:
@@ -77,22 +127,6 @@ def _g_tensors(g: Any, atoms: int) -> list[np.ndarray]:
     if rows or not np.any(tensors):  # three diagonals would read as one nearly singular matrix
         raise ValueError(f"g is no g-tensor; one for each atom goes in a dict. Got {g!r}")
     return tensors
-
-
-def _form_factor(ion: str | None) -> Any:
-    """⟨j₀⟩ as a function of |Q| in inverse ångströms."""
-    if ion is None:
-        return np.ones_like
-    import periodictable  # slow to import
-
-    match = re.fullmatch(r"\s*([A-Za-z]{1,2})\s*\+?(\d?)(\+?)\s*", str(ion))
-    element = getattr(periodictable, match[1].capitalize(), None) if match else None
-    known = {n: x for n, x in getattr(element, "magnetic_ff", {}).items() if hasattr(x, "j0")}
-    charge = match and int(match[2] or len(match[3]))
-    if charge not in known:
-        others = f"; {element} has the charges {sorted(known)}" if known else ""
-        raise ValueError(f'no magnetic form factor is known for {ion!r}, as for "Cu2+"{others}')
-    return known[charge].j0_Q
 
 
 def _rotations(domains: Any) -> np.ndarray:

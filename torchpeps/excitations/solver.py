@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.contraction.bond_gauge import transformed
-from torchpeps.diagnostics import ConvergenceWarning
+from torchpeps.contraction.network import unsettled
+from torchpeps.diagnostics import ConvergenceWarning, Warner
 from torchpeps.excitations.clusters import Clusters
 from torchpeps.excitations.level_solver import LevelSolver, refuse_charge
 from torchpeps.excitations.lowest import lowest, rank
@@ -55,7 +56,7 @@ class Solver(LevelSolver):
     def matrices(self, q: Momentum) -> tuple[Tensor, Tensor]:
         space = TangentSpace(self.resolutions.origin, self.model.on_tensors(q))
         identity = torch.ones_like(space.tensors).flatten().diag()
-        h, n = (rows.mT for rows in self._products(q, identity, norm_only=False))
+        h, n = (rows.mT for rows in self._products(q, identity, False, Warner()))
         if not space.point.symmetric:  # there both hold only to the truncation error
             projector = space.projector()
             h, n = (projector.mH @ hermitian(matrix) @ projector for matrix in (h, n))
@@ -68,25 +69,26 @@ class Solver(LevelSolver):
     def moments(self, parts: list[Probe], norm_only: bool) -> Tensor:
         """The first and the zeroth moment of S(q, ω)."""
         point, scale = self.resolutions.exact.point, self.model.scale
+        warn = Warner()
         if not norm_only:
-            check_stationary(self.resolutions.gradient_norm * scale, scale, self.warn)
+            check_stationary(self.resolutions.gradient_norm * scale, scale, warn)
         tensors, moments = point.ket[: len(point.cell)].flatten(2), []
         for operators, q in parts:
             rows = (operators.to(tensors.device) @ tensors.to(torch.complex128)).flatten(1)
             if Wave(point, self.model.on_tensors(q)).real:  # a C4v op·A is even under rot180
                 rows = torch.cat([rows.real, rows.imag])
-            products = torch.stack(self._products(q, rows, norm_only))
+            products = torch.stack(self._products(q, rows, norm_only, warn))
             moments.append((rows.conj() * products).sum((1, 2)).real)
         return torch.stack(moments).sum(0) * point.weights.new_tensor([scale, 1])
 
     @own_arithmetic()
     def susceptibility(self, parts: list[Probe]) -> Tensor:
-        total, _ = 0.0, self.resolutions.padded_product  # which warns
+        total, warn, _ = 0.0, Warner(), self.resolutions.padded_product  # which warns
         for components, q in parts:
             problem = self.problem(q)
             for operators in (x for x in components if x.norm() > defaults.NO_WEIGHT):
                 found = susceptibility(problem, self.resolutions.coarse, operators)
-                check_susceptibility(problem, found, self.warn)
+                check_susceptibility(problem, found, warn)
                 total += found.value
         return self.resolutions.point.weights.new_tensor(total / self.model.scale)
 
@@ -128,7 +130,7 @@ class Solver(LevelSolver):
         )
         return self.on_lattice(q, levels, setting.cell)
 
-    def _products(self, q: Momentum, rows: Tensor, norm_only: bool) -> list[Tensor]:
+    def _products(self, q: Momentum, rows: Tensor, norm_only: bool, warn: Warner) -> list[Tensor]:
         tally, k = Tally(), self.model.on_tensors(q)
         products = self.resolutions.exact.apply(
             k, rows, defaults.RESPONSE_TOLERANCE, tally, norm_only=norm_only
@@ -136,11 +138,13 @@ class Solver(LevelSolver):
         if self.resolutions.decoupling and not norm_only:
             pencil = self.problem(q).main._replace(operators=self.resolutions.exact, tally=tally)
             products = list(map(torch.add, products, pencil.decoupled_times(rows)))
-        if not tally.converged:
+        if not (point := self.resolutions.exact.point).converged:
+            warn("environment", unsettled(point), ConvergenceWarning)
+        elif not tally.converged:
             message = (
                 f"the environment's response at q = {label(q, self.model.zone)} did not converge"
             )
-            self.warn("response", message, ConvergenceWarning)
+            warn("response", message, ConvergenceWarning)
         return products[:2]
 
 

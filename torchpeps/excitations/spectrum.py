@@ -12,11 +12,11 @@ from torchpeps.excitations.sampling import sampled
 from torchpeps.linalg.lobpcg import eigenpairs
 
 
-def spectrum(problem: Eigenproblem) -> Candidates:
+def spectrum(problem: Eigenproblem, count: int = 1) -> Candidates:
     """In single precision if that is allowed, and if double precision bears out its low levels."""
-    if problem.precision.single and (found := borne_out(problem, _diagonalised(problem))):
+    if problem.precision.single and (found := borne_out(problem, _diagonalised(problem, count))):
         return found
-    return _diagonalised(problem.at(problem.precision.double))
+    return _diagonalised(problem.at(problem.precision.double), count)
 
 
 def borne_out(problem: Eigenproblem, found: Candidates) -> Candidates | None:
@@ -27,8 +27,8 @@ def borne_out(problem: Eigenproblem, found: Candidates) -> Candidates | None:
     return None if spoiled else found._replace(energies=energies)
 
 
-def _diagonalised(problem: Eigenproblem) -> Candidates:
-    """The norm cut rises until the lowest level is real."""
+def _diagonalised(problem: Eigenproblem, count: int) -> Candidates:
+    """The norm cut rises until the `count` lowest levels are real."""
     main, second, precision = problem.main, problem.second, problem.precision
     matrices = main.matrices(precision.for_matrices, checked=True)
     cuts = NormCuts(main.space.scales, matrices.n, precision, problem.norm_cut)
@@ -36,13 +36,13 @@ def _diagonalised(problem: Eigenproblem) -> Candidates:
     if second and problem.truncated:
         if isinstance(second.operators, EffectiveOperators):
             found = sampled(_levels(matrices, None, cuts, cut), matrices, second, cuts)
-            if found and not _spurious_lowest(found).any():
+            if found and not found.spurious_among(count).any():
                 return found
         # Unchecked, for a fault there shows in the errors.
         others = second.matrices(precision.for_verdicts, checked=False)
     while True:
         found = _levels(matrices, others, cuts, cut)
-        if not (spurious := _spurious_lowest(found)).any() or not cuts.may_rise(cut):
+        if not (spurious := found.spurious_among(count)).any() or not cuts.may_rise(cut):
             return found
         cut = cuts.above(cut, found.vectors, spurious)
 
@@ -52,10 +52,6 @@ def _levels(matrices: Products, others: Products | None, cuts: NormCuts, cut: fl
     vectors = [f @ eigenpairs(f.mH @ h @ f, f.mH @ n @ f, 0.0)[1] for f, h, n in triples]
     checks = others.times(vectors) if others else None
     return assess(vectors, matrices.times(vectors), checks, cuts, cut, converged=True)
-
-
-def _spurious_lowest(found: Candidates) -> Tensor:
-    return (found.energies.argsort().argsort() == 0) & ~found.real
 
 
 def _polished(problem: Eigenproblem, found: Candidates) -> Tensor:

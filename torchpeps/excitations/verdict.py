@@ -31,7 +31,7 @@ def confirmed_levels(
     """
     space, second, order = problem.main.space, problem.second, found.energies.argsort()
     real, places = found.real[order], count or 1
-    kept = torch.cat([order[:places], order[places:][real[places:]]])
+    kept = torch.cat([order[:places], order[places:][real[places:] & (count is None)]])
     refuted = ~found.real[kept] | found.energies[kept].isnan()
     duals = space.to_tensors(found.covectors, dual=True).flatten(3).conj()
     amplitudes = duals @ space.tensors.flatten(2).mT.to(duals)

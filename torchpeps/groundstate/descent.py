@@ -69,7 +69,9 @@ class Descent:
         """The gradient vanishes or, in a flat valley, it is small and the energy has settled."""
         enough = len(self.gains) == defaults.SETTLING_STEPS and self.steps > 0
         settled = enough and sum(self.gains) < tolerance / 10
-        flat = (settled or self.stuck) and self.slope < 1000 * tolerance
+        flat = (settled or self.stuck) and self.slope < min(
+            1000 * tolerance, defaults.FLAT_GRADIENT
+        )
         return self.point.converged and (self.slope < tolerance or flat)
 
     @property

@@ -83,17 +83,21 @@ class Landscape(NamedTuple):
             return None
         return new if new.converged or not point.converged else None
 
-    def read(self, point: FixedPoint, accuracy: float) -> Reading:
+    def gradient_converges(self, point: FixedPoint, accuracy: float) -> bool:
+        self.read(point, accuracy, tally := Tally()).gradient()
+        return tally.converged
+
+    def read(self, point: FixedPoint, accuracy: float, tally: Tally | None = None) -> Reading:
         def tilted(gradient: Tensor) -> Tensor:
             gradient = self.restricted(gradient) / len(self.cell)
             return gradient if self.tilt is None else gradient + self.tilt
 
-        lift = self.lift(point)
+        lift, tally = self.lift(point), tally or Tally()
         if self.symmetric:
             solve = point, self.terms, accuracy / 10
             energy = self.energy(point)
-            return Reading(point, energy + lift, lambda: tilted(energy_gradient(*solve, Tally())))
-        energy, gradient = energy_and_gradient(point, self.terms, accuracy, Tally())
+            return Reading(point, energy + lift, lambda: tilted(energy_gradient(*solve, tally)))
+        energy, gradient = energy_and_gradient(point, self.terms, accuracy, tally)
         return Reading(point, energy / len(self.cell) + lift, lambda: tilted(gradient))
 
     def lift(self, point: FixedPoint) -> float:

@@ -10,7 +10,7 @@ from torchpeps import defaults
 from torchpeps.checks import Device, as_seed, positive_integer
 from torchpeps.contraction.network import converge, unsettled
 from torchpeps.contraction.truncation import Truncation
-from torchpeps.diagnostics import ConvergenceWarning, StateWarning, Warner, warn
+from torchpeps.diagnostics import ConvergenceWarning, StateWarning, warn
 from torchpeps.environments.compatibility import check_model, model_for
 from torchpeps.grid import Cell
 from torchpeps.groundstate.checkpoint import Checkpoint
@@ -113,7 +113,8 @@ def ground_state(
             axis. Levels then have charges. It may cost energy, since it fixes those of the bonds.
         device: by default that of `initial`, or the CPU.
         tolerance: on the gradient's norm, in units of `model.scale`. A run has also converged
-            when that is below 1000 times the tolerance and the energy has stopped falling.
+            when the energy has stopped falling, and that norm is below both 1e-4 and 1000 times
+            the tolerance.
         max_steps: for each run of L-BFGS.
         checkpoint: a file for the optimiser's state, from which the same call goes on.
         memory: the budget in bytes or as "6GB"; by default most of what is free.
@@ -142,7 +143,7 @@ def ground_state(
         ]
         beyond = candidates.unreachable()
     else:
-        model = model if initial is None else model_for(initial, model, Warner())
+        model = model if initial is None else model_for(initial, model)
         plans, beyond, free = [make_plan(model, D, initial, pattern, device)], None, False
     _check_memory(plans[0], D, chi, memory)
     if plans[0].complaint:
@@ -233,7 +234,9 @@ def _report(runs: list[Descent], stages: Stages, chi: int) -> GroundState:
     state = run.tensors, cell, landscape.symmetric
     point = converge(*state, Truncation(chi), start=run.point, max_steps=limit)
     energy = landscape.energy(point)
-    drift = abs(landscape.energy_at(run.tensors, 2 * chi, point) - energy)
+    doubled = Truncation(2 * chi, energy_only=True)
+    check = converge(*state, doubled, defaults.ENERGY_TOLERANCE, point, max_steps=limit)
+    drift = abs(landscape.energy(check) - energy)
     if plan.hopeless:
         cause = plan.complaint
     elif not (point.converged and run.point.converged):
@@ -242,6 +245,10 @@ def _report(runs: list[Descent], stages: Stages, chi: int) -> GroundState:
         cause = (
             f"chi = {chi} is too small, for the energy moves by {drift * scale:.1e} at twice that"
         )
+    elif not check.converged:
+        cause = f"its energy cannot be checked at twice the chi, for {unsettled(check)}"
+    elif not landscape.gradient_converges(run.point, run.accuracy(landscape)):
+        cause = f"at chi = {chi} the linear solve for its gradient fails; try another chi"
     elif run.converged(stages.tolerance) and _still_a_product(plan, run):
         cause = (
             "it has gained next to nothing over the best product state, which is no eigenstate; "

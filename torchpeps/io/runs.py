@@ -1,14 +1,20 @@
 """Folders of long runs, which belong to one set of parameters."""
 
+import errno
 import json
+import os
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
-
-from filelock import FileLock, Timeout
+from typing import IO, Any
 
 from torchpeps.io.archive import File, atomically, complete
+
+if sys.platform == "win32":
+    import msvcrt
+else:
+    import fcntl
 
 
 class AnotherRun(ValueError):
@@ -47,20 +53,30 @@ def locked(file: Path) -> Iterator[bool]:
 
     On a file system without locks everyone gets it.
     """
-    lock = FileLock(file)
+    with file.open("ab") as stream:
+        if not _acquired(stream, file):
+            yield False
+            return
+        try:
+            yield True
+        finally:
+            with suppress(OSError):
+                file.unlink()
+
+
+def _acquired(stream: IO[bytes], file: Path) -> bool:
+    """The system's own lock. Libraries fall back on a marker, which a killed job leaves behind."""
     try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        yield False
-        return
-    except NotImplementedError:
-        pass
-    try:
-        yield True
-    finally:
-        with suppress(OSError):
-            file.unlink()
-        lock.release()
+        if sys.platform == "win32":
+            msvcrt.locking(stream.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            fcntl.flock(stream.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return error.errno not in (errno.EAGAIN, errno.EACCES)
+    try:  # the last holder may have removed this file since it was opened
+        return os.path.samestat(os.fstat(stream.fileno()), file.stat())
+    except FileNotFoundError:
+        return False
 
 
 def _brief(value: Any) -> str:

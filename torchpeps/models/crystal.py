@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any, Literal
 
@@ -32,6 +32,7 @@ class Crystal:
     cell: Cell
     settled: bool  # whether the order is known to fit that frame and cell
     free: bool = False  # the frame is mean field's guess, which a search or a state may replace
+    g: list[list[Any]] = field(default_factory=list)  # of each atom's Zeeman terms
 
     @staticmethod
     def of(
@@ -53,12 +54,16 @@ class Crystal:
         if not merged(x for line in lines for x in line):
             raise ValueError("a model needs a term that is not zero, such as terms.exchange(1.0)")
         layout, lines, _ = arrange(lattice, grouping, lines, spins)
-        crystal = Crystal(layout, spins, lines, Frame(), layout.cell, False)
+        g: list[list[Any]] = [[] for _ in spins]
+        for term, line in zip(terms, lines, strict=True):
+            for coupling in line if term.g is not None else ():
+                g[coupling.sites[0][0]].append(term.g)
+        crystal = Crystal(layout, spins, lines, Frame(), layout.cell, False, g=g)
         if isinstance(frame, str) and frame == "laboratory":
             return crystal
         if isinstance(frame, str) and frame == "auto":
             choice = find_frame(crystal.terms_in, crystal.axes, crystal.tensor_spins)
-            return Crystal(layout, spins, lines, *choice, free=True)
+            return Crystal(layout, spins, lines, *choice, free=True, g=g)
         try:
             pitch = crystal.on_grid(momentum(frame, lattice.zone))
         except ValueError:

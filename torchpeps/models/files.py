@@ -4,7 +4,8 @@ import inspect
 import re
 import tomllib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -17,21 +18,47 @@ from torchpeps.models.model import Model
 from torchpeps.text import decoded
 
 _SETTINGS = ("name", "lattice", "spin", "grouping", "frame")
-_QUOTED = r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')"""
+# A comment, a string of any of TOML's four kinds, one in curly quotes, or any other character.
+_TOKEN = re.compile(
+    r"""(\#.*|"{3}(?s:\\.|[^\\])*?"{3,5}|'{3}(?s:.)*?'{3,5}|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')"""
+    r"""|[“„]([^“”"\n]*)[“”"]|[‘‚]([^‘’'\n]*)[‘’']|(.)"""
+)
+_TYPESET = str.maketrans("\N{MINUS SIGN}\N{NO-BREAK SPACE}", "- ")
 
 
 def load(file: File) -> Model:
     """Read a model. Encoding, line ends and the case of names make no difference."""
-    text = re.sub(r"\r\n?", "\n", decoded(Path(file).read_bytes()))
-    text = text.translate(str.maketrans("“”‘’\N{MINUS SIGN}\N{NO-BREAK SPACE}", "\"\"''- "))
-    text = re.sub(r"""(?m)^(\s*\[*\s*)["'](\w+)["'](?=\s*[]=])""", r"\1\2", text)  # quoted names
-    pieces = re.split(_QUOTED, text)
-    text = "".join(piece if n % 2 else piece.lower() for n, piece in enumerate(pieces))
+    text = _TOKEN.sub(_as_toml, re.sub(r"\r\n?", "\n", decoded(Path(file).read_bytes())))
     try:
-        document = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        document = _with_lower_keys(tomllib.loads(text))
+    except (ValueError, RecursionError) as error:
         raise ValueError(f"{file}: {error}") from None
     return _Reader(file, text.split("\n")).model(document)
+
+
+def _as_toml(token: re.Match[str]) -> str:
+    """Strings and comments stay as they are. The rest loses its capitals and its typesetting."""
+    kept, double, single, other = token.groups()
+    if other is not None:
+        return other.translate(_TYPESET).lower()
+    return kept or (f"'{single}'" if double is None else f'"{double}"')
+
+
+def _with_lower_keys(entry: Any) -> Any:
+    """Also those that stood in quotes."""
+    if isinstance(entry, list):
+        return list(map(_with_lower_keys, entry))
+    if not isinstance(entry, dict):
+        return entry
+    table: dict[str, Any] = {}
+    for key, value in entry.items():
+        value = _with_lower_keys(value)
+        if key.lower() in table:
+            if key.lower() not in terms.__all__ or not isinstance(value, list):
+                raise ValueError(f"{key!r} is given twice")
+            value = [*table[key.lower()], *value]
+        table[key.lower()] = value
+    return table
 
 
 class _Reader:
@@ -50,7 +77,7 @@ class _Reader:
             raise ValueError(f'{self.file}: it names no lattice, as in lattice = "honeycomb"')
         lattice = self.lattice(document["lattice"])
         with self.blaming(self.line("spin")):
-            spins = checked_spins(_fractions(document.get("spin", 0.5)), lattice)
+            spins = checked_spins(_numbers(document.get("spin", 0.5), "spin"), lattice)
         found: dict[int, Coupling] = {}
         for kind in (kind for kind in document if kind in terms.__all__):
             line, tables = 0, document[kind]
@@ -104,7 +131,10 @@ class _Reader:
                     f"{function.__name__} has no entry {key!r}; use {', '.join(parameters)}"
                 )
         with self.blaming(line):
-            arguments = {names[k]: v if k == "name" else _fractions(v) for k, v in table.items()}
+            arguments = {
+                names[k]: v if k in ("name", "mean_field") else _numbers(v, names[k])
+                for k, v in table.items()
+            }
             if len(arguments) < len(table):
                 raise ValueError(f"value and {names['value']} are one entry")
             for name, parameter in parameters.items():
@@ -114,7 +144,7 @@ class _Reader:
 
     def line(self, name: str, after: int = 0) -> int:
         """The next that holds this table or key, or `after` if there is none."""
-        pattern = re.compile(rf"""\s*\[*\s*{re.escape(name)}\s*[]=.]""")
+        pattern = re.compile(rf"""(?i)\s*\[*\s*["']?{re.escape(name)}["']?\s*[]=.]""")
         numbers = (n for n, text in enumerate(self.lines, 1) if n > after and pattern.match(text))
         return next(numbers, after)
 
@@ -128,10 +158,20 @@ class _Reader:
             ) from None
 
 
-def _fractions(value: Any) -> Any:
-    """TOML has none, so they come in quotes: "3/2"."""
+def _numbers(value: Any, name: str) -> Any:
+    """TOML has no fractions and no complex numbers, so they come in quotes: "3/2", "0.1+0.2i"."""
     if isinstance(value, list):
-        return [_fractions(entry) for entry in value]
-    if isinstance(value, str) and (match := re.fullmatch(r"\s*(-?\d+)\s*/\s*(\d+)\s*", value)):
-        return int(match[1]) / int(match[2])
+        return [_numbers(entry, name) for entry in value]
+    if isinstance(value, str):
+        text = "".join(value.translate(_TYPESET).lower().split())
+        for kind in (
+            int,
+            float,
+            lambda x: float(Fraction(x)),
+            lambda x: complex(x.replace("i", "j")),
+        ):
+            with suppress(ValueError):
+                return kind(text)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ValueError(f"{name} must be a number; got {value!r}")
     return value

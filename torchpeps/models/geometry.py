@@ -45,7 +45,7 @@ class Geometry:
 
     def from_tensors(self, k: Momentum) -> Momentum:
         """The inverse of `on_tensors`."""
-        return self.crystal.on_lattice(k) if self.crystal else k
+        return self.crystal.on_lattice(k) if self.crystal else tuple(k[:2])
 
     def on_lattice(self, purpose: str) -> Crystal:
         if self.crystal is None:
@@ -66,6 +66,7 @@ def as_record(geometry: Geometry) -> dict[str, Any]:
         "spins": crystal.spins,
         "frame": crystal.frame.as_record(),
         "pattern": crystal.cell.pattern,
+        "g": crystal.g,
     }
 
 
@@ -79,7 +80,8 @@ def from_record(record: dict[str, Any]) -> Geometry:
     groups = [list(map(lattice.site, group)) for group in groups]
     layout = Layout(lattice, groups, np.array(supercell), np.array(periods), offsets)
     frame, cell = Frame.from_record(record["frame"]), Cell(record["pattern"])
-    return Geometry(record["d"], Crystal(layout, record["spins"], [], frame, cell, False))
+    crystal = Crystal(layout, record["spins"], [], frame, cell, False, g=record.get("g", []))
+    return Geometry(record["d"], crystal)
 
 
 def _pairs(matrix: Tensor) -> Tensor:

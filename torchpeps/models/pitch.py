@@ -1,12 +1,12 @@
 """The directions in which quantum fluctuations can change a spiral's pitch."""
 
 import math
-from itertools import product
 
 import numpy as np
 
 from torchpeps import defaults
 from torchpeps.crystal.couplings import strength
+from torchpeps.crystal.symmetry import TYPED, cell_operations
 from torchpeps.models.crystal import Crystal
 from torchpeps.models.frames import Frame, is_collinear
 
@@ -40,11 +40,8 @@ def _point_group(crystal: Crystal) -> list[np.ndarray]:
     sizes = np.array([strength(x, crystal.spins) for x in pairs])
     ways, sizes = np.concatenate([ways, -ways]).reshape(-1, 2), np.tile(sizes, 2)
     length, found = math.sqrt(abs(np.linalg.det(vectors))), []
-    for entries in product(range(-2, 3), repeat=4):
-        matrix = np.reshape(entries, (2, 2))
-        turn = np.linalg.solve(vectors, matrix @ vectors)
-        if np.allclose(turn @ turn.T, np.eye(2), 0, 10 * defaults.SAME_LENGTH):
-            near = abs((ways @ turn)[:, None] - ways).max(2) < 10 * defaults.SAME_LENGTH * length
-            if (near & np.isclose(sizes[:, None], sizes, 1e-6, 0)).any(1).all():
-                found.append(matrix)
+    for matrix, turn in cell_operations(crystal.lattice):
+        near = abs((ways @ turn)[:, None] - ways).max(2) < TYPED * length
+        if (near & np.isclose(sizes[:, None], sizes, 1e-6, 0)).any(1).all():
+            found.append(matrix)
     return found

@@ -23,11 +23,29 @@ class Broadening(NamedTuple):
     points: int  # of the energies, if `omega` is None
 
     @staticmethod
-    def checked(width: float | None, lineshape: str, omega: Array) -> "Broadening":
-        """`omega` is the energies, their number, or a tuple of the first and the last."""
+    def checked(
+        broadening: float | None,
+        resolution: float | None,
+        lineshape: str | None,
+        omega: Array,
+        usual: str = "gaussian",
+    ) -> "Broadening":
+        """`broadening` is the half width at half maximum, and `resolution` a Gaussian's full one.
+
+        `omega` is the energies, their number, or a tuple of the first and the last.
+        """
+        for name, value in ("broadening", broadening), ("resolution", resolution):
+            if value is not None and not (as_tensor(value, name).ndim == 0 and float(value) > 0):
+                raise ValueError(f"{name} must be positive, and one number; got {value!r}")
+        if resolution is not None and (broadening is not None or lineshape == "lorentzian"):
+            raise ValueError(
+                "resolution is the full width of a Gaussian, and takes the place of broadening and "
+                "lineshape; give one or the other"
+            )
+        width = broadening if resolution is None else resolution / 2
+        width = width and float(width)
+        lineshape = lineshape or (usual if resolution is None else "gaussian")
         one_of(lineshape, "lineshape", "lorentzian", "gaussian")
-        if width is not None and not 0 < width < math.inf:
-            raise ValueError(f"broadening must be positive; got {width}")
         if omega is None or isinstance(omega, Integral):
             count = defaults.OMEGA_POINTS if omega is None else omega
             if positive_integer(count, "omega", defaults.MOST_POINTS) < 2:
@@ -47,11 +65,6 @@ class Broadening(NamedTuple):
                 raise ValueError(f"omega = {omega} must run from a lower to a higher energy")
             grid = _grid(float(grid[0]), float(grid[1]), defaults.OMEGA_POINTS, grid)
         return Broadening(width, lineshape, grid, len(grid))
-
-    @staticmethod
-    def of_instrument(resolution: float | None, omega: Array) -> "Broadening":
-        """A Gaussian with this full width at half maximum."""
-        return Broadening.checked(None if resolution is None else resolution / 2, "gaussian", omega)
 
     def applied(
         self, poles: Sequence[Sequence[Tensor]], scale: float, components: bool, **curve: Any

@@ -107,10 +107,6 @@ class Levels:
             return Levels(q, **tensors, **content.metadata)  # type: ignore[arg-type]
 
 
-def trimmed(levels: Levels, n: int | None = None) -> Levels:
-    """The `n` lowest without their tensors, so that memory does not grow along a path."""
-    if n is not None and n > len(levels):
-        raise ValueError(f"n = {n} is above the {len(levels)} levels at q = {levels.label}")
-    names = "energies", "errors", "amplitudes", "charges"
-    kept = {name: x[:n] for name in names if (x := getattr(levels, name)) is not None}
-    return replace(levels, tensors=levels.tensors[:0].clone(), partners=None, **kept)
+def trimmed(levels: Levels) -> Levels:
+    """Without their tensors, so that memory does not grow along a path."""
+    return replace(levels, tensors=levels.tensors[:0].clone(), partners=None)

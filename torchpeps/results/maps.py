@@ -66,8 +66,19 @@ class _Map:
         from torchpeps.results.plots import plot_map  # matplotlib is slow to import
 
         x, y, values = (getattr(self, x).numpy(force=True) for x in (*self._columns, "intensity"))
-        quantity = literal(self.parameters.get("quantity", "S(q, ω)"))
-        return plot_map(x, y, values, quantity, labels, ax, **style)
+        return plot_map(x, y, values, self._quantity, labels, ax, **style)
+
+    def _curve(self, ax: "Axes | None", style: dict[str, Any], x: Tensor, **labels: str) -> "Axes":
+        from torchpeps.results.plots import axes_or_new
+
+        ax = axes_or_new(ax)
+        ax.plot(x.numpy(force=True), self.intensity.flatten().numpy(force=True), **style)
+        ax.set(ylim=0, **labels)
+        return ax
+
+    @property
+    def _quantity(self) -> str:
+        return literal(self.parameters.get("quantity", "S(q, ω)"))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -94,7 +105,17 @@ class Powder(_Map):
     radii: Tensor
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw the colour map. `style` goes to matplotlib's `pcolormesh`."""
+        """Draw the colour map, or the curve of a single radius. `style` goes to matplotlib."""
+        if len(self.radii) == 1:
+            title = self._title(f", |Q| = {float(self.radii):g}")
+            return self._curve(
+                ax, style, self.omega, xlabel="ω", ylabel=self._quantity, title=title
+            )
+        if len(self.omega) == 1:
+            title = self._title(f", ω = {float(self.omega):g}")
+            return self._curve(
+                ax, style, self.radii, xlabel="|Q|", ylabel=self._quantity, title=title
+            )
         return self._draw(ax, style, xlabel="|Q|", ylabel="ω", title=self._title())
 
 
@@ -106,9 +127,5 @@ class DensityOfStates(_Map):
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the curve. `style` goes to matplotlib's `plot`."""
-        from torchpeps.results.plots import axes_or_new
-
-        ax = axes_or_new(ax)
-        ax.plot(self.omega.numpy(force=True), self.intensity.numpy(force=True), **style)
-        ax.set(xlabel="ω", ylabel="levels per spin and unit of ω", title=self._title(), ylim=0)
-        return ax
+        quantity = "levels per spin and unit of ω"
+        return self._curve(ax, style, self.omega, xlabel="ω", ylabel=quantity, title=self._title())

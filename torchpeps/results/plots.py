@@ -48,10 +48,16 @@ def plot_intensity(
         ax.set(xlabel=f"{quantity} at {path.labels[0]}")
         return ax
     _along(path, ax)
-    _colour(ax, x, omega, intensity, quantity, 2 * np.median(intensity.max(1)), style)
+    if len(omega) == 1:
+        ax.plot(x, intensity[:, 0], **style)
+        ax.set(ylabel=f"{quantity} at ω = {omega[0]:g}", ylim=0)
+    else:
+        _colour(ax, x, omega, intensity, quantity, 2 * np.median(intensity.max(1)), style)
     bad = ~path.converged
     if bad.any():
-        ax.plot(x[bad], np.full(bad.sum(), omega[0]), "cx", label="not converged", clip_on=False)
+        ax.plot(
+            x[bad], np.full(bad.sum(), ax.get_ylim()[0]), "cx", label="not converged", clip_on=False
+        )
         ax.legend()
     return ax
 

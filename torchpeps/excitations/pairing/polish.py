@@ -37,7 +37,7 @@ def polished(
         f"in {run.steps} steps its gradient went from {slope * scale:.0e} to "
         f"{run.slope * scale:.0e}, and its energy fell by {(energy - run.energy) * scale:.0e}"
     )
-    if warns and slope > defaults.POLISH_WARNING:
+    if warns and slope > defaults.FLAT_GRADIENT:
         warn(f"{message}. The copy is in .stationary_peps", StateWarning)
     else:
         logger.info(message)

@@ -8,8 +8,8 @@ from torchpeps.excitations.pairing.spans import Span, pair_cuts, sides, whole
 from torchpeps.excitations.pencil import Eigenproblem
 
 
-def spectrum(problem: Eigenproblem) -> Candidates:
-    """The norm cut rises until the lowest level is real.
+def spectrum(problem: Eigenproblem, count: int = 1) -> Candidates:
+    """The norm cut rises until the `count` lowest levels are real.
 
     A low ω is a small difference of H and K, so the first χ always takes double precision.
     """
@@ -35,7 +35,7 @@ def spectrum(problem: Eigenproblem) -> Candidates:
         checks = list(map(Span.at, others, pairs)) if others else None
         strong = list(map(Span.at, spans, strong_parts(found, cuts)))
         result = assess(problem, found, checks, strong, cuts, cut)
-        lowest = result.energies.argsort().argsort() == 0
-        if not (lowest & ~result.real).any() or not cuts.may_rise(cut):
+        lowest = result.spurious_among(count)
+        if not lowest.any() or not cuts.may_rise(cut):
             return result._replace(dark=sum(len(x.frequencies) for x in every) - len(lowest))
         cut = cuts.above(cut, pairs, lowest)

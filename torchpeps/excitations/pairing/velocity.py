@@ -1,10 +1,12 @@
 """The slope of the lowest band at a Goldstone point."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from torchpeps import defaults
+from torchpeps.diagnostics import ConvergenceWarning, warn
 from torchpeps.models import Model
 from torchpeps.momenta import Momentum, label
 from torchpeps.results.estimate import Estimate
@@ -33,4 +35,10 @@ def velocity(
     ) / (steps * length)
     value = _PARABOLA @ secants
     curvature = min(abs(value - weights @ secants) for weights in (_LINE, _EVEN))
+    if failed := [x for x in (zero, *levels) if not x.converged]:
+        cause = f"at q = {failed[0].label} {failed[0].cause}"
+        warn(
+            f"the velocity did not converge, and its error is unknown: {cause}", ConvergenceWarning
+        )
+        return Estimate(float(value), math.inf)
     return Estimate(float(value), float(curvature + max(abs(_PARABOLA @ spreads), spreads[0])))

@@ -110,9 +110,17 @@ class Interpolant:
         """Of the matrices, from the coarser scheme to this one."""
         return self.tables[0].summed(self._weights(momenta, 1, -1, 0))
 
-    def levels(self, q: Momentum, charge: int | None = None) -> Levels:
-        """Every one, with the warnings that they deserve."""
-        return self._judged(self.solver.spectrum(q, charge))
+    def levels(self, q: Momentum, charge: int | None = None, count: int | None = None) -> Levels:
+        """All or the `count` lowest, with the warnings that they deserve."""
+        problem, found = self.solver.solved(q, charge, count or 1)
+        if (
+            count
+            and found.norm_cut < defaults.METRIC_FLOOR
+            and not found.dark
+            and count > len(found.energies)
+        ):
+            raise ValueError(f"n = {count} is above the {len(found.energies)} levels at this q")
+        return self._judged(self.solver.levels(q, problem, found, count))
 
     def levels_and_vectors(self, q: Momentum) -> tuple[Levels, Tensor]:
         """With the confirmed ones' B as columns, in the form that the matrices take."""

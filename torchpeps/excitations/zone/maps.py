@@ -45,6 +45,7 @@ class Maps(NamedTuple):
             parts.append(lines.of_rows(poles.energies, poles.weights))
             converged &= poles.converged
         intensity = torch.cat(parts).view(count, count)
+        probing = probing._replace(labels=probing.labels | {"qz": qz})
         axes: dict[str, Any] = {"qx": intensity.new_tensor(qx), "qy": intensity.new_tensor(qy)}
         return ConstantEnergy(
             intensity=intensity, **axes, **self._record(probing, converged, lines)

@@ -33,7 +33,7 @@ def along_legs(
         leg = cast(Leg, fits[number].scheme).image(operation.on_momenta)
         fit = Interpolant(subject, leg, *fits[number].stored, fits[number].quality)
         momenta = branches[branch][len(found[branch]) : last + 1]
-        found[branch] += [trimmed(fit.levels(q, charge), n) for q in momenta]
+        found[branch] += [trimmed(fit.levels(q, charge, n)) for q in momenta]
     return found
 
 

@@ -48,8 +48,9 @@ class Refinement:
             left_out = {n: points_to_test(fit) for n, fit in fits.items()}
             self._nodes.complete(self._classes(list(left_out.values())), np.zeros((0, 2)))
             for n, points in left_out.items():
-                true = self._nodes.at(self._classes([points])).matrices
-                fit = tested(fits[n], points, true, self._resolutions.padded_product)
+                true, fit = self._nodes.at(self._classes([points])), fits[n]
+                fit.quality = fit.quality._replace(solved=fit.quality.solved and true.converged)
+                fit = tested(fit, points, true.matrices, self._resolutions.padded_product)
                 self._log("%s: the interpolation misses by %.0e", fit.scheme, fit.quality.error)
                 pending[n] = fits[n].series.finer
                 if fit.quality.passed or fit.scheme.finest or self._fills_memory(fit):

@@ -28,7 +28,8 @@ class Zone:
     """The levels at every momentum, from `Excitation.zone()` or from `Zone.load`.
 
     Methods that `Excitation` has too take the same arguments. In the maps, `op` may also be
-    "neutrons", with `ion=`, `g=` and `domains=` as for `neutron_intensity`.
+    "neutrons", with `ion=`, `orbital=`, `g=` and `domains=` as for `neutron_intensity`. The maps'
+    lines are Gaussian by default.
 
     Attributes:
         error: the interpolation's largest miss of a lowest or a bright level, at the momenta that
@@ -70,11 +71,12 @@ class Zone:
         points: int | None = None,
         *,
         broadening: float | None = None,
-        lineshape: str = "lorentzian",
+        resolution: float | None = None,
+        lineshape: str | None = None,
         omega: Array = None,
         qz: float = 0.0,
     ) -> StructureFactor:
-        shape = Broadening.checked(broadening, lineshape, omega)
+        shape = Broadening.checked(broadening, resolution, lineshape, omega, usual="lorentzian")
         return self._curves().intensity(self._probing(op, {}), path, points, qz, shape)
 
     def neutron_intensity(
@@ -82,12 +84,14 @@ class Zone:
         path: PathLike = None,
         points: int | None = None,
         *,
+        broadening: float | None = None,
         resolution: float | None = None,
+        lineshape: str | None = None,
         omega: Array = None,
         qz: float = 0.0,
         **sample: Any,
     ) -> StructureFactor:
-        shape = Broadening.of_instrument(resolution, omega)
+        shape = Broadening.checked(broadening, resolution, lineshape, omega)
         return self._curves().intensity(self._probing("neutrons", sample), path, points, qz, shape)
 
     def constant_energy(
@@ -98,7 +102,8 @@ class Zone:
         *,
         extent: Array = None,
         broadening: float | None = None,
-        lineshape: str = "gaussian",
+        resolution: float | None = None,
+        lineshape: str | None = None,
         qz: float = 0.0,
         progress: bool | None = None,
         **sample: Any,
@@ -111,7 +116,7 @@ class Zone:
         """
         if (energy := real_array(omega, "omega")).size != 1:
             raise ValueError(f"omega must be one energy; got {omega!r}")
-        shape = Broadening.checked(broadening, lineshape, [energy.item()])
+        shape = Broadening.checked(broadening, resolution, lineshape, [energy.item()])
         probing, height = self._probing(op, sample), float(real_array(qz, "qz"))
         return self._maps(progress).constant_energy(probing, shape, points, extent, height)
 
@@ -122,13 +127,14 @@ class Zone:
         *,
         omega: Array = None,
         broadening: float | None = None,
-        lineshape: str = "gaussian",
+        resolution: float | None = None,
+        lineshape: str | None = None,
         directions: int = defaults.POWDER_DIRECTIONS,
         progress: bool | None = None,
         **sample: Any,
     ) -> Powder:
         """The mean of S(Q, ω) over all directions in space, at each length |Q| of `radii`."""
-        shape = Broadening.checked(broadening, lineshape, omega)
+        shape = Broadening.checked(broadening, resolution, lineshape, omega)
         return self._maps(progress).powder(self._probing(op, sample), shape, radii, directions)
 
     def density_of_states(
@@ -137,11 +143,12 @@ class Zone:
         *,
         omega: Array = None,
         broadening: float | None = None,
-        lineshape: str = "gaussian",
+        resolution: float | None = None,
+        lineshape: str | None = None,
         progress: bool | None = None,
     ) -> DensityOfStates:
         """The levels per spin and unit of energy, dark ones too, on `points` × `points` momenta."""
-        shape = Broadening.checked(broadening, lineshape, omega)
+        shape = Broadening.checked(broadening, resolution, lineshape, omega)
         return self._maps(progress).density_of_states(self._probing(None, {}), shape, points)
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
@@ -165,12 +172,14 @@ class Zone:
 
     def _curves(self, charge: int | None = None) -> Curves:
         def source(branches: list[list[Momentum]], n: int | None) -> list[list[Levels]]:
-            return [[trimmed(self._fit.levels(q, charge), n) for q in line] for line in branches]
+            return [[trimmed(self._fit.levels(q, charge, n)) for q in line] for line in branches]
 
         parameters = self.parameters | ({} if charge is None else {"charge": charge})
         return Curves(source, self._geometry, self._fit.scale, parameters)
 
     def _probing(self, op: Array, sample: dict[str, Any]) -> Probing:
+        if unknown := sample.keys() - {"ion", "orbital", "g", "domains"}:
+            raise TypeError(f"unexpected argument {min(unknown)!r}")
         if isinstance(op, str) and op == "neutrons":
             return Neutrons(self._geometry, **sample).probing(self._cell)
         if sample:
