@@ -22,8 +22,8 @@ from measure import SHARED, header, row, stored, timed
 from spin_waves import spin_waves
 
 from torchpeps import Excitation, GroundState, Model, StructureFactor, ground_state
-from torchpeps.models.frames import Frame, given_frame
-from torchpeps.momenta import momentum
+from torchpeps.geometry.momenta import momentum
+from torchpeps.models.classical.frames import Frame, given_frame
 
 D, CHI = 2, 6
 BRIGHT = 0.1  # of a momentum's weight

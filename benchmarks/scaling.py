@@ -7,9 +7,9 @@ from torchpeps import models
 from torchpeps.contraction.network import converge
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
-from torchpeps.excitations.operators import EffectiveOperators
-from torchpeps.memory import Footprint
+from torchpeps.excitations.effective_hamiltonian import EffectiveOperators
 from torchpeps.response.channel_sums import Tally
+from torchpeps.runtime.memory import Footprint
 
 
 def product(D: int, chi: int) -> tuple[float, int, float]:

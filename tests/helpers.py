@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torchpeps import PEPS, models
-from torchpeps.grid import symmetrise
+from torchpeps.geometry.grid import symmetrise
 from torchpeps.spins import exchange
 
 ROOT = Path(__file__).resolve().parent.parent

@@ -4,10 +4,11 @@ import pytest
 import torch
 from helpers import LiveBytes, close, noise, random_tensor
 
-from torchpeps import PEPS, Environment, Excitation, Model, defaults, lattices, models, slurm, terms
-from torchpeps.excitations.operators import Kernel
-from torchpeps.machine import free_memory
+from torchpeps import PEPS, Environment, Excitation, Model, defaults, lattices, models, terms
+from torchpeps.excitations.effective_hamiltonian import Kernel
 from torchpeps.response.channel_sums import Tally
+from torchpeps.runtime import slurm
+from torchpeps.runtime.machine import free_memory
 
 CPU = torch.device("cpu")
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchpeps.momenta import momentum, path
+from torchpeps.geometry.momenta import momentum, path
 
 
 @pytest.mark.parametrize(

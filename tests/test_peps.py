@@ -4,7 +4,7 @@ import torch
 from helpers import CHECKERBOARD, random_tensor
 
 from torchpeps import PEPS
-from torchpeps.grid import Cell
+from torchpeps.geometry.grid import Cell
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,6 @@
 from torchpeps import lattices, models, terms
 from torchpeps.analysis.ladder import ladder
 from torchpeps.crystal.lattice import Lattice
-from torchpeps.diagnostics import ConvergenceWarning, StateWarning
 from torchpeps.environments.environment import Environment
 from torchpeps.excitations.excitation import Excitation
 from torchpeps.excitations.zone.zone import Zone
@@ -15,6 +14,7 @@ from torchpeps.results.curves import Dispersion, StructureFactor
 from torchpeps.results.ladder import Ladder
 from torchpeps.results.levels import Levels
 from torchpeps.results.maps import ConstantEnergy, DensityOfStates, Powder
+from torchpeps.runtime.diagnostics import ConvergenceWarning, StateWarning
 from torchpeps.version import __version__
 
 __all__ = [

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from torchpeps import defaults
-from torchpeps.checks import Array, as_tensor, available, legs_of
-from torchpeps.grid import Cell, Pattern, symmetrise
+from torchpeps.geometry.grid import Cell, Pattern, symmetrise
 from torchpeps.io import states
+from torchpeps.runtime.checks import Array, as_tensor, available, legs_of
 
 _OF_A_SEARCH = (
     "energy",

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.checks import Array, as_operator, one_of, real_array
+from torchpeps.runtime.checks import Array, as_operator, one_of, real_array
 
 SPIN_NAMES = ("Sx", "Sy", "Sz")
 

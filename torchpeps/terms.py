@@ -19,11 +19,11 @@ from typing import Any
 import numpy as np
 from scipy.constants import physical_constants
 
-from torchpeps.checks import Array, as_tensor, real_array
 from torchpeps.crystal.couplings import Coupling
 from torchpeps.crystal.lattice import Lattice, Site, shifted
 from torchpeps.crystal.symmetry import breaks_symmetry
-from torchpeps.diagnostics import warn
+from torchpeps.runtime.checks import Array, as_tensor, real_array
+from torchpeps.runtime.diagnostics import warn
 from torchpeps.spins import multiplicity, spin_matrices, spin_tensor
 
 __all__ = ["anisotropy", "biquadratic", "dm", "exchange", "field", "operator", "ring", "zeeman"]

@@ -8,7 +8,7 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 
 from torchpeps import PEPS, Dispersion, Excitation, Model
-from torchpeps.momenta import PathLike
+from torchpeps.geometry.momenta import PathLike
 
 
 def parser(description: str | None) -> ArgumentParser:

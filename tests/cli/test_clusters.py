@@ -11,11 +11,11 @@ import pytest
 import torch
 from helpers import ROOT
 
-from torchpeps import slurm
 from torchpeps.cli.main import main
 from torchpeps.io.runs import locked
-from torchpeps.machine import free_memory
-from torchpeps.memory import is_out_of_memory
+from torchpeps.runtime import slurm
+from torchpeps.runtime.machine import free_memory
+from torchpeps.runtime.memory import is_out_of_memory
 
 JOB = ["ground-state", "--model", "ising", "--field", "5", "--D", "1", "--out"]
 STEP = {"SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}

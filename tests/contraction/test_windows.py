@@ -5,7 +5,7 @@ from helpers import close, random_cell
 
 from torchpeps import Environment, defaults, models
 from torchpeps.contraction import terms
-from torchpeps.shapes import PLAQUETTE
+from torchpeps.geometry.shapes import PLAQUETTE
 
 
 def test_all_bonds_at_once_are_the_bonds_one_by_one(monkeypatch):

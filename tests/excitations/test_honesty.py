@@ -15,7 +15,7 @@ from torchpeps import (
     ground_state,
     models,
 )
-from torchpeps.excitations.zone.nodes import Nodes
+from torchpeps.excitations.interpolation.nodes import Nodes
 from torchpeps.groundstate import search
 from torchpeps.groundstate.descent import Descent
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchpeps import PEPS, Environment, Excitation, Model, models
-from torchpeps.grid import Cell
+from torchpeps.geometry.grid import Cell
 from torchpeps.response.channel_sums import Tally
 
 HEISENBERG, GENERIC = models.heisenberg(), (0.4, 1.3)

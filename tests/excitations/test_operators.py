@@ -11,10 +11,10 @@ from torchpeps import PEPS, models
 from torchpeps.contraction.network import converge
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
+from torchpeps.excitations.effective_hamiltonian import EffectiveOperators
 from torchpeps.excitations.matrices import by_layer_swap
-from torchpeps.excitations.operators import EffectiveOperators
 from torchpeps.excitations.origin import Origin
-from torchpeps.excitations.tangent import TangentSpace
+from torchpeps.excitations.tangent_space import TangentSpace
 from torchpeps.response.channel_sums import Tally
 
 STATES = {

@@ -7,9 +7,9 @@ import torch
 from helpers import close, product, published, random_tensor
 
 from torchpeps import PEPS, ConvergenceWarning, Excitation, StateWarning, defaults, models
-from torchpeps.excitations import pencil
+from torchpeps.excitations.effective_hamiltonian import Kernel
 from torchpeps.excitations.matrices import by_layer_swap
-from torchpeps.excitations.operators import Kernel
+from torchpeps.excitations.solvers import pencil
 
 HEISENBERG = models.heisenberg()
 

@@ -24,11 +24,11 @@ from torchpeps import (
     models,
     terms,
 )
-from torchpeps.excitations.zone.interpolant import Interpolant
-from torchpeps.excitations.zone.nodes import Nodes
-from torchpeps.excitations.zone.operations import Operation
-from torchpeps.excitations.zone.rational import Rational
-from torchpeps.excitations.zone.schemes import Grid, Leg
+from torchpeps.excitations.interpolation.interpolant import Interpolant
+from torchpeps.excitations.interpolation.nodes import Nodes
+from torchpeps.excitations.interpolation.operations import Operation
+from torchpeps.excitations.interpolation.rational import Rational
+from torchpeps.excitations.interpolation.schemes import Grid, Leg
 
 SEEDS = st.integers(0, 2**16)
 SPIRAL = [terms.exchange(1), terms.exchange(0.05, shell=2)]

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from zoo_models import kron, shastry_sutherland
 
 from torchpeps import Model, StateWarning, ground_state, models
-from torchpeps.grid import Cell
-from torchpeps.models.mean_field import MeanField
-from torchpeps.models.order import find_order
+from torchpeps.geometry.grid import Cell
+from torchpeps.models.classical.cells import find_order
+from torchpeps.models.classical.mean_field import MeanField
 
 TWIST = kron(SX, SY) - kron(SY, SX)
 

@@ -10,7 +10,7 @@ from torchpeps import defaults
 from torchpeps.contraction.fixed_point import in_frames
 from torchpeps.contraction.network import Network, converge
 from torchpeps.contraction.truncation import Truncation
-from torchpeps.grid import Cell, rotate
+from torchpeps.geometry.grid import Cell, rotate
 from torchpeps.response.channel_sums import Response, Tally
 from torchpeps.response.derivatives import linearise
 from torchpeps.response.plane_wave import Wave

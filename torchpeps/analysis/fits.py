@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpeps.checks import Array, as_tensor
 from torchpeps.results.estimate import Estimate
+from torchpeps.runtime.checks import Array, as_tensor
 
 
 class GapFit(NamedTuple):

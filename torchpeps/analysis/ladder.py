@@ -12,23 +12,24 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpeps import defaults, momenta
-from torchpeps.checks import Device, positive_integer
+from torchpeps import defaults
 from torchpeps.contraction.network import Network
-from torchpeps.diagnostics import StateWarning, warn
 from torchpeps.environments.compatibility import check_model, model_for
 from torchpeps.environments.environment import Environment
 from torchpeps.excitations.excitation import Excitation
-from torchpeps.groundstate.orders import is_open
+from torchpeps.geometry import momenta
+from torchpeps.geometry.momenta import PathLike
+from torchpeps.groundstate.comparison import is_open
 from torchpeps.groundstate.plan import CellChoice
 from torchpeps.groundstate.search import ground_state
 from torchpeps.groundstate.starts import used_bond_dimension
 from torchpeps.io.archive import File
 from torchpeps.models import Model
-from torchpeps.momenta import PathLike
 from torchpeps.peps import PEPS
 from torchpeps.results.curves import Dispersion
 from torchpeps.results.ladder import Ladder
+from torchpeps.runtime.checks import Device, positive_integer
+from torchpeps.runtime.diagnostics import StateWarning, warn
 
 
 class _Rung(NamedTuple):

@@ -9,9 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from torchpeps import defaults, momenta
+from torchpeps import defaults
 from torchpeps.analysis.ladder import combined
-from torchpeps.checks import positive_integer
 from torchpeps.cli.arguments import show_progress
 from torchpeps.cli.folders import replacing, unless_overwriting
 from torchpeps.cli.ground_state import initial_state, rungs, state_of_run
@@ -19,19 +18,21 @@ from torchpeps.cli.hamiltonians import model_from
 from torchpeps.cli.inspection import save_figure
 from torchpeps.cli.ranks import Ranks, ranks
 from torchpeps.excitations.excitation import Excitation
-from torchpeps.excitations.neutrons import Neutrons
-from torchpeps.excitations.probes import atom_operators
+from torchpeps.excitations.interpolation.refinement import checked_tolerance
+from torchpeps.excitations.observables.neutrons import Neutrons
+from torchpeps.excitations.observables.probes import atom_operators
 from torchpeps.excitations.settings import Settings
-from torchpeps.excitations.zone.refinement import checked_tolerance
 from torchpeps.excitations.zone.zone import Zone
+from torchpeps.geometry import momenta
 from torchpeps.groundstate.plan import make_plan
 from torchpeps.io import archive
 from torchpeps.io.runs import AnotherRun, require_same
-from torchpeps.memory import Footprint, budget
 from torchpeps.models import Model
 from torchpeps.peps import PEPS
 from torchpeps.results.broadening import Broadening
 from torchpeps.results.curves import Dispersion, StructureFactor
+from torchpeps.runtime.checks import positive_integer
+from torchpeps.runtime.memory import Footprint, budget
 
 Curve = TypeVar("Curve", Dispersion, StructureFactor, Zone)
 

@@ -12,7 +12,7 @@ from torchpeps.cli.ranks import Ranks, ranks
 from torchpeps.contraction.network import Network
 from torchpeps.environments.compatibility import check_model
 from torchpeps.groundstate.ansatz import check_class
-from torchpeps.groundstate.orders import is_open
+from torchpeps.groundstate.comparison import is_open
 from torchpeps.groundstate.search import describe_search, ground_state
 from torchpeps.io import archive
 from torchpeps.io.runs import AnotherRun, require_same

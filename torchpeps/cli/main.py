@@ -15,10 +15,10 @@ import matplotlib
 
 from torchpeps.cli import excitations, ground_state, inspection, selftest
 from torchpeps.cli.arguments import parser, with_negative_momenta
-from torchpeps.diagnostics import ConvergenceWarning, StateWarning
-from torchpeps.memory import is_out_of_memory
-from torchpeps.progress import logger
-from torchpeps.text import spelled
+from torchpeps.runtime.diagnostics import ConvergenceWarning, StateWarning
+from torchpeps.runtime.memory import is_out_of_memory
+from torchpeps.runtime.progress import logger
+from torchpeps.runtime.text import spelled
 
 _COMMANDS = {
     "ground-state": ground_state.find_ground_state,

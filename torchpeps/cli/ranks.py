@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 
-from torchpeps import defaults, slurm
-from torchpeps.checks import available
+from torchpeps import defaults
 from torchpeps.io.runs import locked
-from torchpeps.memory import budget
-from torchpeps.progress import logger
+from torchpeps.runtime import slurm
+from torchpeps.runtime.checks import available
+from torchpeps.runtime.memory import budget
+from torchpeps.runtime.progress import logger
 
 
 class Ranks(NamedTuple):

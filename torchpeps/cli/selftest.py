@@ -9,12 +9,12 @@ from typing import NamedTuple
 import torch
 
 from torchpeps import lattices, models, terms
-from torchpeps.checks import available
 from torchpeps.environments.environment import Environment
 from torchpeps.excitations.excitation import Excitation
 from torchpeps.groundstate.search import ground_state
 from torchpeps.models import Model
 from torchpeps.peps import PEPS
+from torchpeps.runtime.checks import available
 from torchpeps.version import __version__
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.contraction.fixed_point import gather, in_frames
-from torchpeps.grid import UP, Cell, rotate
+from torchpeps.geometry.grid import UP, Cell, rotate
 
 
 def balance(tensors: Tensor, cell: Cell) -> tuple[Tensor, Tensor]:

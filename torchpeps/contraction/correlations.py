@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpeps.contraction.diagrams import add_column, side
 from torchpeps.contraction.fixed_point import Fields, FixedPoint
-from torchpeps.grid import UNIT, Shift
+from torchpeps.geometry.grid import UNIT, Shift
 from torchpeps.linalg.krylov import leading_eigenpair
 from torchpeps.linalg.subspaces import seeded_normal
 

@@ -23,7 +23,7 @@ from torchpeps.contraction.diagrams import (
 )
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.truncation import Truncation
-from torchpeps.grid import Cell
+from torchpeps.geometry.grid import Cell
 from torchpeps.linalg.subspaces import polar
 
 

@@ -16,7 +16,7 @@ from torchpeps.contraction.diagrams import as_matrix, as_projector, double_layer
 from torchpeps.contraction.fixed_point import FixedPoint, gather, in_frames
 from torchpeps.contraction.projectors import Vertices
 from torchpeps.contraction.truncation import Truncation
-from torchpeps.grid import UP, UP_LEFT, Cell
+from torchpeps.geometry.grid import UP, UP_LEFT, Cell
 from torchpeps.linalg.anderson import Anderson
 from torchpeps.linalg.subspaces import (
     cut_at_gap,

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpeps.grid import rotate
-from torchpeps.memory import cache_block
+from torchpeps.geometry.grid import rotate
+from torchpeps.runtime.memory import cache_block
 
 
 class Growth(NamedTuple):

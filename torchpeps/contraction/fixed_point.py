@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpeps.grid import DOWN, HERE, LEFT, UP, UP_LEFT, Cell, Shift, rotate
+from torchpeps.geometry.grid import DOWN, HERE, LEFT, UP, UP_LEFT, Cell, Shift, rotate
 
 
 class Fields(NamedTuple):

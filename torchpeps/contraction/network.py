@@ -12,7 +12,7 @@ from torchpeps.contraction.ctmrg_c4v import follow_symmetric, symmetric_fixed_po
 from torchpeps.contraction.ctmrg_general import general_fixed_point
 from torchpeps.contraction.fixed_point import FixedPoint, select
 from torchpeps.contraction.truncation import Truncation
-from torchpeps.grid import Cell
+from torchpeps.geometry.grid import Cell
 from torchpeps.peps import PEPS
 
 

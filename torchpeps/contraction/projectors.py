@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchpeps.contraction.diagrams import absorb_fused, as_matrix
 from torchpeps.contraction.fixed_point import FixedPoint
-from torchpeps.grid import DOWN, DOWN_RIGHT, HERE, RIGHT, UP, UP_LEFT, Cell, Shift
+from torchpeps.geometry.grid import DOWN, DOWN_RIGHT, HERE, RIGHT, UP, UP_LEFT, Cell, Shift
 
 # The corners that a basis passes on its round trip from V by R to U, and back by L to V.
 ROUND_TRIP = (2, 1, 0, -1, -1, 0, 1, 2)

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.grid import Cell
+from torchpeps.geometry.grid import Cell
+from torchpeps.geometry.shapes import BLOCK, BOND, PLAQUETTE, ROW, SITE
 from torchpeps.models.local_terms import LocalTerms, Part
-from torchpeps.shapes import BLOCK, BOND, PLAQUETTE, ROW, SITE
 
 _FIRST_HALF = {ROW: 2, PLAQUETTE: 2, BLOCK: 4}  # sites; the rest of a window is its second half
 

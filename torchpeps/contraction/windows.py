@@ -18,9 +18,9 @@ from torchpeps.contraction.diagrams import (
 )
 from torchpeps.contraction.fixed_point import Fields, FixedPoint, select
 from torchpeps.contraction.terms import Strings, Terms
-from torchpeps.grid import DOWN, DOWN_RIGHT, HERE, RIGHT, Shift
-from torchpeps.memory import cache_block
-from torchpeps.shapes import BLOCK, BOND, PLAQUETTE, ROW, SITE
+from torchpeps.geometry.grid import DOWN, DOWN_RIGHT, HERE, RIGHT, Shift
+from torchpeps.geometry.shapes import BLOCK, BOND, PLAQUETTE, ROW, SITE
+from torchpeps.runtime.memory import cache_block
 
 
 class Slot(NamedTuple):

@@ -20,7 +20,7 @@ from torchpeps.crystal.layout import (
     compact_cell,
 )
 from torchpeps.crystal.symmetry import TYPED
-from torchpeps.diagnostics import StateWarning, warn
+from torchpeps.runtime.diagnostics import StateWarning, warn
 from torchpeps.spins import multiplicity
 
 # Of all couplings' strength. At a sixth, decoupling moves the square antiferromagnet's band by 1%.

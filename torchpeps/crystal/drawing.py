@@ -13,7 +13,7 @@ from torchpeps import defaults
 from torchpeps.crystal.couplings import Placed
 from torchpeps.crystal.lattice import Lattice, Site, shifted
 from torchpeps.crystal.layout import Layout
-from torchpeps.text import literal
+from torchpeps.runtime.text import literal
 
 _SLANT = np.array([0.55, 0.4])  # where a unit of height is drawn
 

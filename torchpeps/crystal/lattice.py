@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from torchpeps import defaults
-from torchpeps.checks import Array, positive_integer, real_array
-from torchpeps.diagnostics import warn
-from torchpeps.grid import Position, Shift
-from torchpeps.momenta import SQUARE, Momentum, Reciprocal
+from torchpeps.geometry.grid import Position, Shift
+from torchpeps.geometry.momenta import SQUARE, Momentum, Reciprocal
+from torchpeps.runtime.checks import Array, positive_integer, real_array
+from torchpeps.runtime.diagnostics import warn
 
 Site = tuple[int, Position]  # an atom, and the cell that it lies in
 Bond = tuple[int, int, Shift]  # from an atom of the cell at the origin to one of another

@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchpeps import shapes
 from torchpeps.crystal.couplings import Placed
 from torchpeps.crystal.lattice import Lattice, Site, layer_of, shifted
-from torchpeps.grid import Cell, Shift
-from torchpeps.momenta import Momentum
+from torchpeps.geometry import shapes
+from torchpeps.geometry.grid import Cell, Shift
+from torchpeps.geometry.momenta import Momentum
 
 Grouping = Sequence[Any] | None
 _Member = tuple[int, Shift, int]  # a site's group, its supercell, and its place in the group

@@ -5,12 +5,12 @@ import math
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.checks import Array
-from torchpeps.diagnostics import StateWarning, warn
 from torchpeps.models import Model
+from torchpeps.models.classical.frames import Frame, exact_frame
 from torchpeps.models.crystal import Crystal
-from torchpeps.models.frames import Frame, exact_frame
 from torchpeps.peps import PEPS
+from torchpeps.runtime.checks import Array
+from torchpeps.runtime.diagnostics import StateWarning, warn
 from torchpeps.spins import site_operator
 
 

@@ -4,24 +4,24 @@ import torch
 from torch import Tensor, nn
 
 from torchpeps import defaults
-from torchpeps.checks import Array, one_of, positive_integer
 from torchpeps.contraction import correlations
 from torchpeps.contraction.bond_gauge import transformed
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.network import Network, unsettled
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
-from torchpeps.diagnostics import ConvergenceWarning, Warner, warn
 from torchpeps.environments.compatibility import check_model, model_for, operator_on
 from torchpeps.environments.expectation import CellExpectation
-from torchpeps.environments.order import measure_order
-from torchpeps.grid import HERE, Cell, Shift
+from torchpeps.environments.moments import measure_order
+from torchpeps.geometry.grid import HERE, Cell, Shift
 from torchpeps.linalg.subspaces import hermitian, svd
-from torchpeps.memory import Footprint, budget
 from torchpeps.models import Model
 from torchpeps.models.local_terms import LocalTerms, tidy
 from torchpeps.peps import PEPS
-from torchpeps.results.order import SpinOrder
+from torchpeps.results.spin_order import SpinOrder
+from torchpeps.runtime.checks import Array, one_of, positive_integer
+from torchpeps.runtime.diagnostics import ConvergenceWarning, Warner, warn
+from torchpeps.runtime.memory import Footprint, budget
 
 
 class Environment(nn.Module):

@@ -9,9 +9,9 @@ from torchpeps import defaults
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.windows import total
-from torchpeps.diagnostics import ConvergenceWarning, warn
 from torchpeps.response.channel_sums import Tally
 from torchpeps.response.derivatives import energy_gradient
+from torchpeps.runtime.diagnostics import ConvergenceWarning, warn
 
 
 class CellExpectation(torch.autograd.Function):

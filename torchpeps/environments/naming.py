@@ -8,9 +8,9 @@ import numpy as np
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.windows import site_densities
 from torchpeps.crystal.lattice import shifted
-from torchpeps.grid import Cell
+from torchpeps.geometry.grid import Cell
+from torchpeps.models.classical.frames import is_collinear
 from torchpeps.models.crystal import Crystal
-from torchpeps.models.frames import is_collinear
 from torchpeps.spins import on_factor, spin_matrices, turn
 
 _NO_MOMENT = 0.02  # of the spin's length; a smaller moment or modulation is the search's noise

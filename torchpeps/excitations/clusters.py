@@ -15,9 +15,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from torchpeps.grid import HERE, UNIT, Cell
+from torchpeps.geometry.grid import HERE, UNIT, Cell
+from torchpeps.models.classical.mean_field import MeanField, ProductState, Window
 from torchpeps.models.local_terms import LocalTerms
-from torchpeps.models.mean_field import MeanField, ProductState, Window
 
 _MOST_CLUSTERS = 1000  # beyond this, fewer neighbours flip at once
 _NEGLIGIBLE = 1e-8  # a matrix element, in units of the model's scale

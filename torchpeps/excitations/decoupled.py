@@ -14,9 +14,9 @@ from torch import Tensor
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.windows import site_densities
 from torchpeps.crystal.couplings import strength
+from torchpeps.geometry.momenta import Momentum
 from torchpeps.models import Model
 from torchpeps.models.pairs import PairCouplings
-from torchpeps.momenta import Momentum
 
 Norm = Callable[[Momentum, Tensor], Tensor]  # N at a momentum, times rows B
 

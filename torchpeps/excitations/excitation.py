@@ -6,33 +6,34 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchpeps import defaults, momenta
-from torchpeps.checks import Array, as_seed, positive_integer
+from torchpeps import defaults
 from torchpeps.contraction.bond_gauge import transformed
 from torchpeps.environments.compatibility import check_model, model_for
 from torchpeps.environments.environment import Environment, check_environment
-from torchpeps.excitations.curves import Curves
-from torchpeps.excitations.neutrons import Neutrons
-from torchpeps.excitations.pairing.velocity import velocity
-from torchpeps.excitations.probes import Probe, Probing
-from torchpeps.excitations.resolutions import Resolutions
+from torchpeps.excitations.chi_sequence import Resolutions
+from torchpeps.excitations.interpolation.paths import along_legs, is_worth_it
+from torchpeps.excitations.interpolation.refinement import Refinement
+from torchpeps.excitations.interpolation.schemes import Grid
+from torchpeps.excitations.momentum_map import Sweep
+from torchpeps.excitations.observables.curves import Curves
+from torchpeps.excitations.observables.neutrons import Neutrons
+from torchpeps.excitations.observables.probes import Probe, Probing
+from torchpeps.excitations.observables.velocity import velocity
 from torchpeps.excitations.settings import Settings
 from torchpeps.excitations.solver import Solver
-from torchpeps.excitations.sweep import Sweep
 from torchpeps.excitations.turns import Running
-from torchpeps.excitations.zone.paths import along_legs, is_worth_it
-from torchpeps.excitations.zone.refinement import Refinement
-from torchpeps.excitations.zone.schemes import Grid
 from torchpeps.excitations.zone.zone import Zone
+from torchpeps.geometry import momenta
+from torchpeps.geometry.momenta import Momentum, MomentumLike, PathLike
 from torchpeps.groundstate.search import GroundState
 from torchpeps.io.archive import File
 from torchpeps.models import Model
-from torchpeps.momenta import Momentum, MomentumLike, PathLike
 from torchpeps.peps import PEPS
 from torchpeps.results.broadening import Broadening
 from torchpeps.results.curves import Dispersion, StructureFactor
 from torchpeps.results.estimate import Estimate
 from torchpeps.results.levels import Levels
+from torchpeps.runtime.checks import Array, as_seed, positive_integer
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup

@@ -5,23 +5,23 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from torchpeps.diagnostics import Warner
-from torchpeps.excitations.confirmation import Candidates
 from torchpeps.excitations.decoupled import Decoupling, RandomPhase
 from torchpeps.excitations.origin import Origin
 from torchpeps.excitations.pairing.spectrum import spectrum as paired_spectrum
-from torchpeps.excitations.pencil import Eigenproblem, Operators, Pencil
-from torchpeps.excitations.precision import Precision
-from torchpeps.excitations.spectrum import spectrum
-from torchpeps.excitations.tangent import TangentSpace
-from torchpeps.excitations.unused_bonds import PaddedProduct
-from torchpeps.excitations.verdict import confirmed_levels, warn_about
-from torchpeps.grid import Cell
+from torchpeps.excitations.product_states import PaddedProduct
+from torchpeps.excitations.solvers.errors import Candidates
+from torchpeps.excitations.solvers.pencil import Eigenproblem, Operators, Pencil
+from torchpeps.excitations.solvers.precision import Precision
+from torchpeps.excitations.solvers.spectrum import spectrum
+from torchpeps.excitations.solvers.verdict import confirmed_levels, warn_about
+from torchpeps.excitations.tangent_space import TangentSpace
+from torchpeps.geometry.grid import Cell
+from torchpeps.geometry.momenta import Momentum
 from torchpeps.models.geometry import Geometry
-from torchpeps.momenta import Momentum
 from torchpeps.response.channel_sums import Tally
 from torchpeps.results.levels import Levels
-from torchpeps.torch_settings import own_arithmetic
+from torchpeps.runtime.diagnostics import Warner
+from torchpeps.runtime.torch_settings import own_arithmetic
 
 
 class Setting(Protocol):

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.windows import site_metrics
-from torchpeps.grid import mirror, rotate
+from torchpeps.geometry.grid import mirror, rotate
 from torchpeps.linalg.subspaces import hermitian
 from torchpeps.symmetry.charges import Charges
 

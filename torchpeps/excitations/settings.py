@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from torchpeps import defaults
-from torchpeps.checks import one_of, positive_integer
+from torchpeps.runtime.checks import one_of, positive_integer
 
 
 class Settings(NamedTuple):

@@ -6,23 +6,23 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.contraction.bond_gauge import transformed
 from torchpeps.contraction.network import unsettled
-from torchpeps.diagnostics import ConvergenceWarning, Warner
+from torchpeps.excitations.chi_sequence import Resolutions
 from torchpeps.excitations.clusters import Clusters
 from torchpeps.excitations.level_solver import LevelSolver, refuse_charge
-from torchpeps.excitations.lowest import lowest, rank
+from torchpeps.excitations.observables.probes import Probe
+from torchpeps.excitations.observables.susceptibility import check_susceptibility, susceptibility
 from torchpeps.excitations.pairing.lowest import lowest as paired_lowest
-from torchpeps.excitations.pairing.susceptibility import check_susceptibility, susceptibility
-from torchpeps.excitations.probes import Probe
-from torchpeps.excitations.resolutions import Resolutions
-from torchpeps.excitations.tangent import TangentSpace
-from torchpeps.excitations.verdict import check_stationary
+from torchpeps.excitations.solvers.lowest import lowest, rank
+from torchpeps.excitations.solvers.verdict import check_stationary
+from torchpeps.excitations.tangent_space import TangentSpace
+from torchpeps.geometry.momenta import Momentum, label
 from torchpeps.linalg.subspaces import hermitian
 from torchpeps.models import Model
-from torchpeps.momenta import Momentum, label
 from torchpeps.response.channel_sums import Tally
 from torchpeps.response.plane_wave import Wave
 from torchpeps.results.levels import Levels
-from torchpeps.torch_settings import own_arithmetic
+from torchpeps.runtime.diagnostics import ConvergenceWarning, Warner
+from torchpeps.runtime.torch_settings import own_arithmetic
 
 
 class Solver(LevelSolver):

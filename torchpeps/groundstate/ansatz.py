@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.diagnostics import StateWarning, warn
-from torchpeps.grid import Cell, mirror, rotate
+from torchpeps.geometry.grid import Cell, mirror, rotate
+from torchpeps.geometry.shapes import BOND, SITE
 from torchpeps.linalg.subspaces import hermitian_basis, polar, seeded_normal
 from torchpeps.models import Model
+from torchpeps.models.classical.mean_field import MeanField, ProductState
 from torchpeps.models.local_terms import LocalTerms
-from torchpeps.models.mean_field import MeanField, ProductState
 from torchpeps.models.reflection import coupling, mirror_terms, suits_c4v
-from torchpeps.shapes import BOND, SITE
+from torchpeps.runtime.diagnostics import StateWarning, warn
 
 Kind = Literal["C4v", "no mirror", "complex"]
 

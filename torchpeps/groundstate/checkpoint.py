@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.contraction.fixed_point import FixedPoint
-from torchpeps.grid import Cell
+from torchpeps.geometry.grid import Cell
 from torchpeps.groundstate.descent import Descent
 from torchpeps.io import archive
 from torchpeps.io.runs import require_same

@@ -13,7 +13,7 @@ from torchpeps.contraction.network import converge, follow
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
 from torchpeps.contraction.windows import total
-from torchpeps.grid import Cell, symmetrise
+from torchpeps.geometry.grid import Cell, symmetrise
 from torchpeps.linalg import lbfgs
 from torchpeps.response.channel_sums import Tally
 from torchpeps.response.derivatives import energy_gradient

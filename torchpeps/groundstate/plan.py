@@ -7,19 +7,19 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.checks import Device, available
 from torchpeps.contraction.terms import Terms
 from torchpeps.environments.compatibility import check_model
-from torchpeps.grid import Cell, Pattern
+from torchpeps.geometry.grid import Cell, Pattern
 from torchpeps.groundstate.ansatz import Ansatz, choose_ansatz, has_mirror, is_exact
 from torchpeps.groundstate.descent import Descent
 from torchpeps.groundstate.landscape import Landscape
 from torchpeps.groundstate.simple_update import simple_update
 from torchpeps.models import Model
-from torchpeps.models.mean_field import MeanField, ProductState
-from torchpeps.models.order import find_order
-from torchpeps.models.pitch import turned
+from torchpeps.models.classical.cells import find_order
+from torchpeps.models.classical.mean_field import MeanField, ProductState
+from torchpeps.models.classical.pitch import turned
 from torchpeps.peps import PEPS
+from torchpeps.runtime.checks import Device, available
 
 CellChoice = Pattern | Literal["auto"] | None
 

@@ -7,25 +7,25 @@ from typing import Any
 import torch
 
 from torchpeps import defaults
-from torchpeps.checks import Device, as_seed, positive_integer
 from torchpeps.contraction.network import converge, unsettled
 from torchpeps.contraction.truncation import Truncation
-from torchpeps.diagnostics import ConvergenceWarning, StateWarning, warn
 from torchpeps.environments.compatibility import check_model, model_for
-from torchpeps.grid import Cell
+from torchpeps.geometry.grid import Cell
 from torchpeps.groundstate.checkpoint import Checkpoint
+from torchpeps.groundstate.comparison import TRIAL_D, Order, compared, is_open, order_of
 from torchpeps.groundstate.descent import Descent, joined
-from torchpeps.groundstate.orders import TRIAL_D, Order, compared, is_open, order_of
 from torchpeps.groundstate.plan import CellChoice, Plan, make_plan, requested_cell
 from torchpeps.groundstate.stages import Stages
 from torchpeps.groundstate.symmetric_start import keeping
 from torchpeps.io.archive import File
-from torchpeps.memory import Footprint, budget
 from torchpeps.models import Model
-from torchpeps.models.candidates import Candidates
-from torchpeps.models.pitch import free_directions
+from torchpeps.models.classical.candidates import Candidates
+from torchpeps.models.classical.pitch import free_directions
 from torchpeps.peps import PEPS
-from torchpeps.progress import logger
+from torchpeps.runtime.checks import Device, as_seed, positive_integer
+from torchpeps.runtime.diagnostics import ConvergenceWarning, StateWarning, warn
+from torchpeps.runtime.memory import Footprint, budget
+from torchpeps.runtime.progress import logger
 from torchpeps.symmetry.search import group_named
 
 

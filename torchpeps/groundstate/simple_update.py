@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.contraction.fixed_point import gather, in_frames
-from torchpeps.grid import UP, rotate
+from torchpeps.geometry.grid import UP, rotate
 from torchpeps.groundstate.landscape import Landscape
 from torchpeps.linalg.subspaces import svd
 from torchpeps.models.local_terms import Matrix

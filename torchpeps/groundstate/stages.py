@@ -24,7 +24,7 @@ from torchpeps.groundstate.starts import (
     perturbed_starts,
     uses_all_bond_states,
 )
-from torchpeps.progress import Progress
+from torchpeps.runtime.progress import Progress
 
 _MORE_ROUNDS = 3  # of starts; the lowest minimum of NiPS₃'s model draws one start in three
 _SAME_MINIMUM = 0.005  # of the gain over the product state

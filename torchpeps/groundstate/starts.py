@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.grid import rotate
+from torchpeps.geometry.grid import rotate
 from torchpeps.groundstate.landscape import Landscape
 from torchpeps.groundstate.simple_update import bond_terms
 from torchpeps.linalg.subspaces import seeded_normal

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchpeps.checks import as_tensor
-from torchpeps.grid import Pattern
+from torchpeps.geometry.grid import Pattern
 from torchpeps.io import archive, pepstorch
 from torchpeps.io.archive import File
+from torchpeps.runtime.checks import as_tensor
 
 _SHIPPED = Path(__file__).parent.parent / "states"
 _UNREAD = {

@@ -5,9 +5,9 @@ from functools import reduce
 import numpy as np
 
 from torchpeps import defaults, lattices, terms
-from torchpeps.checks import Array, positive_integer, real_array
 from torchpeps.crystal.lattice import Lattice
 from torchpeps.models.model import Model
+from torchpeps.runtime.checks import Array, positive_integer, real_array
 from torchpeps.spins import spin_matrices
 
 

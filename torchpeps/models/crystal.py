@@ -9,15 +9,15 @@ from typing import Any, Literal
 import numpy as np
 
 from torchpeps import defaults
-from torchpeps.checks import real_array
 from torchpeps.crystal.arrangement import arrange
 from torchpeps.crystal.couplings import Coupling, Placed, merged
 from torchpeps.crystal.lattice import Lattice, Site, layer_of, shifted
 from torchpeps.crystal.layout import Grouping, Layout
-from torchpeps.grid import Cell, Position, Shift
-from torchpeps.models.frames import Axis, Frame, find_frame, given_frame, symmetry_axes
+from torchpeps.geometry.grid import Cell, Position, Shift
+from torchpeps.geometry.momenta import Momentum, MomentumLike, label, momentum
+from torchpeps.models.classical.frames import Axis, Frame, find_frame, given_frame, symmetry_axes
 from torchpeps.models.local_terms import LocalTerms, Matrix, collected, embedded, tidy
-from torchpeps.momenta import Momentum, MomentumLike, label, momentum
+from torchpeps.runtime.checks import real_array
 from torchpeps.spins import multiplicity, spin_matrices
 
 FrameChoice = Literal["auto", "laboratory"] | MomentumLike

@@ -15,7 +15,7 @@ from torchpeps.crystal.lattice import Lattice
 from torchpeps.io.archive import File
 from torchpeps.models.crystal import checked_spins
 from torchpeps.models.model import Model
-from torchpeps.text import decoded
+from torchpeps.runtime.text import decoded
 
 _SETTINGS = ("name", "lattice", "spin", "grouping", "frame")
 # A comment, a string of any of TOML's four kinds, one in curly quotes, or any other character.

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchpeps.crystal.lattice import Lattice
 from torchpeps.crystal.layout import Layout
-from torchpeps.grid import Cell
+from torchpeps.geometry.grid import Cell
+from torchpeps.geometry.momenta import SQUARE, Momentum, Reciprocal
+from torchpeps.models.classical.frames import Frame
 from torchpeps.models.crystal import Crystal
-from torchpeps.models.frames import Frame
-from torchpeps.momenta import SQUARE, Momentum, Reciprocal
 
 
 class Geometry:

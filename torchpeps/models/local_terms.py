@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from torchpeps import defaults, shapes
-from torchpeps.grid import Cell, Position
+from torchpeps import defaults
+from torchpeps.geometry import shapes
+from torchpeps.geometry.grid import Cell, Position
+from torchpeps.geometry.shapes import BOND, PLAQUETTE, SITE, Places, placements, window_places
 from torchpeps.models.pairs import Pair, PairCouplings, factorised
-from torchpeps.shapes import BOND, PLAQUETTE, SITE, Places, placements, window_places
 
 Matrix = Any  # a sparse array of SciPy
 Key = tuple[Places, int]  # a term's sites, seen from the first, and the label that the first has

@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.checks import Array, as_operator, as_sparse_operator, legs_of
 from torchpeps.crystal.couplings import Coupling
 from torchpeps.crystal.lattice import Lattice
 from torchpeps.crystal.layout import Grouping
-from torchpeps.grid import Cell, Pattern
+from torchpeps.geometry.grid import Cell, Pattern
+from torchpeps.geometry.shapes import PLAQUETTE, ROW, Places, window_places
+from torchpeps.models.classical.frames import Frame
 from torchpeps.models.crystal import Crystal, FrameChoice
-from torchpeps.models.frames import Frame
 from torchpeps.models.geometry import Geometry
 from torchpeps.models.local_terms import LocalTerms, Matrix, tidy
-from torchpeps.shapes import PLAQUETTE, ROW, Places, window_places
+from torchpeps.runtime.checks import Array, as_operator, as_sparse_operator, legs_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

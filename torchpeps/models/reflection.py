@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.grid import Cell
+from torchpeps.geometry.grid import Cell
+from torchpeps.geometry.shapes import BOND, SITE
 from torchpeps.models.local_terms import LocalTerms
-from torchpeps.shapes import BOND, SITE
 
 
 def mirror_terms(local: LocalTerms, cell: Cell) -> Tensor | None:

@@ -15,13 +15,13 @@ from torchpeps.contraction.diagrams import Growth
 from torchpeps.contraction.fixed_point import Fields, from_frames
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.windows import WINDOWS, Patch, Slot, site_densities, total
-from torchpeps.grid import DOWN, HERE, LEFT, RIGHT, symmetrise
+from torchpeps.geometry.grid import DOWN, HERE, LEFT, RIGHT, symmetrise
+from torchpeps.geometry.shapes import SITE
 from torchpeps.linalg.derivatives import Hessian, gradients
-from torchpeps.memory import cache_block
 from torchpeps.response.channel_sums import Response, Tally
 from torchpeps.response.linear_step import Layer, LinearStep
 from torchpeps.response.plane_wave import Wave
-from torchpeps.shapes import SITE
+from torchpeps.runtime.memory import cache_block
 
 
 def stationary_point(

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.contraction.fixed_point import Fields, FixedPoint
-from torchpeps.grid import RIGHT, UP
+from torchpeps.geometry.grid import RIGHT, UP
 from torchpeps.linalg.subspaces import polar, seeded_normal
 from torchpeps.response.linear_step import LinearStep
 

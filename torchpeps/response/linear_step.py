@@ -25,10 +25,10 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.contraction.diagrams import Growth, channels, double_layer, grow
 from torchpeps.contraction.fixed_point import Fields, FixedPoint
-from torchpeps.grid import DOWN, DOWN_RIGHT, HERE, LEFT, UP, UP_LEFT
+from torchpeps.geometry.grid import DOWN, DOWN_RIGHT, HERE, LEFT, UP, UP_LEFT
 from torchpeps.linalg.subspaces import dots
-from torchpeps.memory import cache_block
 from torchpeps.response.plane_wave import Wave
+from torchpeps.runtime.memory import cache_block
 
 Layer = Literal["ket", "bra"]
 

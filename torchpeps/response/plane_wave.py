@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpeps.contraction.fixed_point import FixedPoint
-from torchpeps.grid import HERE, Shift, from_frame, is_full_turn
+from torchpeps.geometry.grid import HERE, Shift, from_frame, is_full_turn
 
 
 class Wave:

@@ -2,7 +2,7 @@
 
 from torchpeps.contraction.diagrams import flip
 from torchpeps.contraction.fixed_point import Fields, select
-from torchpeps.grid import mirror
+from torchpeps.geometry.grid import mirror
 
 
 def mirrored(changes: Fields, axis: int) -> Fields:

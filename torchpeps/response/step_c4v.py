@@ -24,7 +24,7 @@ from torchpeps.contraction.diagrams import (
     half_channel,
 )
 from torchpeps.contraction.fixed_point import FixedPoint
-from torchpeps.grid import DOWN, DOWN_RIGHT, RIGHT
+from torchpeps.geometry.grid import DOWN, DOWN_RIGHT, RIGHT
 from torchpeps.response.linear_step import LinearStep, dual_to
 from torchpeps.response.plane_wave import Wave
 

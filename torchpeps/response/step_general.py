@@ -31,10 +31,10 @@ from torchpeps.contraction.diagrams import (
 )
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.projectors import RoundTrip
-from torchpeps.grid import DOWN, LEFT, RIGHT, Shift
-from torchpeps.memory import cache_block
+from torchpeps.geometry.grid import DOWN, LEFT, RIGHT, Shift
 from torchpeps.response.linear_step import LinearStep, dual_to, lowered
 from torchpeps.response.plane_wave import Wave
+from torchpeps.runtime.memory import cache_block
 
 
 class _Chain(NamedTuple):

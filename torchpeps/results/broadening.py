@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchpeps import defaults
-from torchpeps.checks import Array, as_tensor, one_of, positive_integer
 from torchpeps.results.curves import StructureFactor, line
+from torchpeps.runtime.checks import Array, as_tensor, one_of, positive_integer
 
 
 class Broadening(NamedTuple):

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpeps.geometry.momenta import Reciprocal
 from torchpeps.io import archive
-from torchpeps.momenta import Reciprocal
 from torchpeps.results.records import title_of, write_csv, write_fields
-from torchpeps.text import literal
+from torchpeps.runtime.text import literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

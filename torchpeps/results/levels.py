@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpeps.checks import Array, as_tensor
+from torchpeps.geometry.momenta import Momentum, Reciprocal, label
 from torchpeps.io import archive
-from torchpeps.momenta import Momentum, Reciprocal, label
+from torchpeps.runtime.checks import Array, as_tensor
 from torchpeps.spins import multiplicity, on_factor, site_operator
 
 

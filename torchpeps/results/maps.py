@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpeps.io import archive
 from torchpeps.results.records import title_of, write_csv, write_fields
-from torchpeps.text import literal
+from torchpeps.runtime.text import literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

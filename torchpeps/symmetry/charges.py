@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.grid import rotate
+from torchpeps.geometry.grid import rotate
 from torchpeps.linalg.subspaces import seeded_normal
 
 

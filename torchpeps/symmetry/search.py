@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.checks import one_of
 from torchpeps.contraction.bond_gauge import gauge_modes
 from torchpeps.contraction.fixed_point import gather, in_frames
-from torchpeps.grid import UP, Cell
+from torchpeps.geometry.grid import UP, Cell
 from torchpeps.linalg.subspaces import hermitian_basis, null_space, seeded_normal, svd
 from torchpeps.models.local_terms import LocalTerms
+from torchpeps.runtime.checks import one_of
 from torchpeps.symmetry.charges import Charges, entry_charges, in_bases
 
 GROUPS = "U(1)", "Z2"

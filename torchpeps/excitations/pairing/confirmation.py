@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.excitations.confirmation import Candidates, Partners, overlaps
-from torchpeps.excitations.norm_cuts import NormCuts
-from torchpeps.excitations.pairing.modes import Modes, as_energies, is_unstable
-from torchpeps.excitations.pairing.spans import Span
-from torchpeps.excitations.pencil import Eigenproblem
+from torchpeps.excitations.solvers.errors import Candidates, Partners, overlaps
+from torchpeps.excitations.solvers.modes import Modes, as_energies, is_unstable
+from torchpeps.excitations.solvers.norm_cuts import NormCuts
+from torchpeps.excitations.solvers.pencil import Eigenproblem
+from torchpeps.excitations.solvers.spans import Span
 from torchpeps.linalg.lobpcg import Blocks
 from torchpeps.linalg.subspaces import product
 

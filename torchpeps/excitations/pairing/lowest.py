@@ -9,15 +9,15 @@ from typing import NamedTuple
 import torch
 
 from torchpeps import defaults
-from torchpeps.excitations.coarse import coarse_norm, one_site_guesses, rough_search
-from torchpeps.excitations.confirmation import Candidates
-from torchpeps.excitations.norm_cuts import NormCuts
-from torchpeps.excitations.operators import EffectiveOperators
+from torchpeps.excitations.effective_hamiltonian import EffectiveOperators
 from torchpeps.excitations.pairing.confirmation import assess, strong_parts
-from torchpeps.excitations.pairing.modes import Modes, modes_in
-from torchpeps.excitations.pairing.spans import Span, extended, images, pair_cuts, sides
-from torchpeps.excitations.pencil import Eigenproblem, Pencil
-from torchpeps.excitations.precision import tightening
+from torchpeps.excitations.solvers.coarse import coarse_norm, one_site_guesses, rough_search
+from torchpeps.excitations.solvers.errors import Candidates
+from torchpeps.excitations.solvers.modes import Modes, modes_in
+from torchpeps.excitations.solvers.norm_cuts import NormCuts
+from torchpeps.excitations.solvers.pencil import Eigenproblem, Pencil
+from torchpeps.excitations.solvers.precision import tightening
+from torchpeps.excitations.solvers.spans import Span, extended, images, pair_cuts, sides
 from torchpeps.linalg.lobpcg import CLEARANCE, FINER, Blocks
 from torchpeps.linalg.subspaces import product
 

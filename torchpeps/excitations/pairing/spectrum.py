@@ -1,11 +1,11 @@
 """Every mode, from the full matrices."""
 
 from torchpeps import defaults
-from torchpeps.excitations.confirmation import Candidates
 from torchpeps.excitations.pairing.confirmation import assess, strong_parts
-from torchpeps.excitations.pairing.modes import modes_in
-from torchpeps.excitations.pairing.spans import Span, pair_cuts, sides, whole
-from torchpeps.excitations.pencil import Eigenproblem
+from torchpeps.excitations.solvers.errors import Candidates
+from torchpeps.excitations.solvers.modes import modes_in
+from torchpeps.excitations.solvers.pencil import Eigenproblem
+from torchpeps.excitations.solvers.spans import Span, pair_cuts, sides, whole
 
 
 def spectrum(problem: Eigenproblem, count: int = 1) -> Candidates:

@@ -6,11 +6,11 @@ import torch
 
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.excitations.decoupled import Decoupling
+from torchpeps.excitations.interpolation.interpolant import Interpolant, Quality, Subject
+from torchpeps.excitations.interpolation.operations import Operation
+from torchpeps.excitations.interpolation.schemes import Grid
 from torchpeps.excitations.origin import Origin
-from torchpeps.excitations.zone.interpolant import Interpolant, Quality, Subject
-from torchpeps.excitations.zone.operations import Operation
-from torchpeps.excitations.zone.schemes import Grid
-from torchpeps.grid import Cell
+from torchpeps.geometry.grid import Cell
 from torchpeps.io import archive
 from torchpeps.models.geometry import as_record, from_record
 from torchpeps.models.pairs import PairCouplings

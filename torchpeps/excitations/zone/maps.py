@@ -8,15 +8,15 @@ import numpy as np
 import torch
 
 from torchpeps import defaults
-from torchpeps.checks import Array, positive_integer, real_array
-from torchpeps.excitations.probes import Branch, Probing
-from torchpeps.excitations.zone.interpolant import Subject
+from torchpeps.excitations.interpolation.interpolant import Subject
+from torchpeps.excitations.interpolation.schemes import square_grid
+from torchpeps.excitations.observables.probes import Branch, Probing
 from torchpeps.excitations.zone.poles import Probed
-from torchpeps.excitations.zone.schemes import square_grid
 from torchpeps.excitations.zone.survey import Survey
-from torchpeps.progress import Progress
 from torchpeps.results.broadening import Broadening, Lines
 from torchpeps.results.maps import ConstantEnergy, DensityOfStates, Powder
+from torchpeps.runtime.checks import Array, positive_integer, real_array
+from torchpeps.runtime.progress import Progress
 
 Piece = TypeVar("Piece")
 _AT_ONCE = 10_000  # momenta

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.excitations.probes import Branch, Probing
-from torchpeps.excitations.zone.interpolant import Subject
-from torchpeps.excitations.zone.operations import Operation, reduced
+from torchpeps.excitations.interpolation.interpolant import Subject
+from torchpeps.excitations.interpolation.operations import Operation, reduced
+from torchpeps.excitations.observables.probes import Branch, Probing
 from torchpeps.excitations.zone.survey import Solved, Survey
 from torchpeps.linalg.subspaces import svd
-from torchpeps.torch_settings import own_arithmetic
+from torchpeps.runtime.torch_settings import own_arithmetic
 
 _TILE = 4  # points of a grid along each axis that are solved together
 _ACROSS = 4  # the grid is so much coarser across the layers, whose couplings are weak

@@ -12,15 +12,15 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
+from torchpeps.excitations.interpolation.interpolant import Interpolant
 from torchpeps.excitations.pairing.confirmation import noise, verdicts
-from torchpeps.excitations.pairing.modes import batch_of_modes
-from torchpeps.excitations.tangent import operators_on
-from torchpeps.excitations.verdict import warn_of_instability
-from torchpeps.excitations.zone.interpolant import Interpolant
+from torchpeps.excitations.solvers.modes import batch_of_modes
+from torchpeps.excitations.solvers.verdict import warn_of_instability
+from torchpeps.excitations.tangent_space import operators_on
+from torchpeps.geometry.momenta import label
 from torchpeps.linalg.lobpcg import whitening
 from torchpeps.linalg.subspaces import hermitian, product
-from torchpeps.memory import cache_block
-from torchpeps.momenta import label
+from torchpeps.runtime.memory import cache_block
 
 _ABSENT = 1e6  # the energy of a direction that a momentum lacks, for a batch has one size
 

@@ -4,21 +4,22 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from torchpeps import defaults, momenta
-from torchpeps.checks import Array, Device, available, real_array
-from torchpeps.excitations.curves import Curves
-from torchpeps.excitations.neutrons import Neutrons
-from torchpeps.excitations.probes import Probing
+from torchpeps import defaults
+from torchpeps.excitations.interpolation.interpolant import Interpolant
+from torchpeps.excitations.observables.curves import Curves
+from torchpeps.excitations.observables.neutrons import Neutrons
+from torchpeps.excitations.observables.probes import Probing
 from torchpeps.excitations.zone import files
-from torchpeps.excitations.zone.interpolant import Interpolant
 from torchpeps.excitations.zone.maps import Maps
 from torchpeps.excitations.zone.survey import Survey
+from torchpeps.geometry import momenta
+from torchpeps.geometry.momenta import Momentum, MomentumLike, PathLike
 from torchpeps.io.archive import File
-from torchpeps.momenta import Momentum, MomentumLike, PathLike
 from torchpeps.results.broadening import Broadening
 from torchpeps.results.curves import Dispersion, StructureFactor
 from torchpeps.results.levels import Levels, trimmed
 from torchpeps.results.maps import ConstantEnergy, DensityOfStates, Powder
+from torchpeps.runtime.checks import Array, Device, available, real_array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

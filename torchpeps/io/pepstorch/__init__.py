@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpeps.diagnostics import StateWarning, warn
-from torchpeps.grid import Cell, Pattern
+from torchpeps.geometry.grid import Cell, Pattern
 from torchpeps.io.pepstorch.tensors import (
     BASIS_KEYS,
     EXCHANGE_LEFT_AND_RIGHT,
@@ -15,7 +14,8 @@ from torchpeps.io.pepstorch.tensors import (
     site_tensors,
 )
 from torchpeps.io.pepstorch.tilings import tiling
-from torchpeps.text import decoded
+from torchpeps.runtime.diagnostics import StateWarning, warn
+from torchpeps.runtime.text import decoded
 
 _TENSOR_KEYS = {"sites", "ipess_tensors", *BASIS_KEYS}
 _READ = {

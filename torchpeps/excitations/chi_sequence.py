@@ -1,0 +1,188 @@
+"""One state and model at the several χ that levels need, each set up when it is first used."""
+
+import math
+from dataclasses import replace
+from functools import cached_property, partial
+
+from torch import Tensor
+
+from torchpeps import defaults
+from torchpeps.contraction.fixed_point import FixedPoint, select
+from torchpeps.contraction.network import Network, reconverge
+from torchpeps.contraction.terms import Terms
+from torchpeps.contraction.truncation import Truncation
+from torchpeps.contraction.windows import total
+from torchpeps.environments.environment import point_for
+from torchpeps.environments.expectation import seen_by
+from torchpeps.excitations.clusters import Clusters
+from torchpeps.excitations.decoupled import Decoupling
+from torchpeps.excitations.effective_hamiltonian import EffectiveOperators
+from torchpeps.excitations.origin import Origin
+from torchpeps.excitations.product_states import PaddedProduct, check_use_of_bonds, clusters_on
+from torchpeps.excitations.settings import Settings
+from torchpeps.excitations.solvers.precision import Precision
+from torchpeps.excitations.stationary_state import polished
+from torchpeps.excitations.tangent_space import TangentSpace
+from torchpeps.groundstate.ansatz import check_class
+from torchpeps.groundstate.starts import used_bond_dimension
+from torchpeps.models import Model
+from torchpeps.peps import PEPS
+from torchpeps.runtime.memory import Footprint, budget
+from torchpeps.symmetry.search import find_charges
+
+
+class Resolutions:
+    """The effective operators at the χ asked for, at a larger one and at smaller ones.
+
+    A job that cannot fit is refused before anything is contracted. `known` is the environment at
+    the χ asked for, if the caller has it. Energies are in units of the model's scale.
+
+    With pairing, the first two χ each have their own copy of the state, which is stationary there.
+    """
+
+    def __init__(
+        self,
+        peps: PEPS,
+        model: Model,
+        settings: Settings,
+        memory: float | str | None,
+        known: FixedPoint | None,
+    ) -> None:
+        self._model, self._settings, self._known = model, settings, known
+        self._state, self._cuts = Network.of(peps), Truncation(settings.chi, settings.adjust_chi)
+        self.scale = model.scale
+        self.cell = peps.cell.joined(model.cell)
+        # From the state's own tensors, with their norms, to those that are contracted.
+        self.gauge = self._state.gauge_on(self.cell)
+        self.gauge[: len(self.cell)] /= peps.site_norms(self.cell)[:, None, None]
+        self._terms = Terms.of(model.local / model.scale, self.cell)
+        shape, symmetric = (len(self.cell), peps.d, peps.D), peps.symmetric and model.symmetric
+        real = not (self._state.given.is_complex() or model.local.is_complex)
+        footprint = Footprint.of(shape, symmetric, real, self._terms.load(peps.D))
+        need = partial(footprint.levels, second_chi=settings.second_chi)
+        available = budget(memory, peps.device)
+        chi = 1 if peps.D > 1 and used_bond_dimension(self.balanced) == 1 else settings.chi
+        footprint.require(need, chi, available)  # a product state's environment has one state
+        self._spare = (available - need(chi)) / 2
+
+    @cached_property
+    def given(self) -> FixedPoint:
+        """The state's own environment at the χ asked for."""
+        return self._known or self._state.converge(self._cuts, method=self._settings.method)
+
+    @cached_property
+    def tolerance(self) -> float:
+        """On an eigenvector's residual."""
+        point = point_for(self.given, self._model)
+        size = point.ket.shape[-1], point.chi, len(point.ket)
+        return self._settings.tolerance or defaults.residual_tolerance(*size)
+
+    def tolerance_for(self, error: float) -> float:
+        """The same for levels that may err by so much anyway. Pairing's zero modes keep theirs."""
+        if self._settings.tolerance or self._settings.pairing:
+            return self.tolerance
+        return min(max(self.tolerance, defaults.ERROR_MARGIN * error), defaults.ROUGH_TOLERANCE)
+
+    @cached_property
+    def point(self) -> FixedPoint:
+        """The environment on which levels are computed."""
+        return self._stationary(self.given, self._cuts, first=True)
+
+    @cached_property
+    def main(self) -> EffectiveOperators:
+        return self._operators(self.point)
+
+    @cached_property
+    def origin(self) -> Origin:
+        point = self.main.point
+        charges = find_charges(point.ket[: len(point.cell)], point.cell, self._terms.local)
+        if charges and self._settings.pairing:  # which joins a charge to its opposite
+            charges = charges.unsigned
+        return Origin.of(point, charges)
+
+    @cached_property
+    def exact(self) -> EffectiveOperators:
+        """Without the cap on the projectors' response, which would leave gauge modes a norm."""
+        return self.main if self._settings.pairing else self._operators(self.point, clip=1.0)
+
+    @cached_property
+    def second(self) -> EffectiveOperators | None:
+        """At the larger χ that confirms levels."""
+        if self._settings.second_chi == 0:
+            return None
+        if self.point.truncation <= defaults.CORNER_FLOOR:  # nothing was cut off
+            return self.main
+        most = self._settings.second_chi or defaults.second_chi(self.point.chi)
+        truncation = Truncation(most, least=math.ceil(defaults.SECOND_CHI_FACTOR * self.point.chi))
+        point = reconverge(self.point, truncation, defaults.SECOND_TOLERANCE, self.point)
+        point = self._stationary(point, truncation, first=False)
+        if point.chi <= self.point.chi and self.point.truncation > defaults.NEGLIGIBLE_TRUNCATION:
+            point = replace(point, converged=False)  # it fell back to χ, so it confirms nothing
+        return self._operators(point)
+
+    @cached_property
+    def coarse(self) -> EffectiveOperators:
+        """At the small χ whose N preconditions LOBPCG, unless the main one is as cheap."""
+        chi = defaults.coarse_chi(self.point.ket.shape[-1])
+        if self.point.chi <= defaults.COARSE_GAIN * chi:
+            return self.main
+        return self._at_smaller(chi)
+
+    @cached_property
+    def halfway(self) -> EffectiveOperators | None:
+        """At half the χ, if that is still well above the coarse one."""
+        chi = self.point.chi // 2
+        if chi < defaults.HALFWAY_GAIN * defaults.coarse_chi(self.point.ket.shape[-1]):
+            return None
+        return self._at_smaller(chi)
+
+    @cached_property
+    def padded_product(self) -> PaddedProduct | None:
+        """The first call warns about any state that does not use its D."""
+        return check_use_of_bonds(self.balanced, self.cell, self._model)
+
+    @cached_property
+    def clusters(self) -> Clusters | None:
+        """They take the place of the operators if the state is an exact product at D > 1."""
+        return clusters_on(self.balanced, self.cell, self._model)
+
+    @property
+    def balanced(self) -> Tensor:
+        """The state's tensors on the cell."""
+        return select(self._state.balanced, self._state.cell.frames_on(self.cell)[: len(self.cell)])
+
+    @cached_property
+    def decoupling(self) -> Decoupling | None:
+        return Decoupling.of(self._model, self.main.point)
+
+    def precision(self, space: TangentSpace) -> Precision:
+        return Precision.of(space, self.tolerance)
+
+    def check_class(self) -> None:
+        point = point_for(self.given, self._model)
+        energy = float(total(point, point.background, seen_by(point, self._terms)).real)
+        check_class(self._state.balanced, self._model, self.cell, energy / len(self.cell))
+
+    @property
+    def gradient_norm(self) -> float:
+        """Per site, at the largest χ."""
+        return (self.second or self.main).gradient_norm
+
+    def _stationary(self, point: FixedPoint, cuts: Truncation, first: bool) -> FixedPoint:
+        if not self._settings.pairing or not point.converged:
+            return point
+        tolerance = max(self.tolerance**2, defaults.GRADIENT_TOLERANCE)
+        point, scale = point_for(point, self._model), self._model.scale
+        return polished(point, self._terms, tolerance, cuts, scale, warns=first)
+
+    def _at_smaller(self, chi: int) -> EffectiveOperators:
+        tolerance = defaults.COARSE_ENVIRONMENT_TOLERANCE
+        return self._operators(reconverge(self.point, Truncation(chi), tolerance))
+
+    def _operators(
+        self, point: FixedPoint, clip: float = defaults.RATIO_CLIP
+    ) -> EffectiveOperators:
+        point, pairing = point_for(point, self._model), bool(self._settings.pairing)
+        frozen = self._settings.projectors == "frozen"
+        clip = 1.0 if pairing else clip  # K and H must be derivatives of one energy
+        return EffectiveOperators(point, self._terms, frozen, clip, self._spare, pairing)

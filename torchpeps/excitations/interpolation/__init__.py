@@ -1,0 +1,1 @@
+"""The matrices at any momentum, from those at a few."""

@@ -1,0 +1,1 @@
+"""What follows from the levels: structure factors, neutrons and the static response."""

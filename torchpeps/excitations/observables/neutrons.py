@@ -1,0 +1,144 @@
+"""The operators that unpolarised neutrons see."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy.constants import physical_constants
+
+from torchpeps.crystal.lattice import is_rotation
+from torchpeps.excitations.observables import form_factors
+from torchpeps.excitations.observables.probes import Branch, Probing, branches
+from torchpeps.geometry.grid import Cell
+from torchpeps.models.crystal import Crystal
+from torchpeps.models.geometry import Geometry
+from torchpeps.runtime.checks import Array, legs_of, positive_integer, real_array
+from torchpeps.runtime.diagnostics import warn
+from torchpeps.spins import multiplicity, spin_matrices, spin_tensor
+
+# γ·r₀/2, the scattering length of one Bohr magneton, in roots of a barn.
+_LENGTH = (
+    physical_constants["neutron mag. mom. to nuclear magneton ratio"][0]
+    * physical_constants["classical electron radius"][0]
+    / 2e-14
+)
+_ANGSTROMS = 2, 100  # no magnetic crystal has a lattice constant outside this range
+
+
+class Neutrons:
+    """The moment f(Q)·g·S of each atom, across the scattering vector Q and in each domain."""
+
+    def __init__(
+        self,
+        model: Geometry,
+        ion: Any = None,
+        g: Array = None,
+        domains: Any = 1,
+        orbital: bool | None = None,
+    ) -> None:
+        self._model, crystal = model, model.on_lattice("a neutron intensity")
+        count, axes = len(crystal.spins), crystal.lattice.spin_axes
+        ions = form_factors.for_each_atom(ion, count)
+        if orbital and not any(x is not None for x in ions):
+            raise ValueError("orbital=True belongs to a form factor; give ion=")
+        self._form_factors = [form_factors.form_factor(x, orbital) for x in ions]
+        constant = np.linalg.norm(crystal.lattice.vectors, axis=1).min()
+        if ion is not None and not _ANGSTROMS[0] <= constant <= _ANGSTROMS[1]:
+            warn(
+                f"form factors need lengths in Å, and the lattice constant is {constant:.4g}. Give "
+                "the true one, as in lattices.square(a=3.8)",
+                UserWarning,
+            )
+        tensors = _g_of_the_model(crystal) if g is None else _g_tensors(g, count)
+        self._isotropic = isinstance(domains, str) and domains == "spin"
+        self._rotations = _rotations(1 if self._isotropic else domains)
+        # In the mean over all directions of the order, each entry of g meets each of the spin's
+        # components with the weight 1/3.
+        rule = "ab,cSs->abcSs" if self._isotropic else "ab,bSs->aSs"
+        length = _LENGTH / 3**0.5 if self._isotropic else _LENGTH
+        self._moments = [
+            length
+            * np.einsum(rule, axes.T @ x, spin_matrices(spin)).reshape(
+                -1, *[multiplicity(spin)] * 2
+            )
+            for x, spin in zip(tensors, crystal.spins, strict=True)
+        ]
+        self.labels = {
+            "quantity": "barn / (sr · spin · unit of ω)",
+            "g": _briefly(tensors),
+            "ion": form_factors.as_record(ion),
+            "orbital": bool(orbital),
+            "domains": domains if isinstance(domains, str | Integral) else self._rotations.tolist(),
+        }
+
+    def probing(self, cell: Cell) -> Probing:
+        return Probing(partial(self._branches, cell), False, self.labels)
+
+    def _branches(self, cell: Cell, vectors: np.ndarray) -> list[Branch]:
+        lengths, found = np.linalg.norm(vectors, axis=1), []
+        factors = [x(lengths) / len(self._rotations) ** 0.5 for x in self._form_factors]
+        for rotation in self._rotations:
+            seen = vectors @ rotation
+            units = seen / np.where(lengths > 0, lengths, 1)[:, None]
+            across = np.eye(3) - units[:, :, None] * units[:, None]
+            across[lengths == 0] = math.sqrt(2 / 3) * np.eye(3)  # the mean over directions
+            for coefficients, basis, momenta in branches(
+                self._moments, self._model, cell, seen, factors
+            ):
+                visible = across @ coefficients.reshape(len(vectors), 3, -1)
+                found.append(Branch(visible.reshape(coefficients.shape), basis, momenta))
+        return found
+
+
+def _g_of_the_model(crystal: Crystal) -> list[np.ndarray]:
+    """That of each atom's Zeeman term, and 2 for an atom that has none."""
+    each = [tensors or [2 * np.eye(3)] for tensors in crystal.g or [[]] * len(crystal.spins)]
+    if any(np.ptp(tensors, axis=0).any() for tensors in each):
+        raise ValueError("the model's Zeeman terms give one atom several g; pass g=")
+    return [np.array(tensors[0]) for tensors in each]
+
+
+def _briefly(tensors: list[np.ndarray]) -> Any:
+    """As `g=` would take them."""
+    forms = []
+    for tensor in tensors:
+        diagonal = np.diag(tensor)
+        short = diagonal if np.ptp(diagonal) else diagonal[0]
+        forms.append((tensor if (tensor - np.diag(diagonal)).any() else short).tolist())
+    return forms[0] if all(x == forms[0] for x in forms) else forms
+
+
+def _g_tensors(g: Any, atoms: int) -> list[np.ndarray]:
+    """A list is one for each atom, unless it can only be a diagonal or a matrix."""
+    if isinstance(g, Mapping):
+        if set(g) != set(range(atoms)):
+            raise ValueError(f"g must have an entry for each atom from 0 to {atoms - 1}")
+        each = [g[atom] for atom in range(atoms)]
+    else:
+        listed = legs_of(g) == 3 or (legs_of(g) > 0 and len(g) == atoms != 3)
+        each = list(g) if listed else [g] * atoms
+        if len(each) != atoms or (atoms == 3 and legs_of(g) == 1):
+            raise ValueError(f"for {atoms} atoms, write g as one 3×3 matrix or as a dict by atom")
+    tensors = [spin_tensor(entry, "g") for entry in each]
+    rows = atoms == 3 and legs_of(g) == 2 and tensors[0].all() and np.linalg.det(tensors[0]) < 1
+    if rows or not np.any(tensors):  # three diagonals would read as one nearly singular matrix
+        raise ValueError(f"g is no g-tensor; one for each atom goes in a dict. Got {g!r}")
+    return tensors
+
+
+def _rotations(domains: Any) -> np.ndarray:
+    if isinstance(domains, Integral):
+        angles = math.tau * np.arange(positive_integer(domains, "domains", 360)) / int(domains)
+        cos, sin, zero = np.cos(angles), np.sin(angles), 0 * angles
+        return np.array([[cos, -sin, zero], [sin, cos, zero], [zero, zero, zero + 1]]).transpose(
+            2, 0, 1
+        )
+    matrices: Any = np.zeros(0) if isinstance(domains, str) else real_array(domains, "domains")
+    if matrices.ndim != 3 or not all(map(is_rotation, matrices)):
+        raise ValueError(
+            f'domains must be a number, "spin" or a list of 3×3 rotations; got {domains!r}'
+        )
+    return matrices

@@ -1,0 +1,189 @@
+"""The space of tensors B at one momentum: without null modes, and split into sectors."""
+
+import cmath
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpeps import defaults
+from torchpeps.contraction.bond_gauge import gauge_modes
+from torchpeps.contraction.fixed_point import FixedPoint
+from torchpeps.excitations.origin import Origin
+from torchpeps.geometry.grid import is_full_turn, mirror, rotate
+from torchpeps.geometry.momenta import Momentum
+from torchpeps.linalg.lobpcg import Blocks
+from torchpeps.linalg.subspaces import complement, svd
+from torchpeps.response.plane_wave import Wave
+from torchpeps.symmetry.charges import Charges
+
+
+class _Sector(NamedTuple):
+    basis: Tensor
+    parities: dict[int, int]
+    charge: int | None
+
+
+class TangentSpace:
+    """A basis for each sector, scaled with the site's own environment so that N_q is of order 1.
+
+    H_q and N_q keep the sectors apart. One product therefore serves a vector of each: their sum
+    goes in, and the result is projected on each sector in turn. A sector has given mirror parities
+    and a given charge. With `charge`, only those of that charge are kept. The `whole` space keeps
+    the null modes and the faintest directions too.
+    """
+
+    def __init__(
+        self, origin: Origin, q: Momentum, charge: int | None = None, whole: bool = False
+    ) -> None:
+        point = origin.point
+        self.point, self.q = point, q
+        self.tensors, null = point.ket[: len(point.cell)], null_modes(point, q)
+        if point.symmetric:
+            null = torch.cat([self.real_form(null), self.real_form(1j * null)])
+        elif Wave(point, q).real:
+            null = null.real
+        self.tensors, self._root, self._null = self.tensors.to(null), origin.root.to(null), null
+        self.bases: Blocks = []
+        self.duals: Blocks = []
+        self.scales: Blocks = []
+        self.parities: list[dict[int, int]] = []  # under the reflections, by their axes
+        self.charges: list[int] = []  # if the state has them
+        span = torch.ones_like(null[0]).diag() if whole else complement(null.mT)
+        for sector, parities, own in self._sectors(span, origin.charges):
+            if charge not in (None, own):
+                continue
+            basis, dual, scales = self._least_norm(sector)
+            if (kept := (scales**2 > defaults.METRIC_FLOOR) | whole).any():
+                self.bases.append(basis[:, kept])
+                self.duals.append(dual[:, kept])
+                self.scales.append(scales[kept])
+                self.parities.append(parities)
+                self.charges += [] if own is None else [own]
+
+    @property
+    def dimension(self) -> int:
+        return sum(basis.shape[1] for basis in self.bases)
+
+    def identity(self) -> Blocks:
+        return [torch.ones_like(basis[0]).diag() for basis in self.bases]
+
+    def projector(self) -> Tensor:
+        """The matrix that takes the null modes out of a tensor B, as the bases do."""
+        basis, dual, _ = self._least_norm(complement(self._null.mT))
+        return basis @ dual.mH
+
+    def pack(self, blocks: Blocks) -> Tensor:
+        """Rows B, each the sum of one vector from every sector."""
+        width = max(block.shape[1] for block in blocks)
+        padded = [torch.nn.functional.pad(block, (0, width - block.shape[1])) for block in blocks]
+        return (torch.cat(self.bases, dim=1) @ torch.cat(padded)).mT.contiguous()
+
+    def unpack(self, rows: Tensor, like: Blocks) -> Blocks:
+        """The sectors' parts of H_q or N_q times the rows that `like` was packed into."""
+        pairs = zip(self.bases, like, strict=True)
+        return [basis.mH @ rows[: block.shape[1]].mT for basis, block in pairs]
+
+    def coordinates(self, rows: Tensor) -> Blocks:
+        """Those of tensors B, up to null modes."""
+        return [dual.mH @ rows.mT for dual in self.duals]
+
+    def one_site_operators(self) -> Blocks:
+        """Coordinates that span the state's tensor times every operator, on each site."""
+        return self.coordinates(operators_on(self.tensors))
+
+    def moved_to(self, point: FixedPoint) -> "TangentSpace":
+        """The same coordinates at a nearby state. One-site operators then act on its tensors.
+
+        They hold the generators of its symmetries, so a zero mode stays one.
+        """
+        other = copy.copy(self)
+        there, other.bases = operators_on(point.ket[: len(point.cell)].to(self.tensors)).mT, []
+        for basis, here in zip(self.bases, self.one_site_operators(), strict=True):
+            shares = torch.linalg.pinv(here, atol=defaults.FAINT_NORM)
+            other.bases.append(basis + (there - basis @ here) @ shares)
+        return other
+
+    def to_tensors(self, blocks: Blocks, dual: bool = False) -> Tensor:
+        """Complex tensors [vector, site, ...] from coordinates or, if `dual`, from products."""
+        pairs = zip(self.duals if dual else self.bases, blocks, strict=True)
+        rows = [basis @ block for basis, block in pairs]
+        return self.complex_form(torch.cat(rows, dim=1).mT).unflatten(1, self.tensors.shape)
+
+    def real_form(self, rows: Tensor) -> Tensor:
+        """Real plus imaginary part of the share of B that has rot180(B) = conj(B)."""
+        share = (rows + self._turned(rows).conj()) / 2
+        return share.real + share.imag
+
+    def complex_form(self, rows: Tensor) -> Tensor:
+        """B from the form that the effective operators take. The map is unitary."""
+        if not self.point.symmetric:
+            return rows.to(torch.complex128)
+        return ((1 + 1j) * rows + (1 - 1j) * self._turned(rows)) / 2
+
+    def _least_norm(self, sector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """A basis, its dual, and the square root of each plain unit vector's norm in the metric.
+
+        Of all tensors that differ by null modes, the basis holds the one of least norm in the
+        site's environment, whose terms cancel least.
+        """
+        shape, root = (-1, *self.tensors.flatten(2).shape), self._root
+        whitened = torch.einsum("knsv,nvw->knsw", sector.mH.reshape(shape), root).flatten(1)
+        left, sizes, right = svd(whitened)
+        rows = torch.einsum("nvw,knsw->knsv", root, right.conj().reshape(shape))
+        return rows.flatten(1).mT, sector @ left / sizes, 1 / sizes
+
+    def _turned(self, rows: Tensor) -> Tensor:
+        return rotate(rows.unflatten(1, self.tensors.shape), 2).flatten(1)
+
+    def _sectors(self, basis: Tensor, charges: Charges | None) -> list[_Sector]:
+        sectors = [_Sector(basis, {}, None)]
+        if charges:
+            parts = self._split(basis, partial(charges.applied, charges.table))
+            sectors = [_Sector(part, {}, charge) for charge, part in parts]
+        for axis in _mirror_axes(self.q) if self.point.symmetric else []:
+            sectors = [
+                _Sector(part, parities | {axis: sign}, charge)
+                for whole, parities, charge in sectors
+                for sign, part in reversed(self._split(whole, partial(_reflected, axis)))
+            ]
+        return sectors
+
+    def _split(self, basis: Tensor, of: Callable[[Tensor], Tensor]) -> list[tuple[int, Tensor]]:
+        """The eigenspaces of an operator on tensors, by its ascending integer eigenvalues."""
+        small = of(basis.mT.unflatten(1, self.tensors.shape)).flatten(1) @ basis.conj()
+        values, vectors = torch.linalg.eigh((small.mT + small.conj()) / 2)
+        numbers, counts = values.round().int().unique_consecutive(return_counts=True)
+        return list(zip(numbers.tolist(), (basis @ vectors).split(counts.tolist(), 1), strict=True))
+
+
+def null_modes(point: FixedPoint, q: Momentum) -> Tensor:
+    """Rows B that make no excitation: each site's own tensor, and the gauge modes."""
+    tensors, D = point.ket[: len(point.cell)].to(torch.complex128), point.ket.shape[-1]
+    own = torch.block_diag(*tensors.flatten(1)[:, None])
+    units = tensors.new_ones(D * D).diag().view(-1, D, D)
+    phases = tensors.new_tensor([cmath.exp(-1j * angle) for angle in reversed(q)])
+    return torch.cat(
+        [own, gauge_modes(tensors, point.cell, units, phases).flatten(2).flatten(0, 1)]
+    )
+
+
+def operators_on(tensors: Tensor) -> Tensor:
+    """Rows B: each |S⟩⟨s| on each site's tensor."""
+    (sites, d), flat = tensors.shape[:2], tensors.flatten(2)
+    places = torch.ones_like(flat[:, :, 0]).flatten().diag().view(-1, sites, d)
+    return torch.einsum("knS,nsv->ksnSv", places, flat).reshape(sites * d * d, -1)
+
+
+def _mirror_axes(q: Momentum) -> list[int]:
+    """Commuting reflections that leave q alone. Each takes the direction k to its axis minus k."""
+    angles = 2 * q[0], q[0] - q[1], 2 * q[1], q[0] + q[1]
+    found = ([axis for axis in pair if is_full_turn(angles[axis])] for pair in ((0, 2), (1, 3)))
+    return max(found, key=len)
+
+
+def _reflected(axis: int, tensors: Tensor) -> Tensor:
+    return mirror(rotate(tensors, axis))

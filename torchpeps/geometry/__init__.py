@@ -1,0 +1,1 @@
+"""The tensors' grid, the windows' shapes and the Brillouin zone."""

@@ -1,0 +1,90 @@
+"""Choosing between magnetic orders by the energy of a small PEPS."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from torchpeps.environments.naming import name_order
+from torchpeps.groundstate.descent import Descent
+from torchpeps.groundstate.plan import CellChoice, Plan
+from torchpeps.groundstate.stages import Stages
+from torchpeps.models import Model
+from torchpeps.models.classical.candidates import Unreachable
+from torchpeps.runtime.diagnostics import StateWarning, warn
+
+TRIAL_D = 2
+# Of the energy that fluctuations gain. D = 3 adds 5 to 15% to that, and not alike for all orders.
+_TOO_CLOSE = 0.02
+
+
+class Order(NamedTuple):
+    """A magnetic order, and the energy of a PEPS that has it.
+
+    Attributes:
+        name: such as "Néel", "zigzag" or "spiral", from the moments of that PEPS.
+        propagation_vector: in reciprocal lattice units, with a third number for stacked layers.
+        energy: per site, or per spin for `Model.on`.
+        pattern: the cell of tensors.
+    """
+
+    name: str
+    propagation_vector: tuple[float, ...]
+    energy: float
+    pattern: list[list[int]]
+
+    def __str__(self) -> str:
+        vector = ", ".join(f"{number:.4g}" for number in self.propagation_vector)
+        return f"{self.name}, propagation vector ({vector}) r.l.u."
+
+
+class Comparison(NamedTuple):
+    winner: Stages
+    orders: list[Order]  # by ascending energy
+    rivals: list[Order]  # other kinds of order that lie too close to the winner
+
+
+def is_open(model: Model, pattern: CellChoice) -> bool:
+    """Whether the user leaves the choice of the order to the search."""
+    free = model.crystal is not None and model.crystal.free
+    return isinstance(pattern, str) or (free and pattern is None)
+
+
+def compared(searches: list[Stages], D: int, chi: int, beyond: Unreachable | None) -> Comparison:
+    """Run each search up to `TRIAL_D`. They come by ascending energy in mean field."""
+    if len(searches) == 1:  # mean field leaves no doubt
+        _warn_of(beyond)
+        return Comparison(searches[0], [], [])
+    if D == 1:  # mean field is exact, and fluctuations could make any of them win
+        _warn_of(beyond)
+        orders = [order_of(x.plan, x.trial(D, chi, math.inf)) for x in searches]
+        return Comparison(searches[0], orders, [x for x in orders if x.name != orders[0].name])
+    runs: list[Descent] = []
+    for search in searches:
+        lowest = min((run.energy for run in runs if run.point.converged), default=math.inf)
+        gain = max(searches[0].plan.product.energy - lowest, 0)
+        runs.append(search.trial(TRIAL_D, chi, rival=lowest + 2 * _TOO_CLOSE * gain))
+    ranks = sorted(
+        range(len(runs)), key=lambda n: (not runs[n].point.converged, round(runs[n].energy, 9))
+    )
+    orders = [order_of(searches[n].plan, runs[n]) for n in ranks]
+    winner, lowest = searches[ranks[0]], runs[ranks[0]].energy
+    if beyond and runs[0].energy - beyond.gain <= lowest:
+        _warn_of(beyond)
+    margin = _TOO_CLOSE * (winner.plan.product.energy - lowest) * winner.scale
+    rivals = [
+        x for x in orders if x.energy < orders[0].energy + margin and x.name != orders[0].name
+    ]
+    winner.try_own_seed(TRIAL_D, chi)
+    return Comparison(winner, orders, rivals)
+
+
+def order_of(plan: Plan, run: Descent) -> Order:
+    model, ket = plan.model, plan.ansatz.to_user(run.point.ket)
+    point = replace(run.point.to(ket.dtype), ket=ket)
+    energy = run.energy * model.scale / model.spins_per_tensor
+    return Order(*name_order(point, model.crystal), energy, point.cell.site_pattern)
+
+
+def _warn_of(beyond: Unreachable | None) -> None:
+    if beyond:
+        warn(beyond.message, StateWarning)

@@ -1,0 +1,1 @@
+"""Product states of a model: its mean field, and the cells and frames of its orders."""
