@@ -93,6 +93,7 @@ CASES: dict[str, Callable[[], str]] = {
     "spectrum-cell": partial(level, "spectrum", "heisenberg-two-sites-D2", 16),
     "pairing-D2": partial(level, "lowest", 2, 16, (0.1, 0), pairing=True),
     "pairing-D3": partial(level, "lowest", 3, 21, (0.1, 0), pairing=True),
+    "pairing-full": partial(level, "lowest", 3, 21, (0.1, 0), pairing="full"),
     "demo": partial(path, 2, 16, 40, 1e-3),
     "path-D3": partial(path, 3, 21, 60, 2e-3),
     "zone": zone,

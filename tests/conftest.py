@@ -27,3 +27,9 @@ def neel():
 @pytest.fixture(scope="session")
 def magnons(neel):
     return Excitation(neel, models.heisenberg(), chi=16)
+
+
+@pytest.fixture
+def searching(monkeypatch):
+    """`lowest` then iterates even where building the matrices would be cheaper."""
+    monkeypatch.setattr("torchpeps.excitations.solvers.lowest.SMALL_SECTOR", 0)

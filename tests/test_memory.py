@@ -4,7 +4,7 @@ import pytest
 import torch
 from helpers import LiveBytes, close, noise, random_tensor
 
-from torchpeps import PEPS, Environment, Excitation, Model, defaults, lattices, models, terms
+from torchpeps import PEPS, Environment, Excitation, Model, lattices, models, terms
 from torchpeps.excitations.effective_hamiltonian import Kernel
 from torchpeps.response.channel_sums import Tally
 from torchpeps.runtime import slurm
@@ -22,9 +22,9 @@ def on_square(*lines):
 )
 def test_a_block_holds_its_budget_where_nothing_is_cut_to_the_cache(model, monkeypatch):
     """That is how a GPU takes it."""
-    monkeypatch.setattr(defaults, "CACHE_BYTES", defaults.GPU_BLOCK_BYTES)
+    monkeypatch.setattr("torchpeps.runtime.memory._CACHE_BYTES", 2**30)
     peps = PEPS(random_tensor(D=3, symmetric=True) * 0.3 + random_tensor(1, 3, symmetric=True))
-    operators = Excitation(peps, model, 8, adjust_chi=False)._resolutions.main
+    operators = Excitation(peps, model, 8, adjust_chi=False)._chis.main
     operators.kernel(False, False, Tally())
     operators.memory = 30e6
     with LiveBytes() as live:

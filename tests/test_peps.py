@@ -25,8 +25,11 @@ def test_bad_states(arguments, cause):
         PEPS(*arguments)
 
 
-def test_tensors_are_copied_and_promoted():
-    array = np.ones((2, 1, 1, 1, 1), dtype=np.float32)
+@pytest.mark.parametrize("library", [np, torch], ids=["numpy", "torch"])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_tensors_are_copied_and_promoted(library, dtype):
+    """Promotion copies anyway, so only double precision shows a missing copy."""
+    array = library.ones((2, 1, 1, 1, 1), dtype=getattr(library, dtype))
     peps = PEPS(array)
     array[0] = 5
     assert peps.tensor.dtype == torch.float64

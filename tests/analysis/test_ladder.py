@@ -7,7 +7,7 @@ from torchpeps import PEPS, Dispersion, Excitation, Model, ladder, models
 from torchpeps.cli.main import main
 
 
-def test_the_bar_covers_the_series_and_the_run_goes_on(tmp_path):
+def test_the_bar_covers_the_series_and_the_run_goes_on(tmp_path, monkeypatch):
     settings = {"D": (1, 2), "path": ["G", "M"], "chi": 8, "checkpoint": tmp_path}
     result = ladder(models.ising(5), **settings)
     assert abs(result.energies[0] - 5.4129) < result.errors[0]
@@ -16,7 +16,10 @@ def test_the_bar_covers_the_series_and_the_run_goes_on(tmp_path):
     assert "D = 1" in [text.get_text() for text in result.plot().get_legend().texts]
     result.save(tmp_path / "ladder.npz")
     close(Dispersion.load(tmp_path / "ladder.npz").by_D[2].errors, result.by_D[2].errors, 0)
+    monkeypatch.setattr(Excitation, "lowest", lambda *_, **__: pytest.fail("it is solved again"))
     close(ladder(models.ising(5), **settings).errors, result.errors, 0)
+    with pytest.raises(ValueError, match="seed is 0 there and 1 here"):
+        ladder(models.ising(5), seed=1, **settings)
 
 
 def test_two_d_that_nearly_agree_still_cover_quantum_monte_carlo():

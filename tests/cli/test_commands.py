@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import EXCHANGE, SZ, close
 
-from torchpeps import PEPS, Dispersion, StructureFactor, Zone
+from torchpeps import PEPS, Dispersion, StructureFactor, Zone, models
 from torchpeps.cli import selftest
 from torchpeps.cli.main import main
 from torchpeps.spins import exchange
@@ -188,7 +188,10 @@ def test_a_lattice_from_a_file_in_reciprocal_lattice_units(run, tmp_path):
 def test_a_selftest_tells_a_wrong_number(run, monkeypatch):
     checks = [selftest._Check("two", lambda: 2, 2, 0), selftest._Check("three", lambda: 3, 4, 0.5)]
     monkeypatch.setattr(selftest, "_checks", lambda device: checks)
-    assert "1 failed" in run("selftest", status=3)
+    _, two, three, summary = run("selftest", status=3).splitlines()
+    assert two.endswith("ok")
+    assert three.endswith("FAILED: it is 4")
+    assert summary.startswith("1 failed")
 
 
 def test_a_zone_is_saved_drawn_and_described(run, tmp_path):
@@ -206,8 +209,13 @@ def test_a_zone_is_saved_drawn_and_described(run, tmp_path):
 
 
 def test_a_path_is_interpolated_within_one_sector(run):
-    line = "dispersion --model ising --field 5 --D 1 --symmetry Z2 --path G,X --points 9 --out run"
-    run(f"{line} --interpolate --charge 1")
-    curve = Dispersion.load("run/dispersion.npz")
-    close(curve.energies, 8 - 2 * curve.momenta[:, 0].cos(), 1e-4)
-    assert "interpolation is 0.001 there" in run(f"{line} --charge 1", status=1)
+    """A ferromagnet of spin 1 has its magnon, and above it a double flip that cannot move."""
+    spins = [x.numpy() for x in models.spin_operators(1)]
+    np.savez("terms.npz", onsite=-spins[2], bond=-sum(np.kron(x, x) for x in spins))
+    line = "dispersion --model terms.npz --D 1 --symmetry U1 --path G,X --points 9"
+    run(f"{line} --interpolate --charge -1 --out one")
+    run(f"{line} --interpolate --charge -2 --out two")
+    one, two = (Dispersion.load(f"{name}/dispersion.npz") for name in ("one", "two"))
+    close(one.energies, 3 - 2 * one.momenta[:, 0].cos(), 1e-4)
+    close(two.energies, 10, 1e-4)
+    assert "interpolation is 0.001 there" in run(f"{line} --charge -1 --out one", status=1)

@@ -4,7 +4,6 @@ import pytest
 import torch
 from helpers import close, noise
 
-from torchpeps import defaults
 from torchpeps.contraction.diagrams import (
     Absorption,
     absorb,
@@ -18,7 +17,7 @@ from torchpeps.contraction.diagrams import (
 
 @pytest.mark.parametrize(("D", "cache"), [(3, 1), (3, 10**9), (2, 10**9)])
 def test_contractions_match_their_diagrams(monkeypatch, D, cache):
-    monkeypatch.setattr(defaults, "CACHE_BYTES", cache)
+    monkeypatch.setattr("torchpeps.runtime.memory._CACHE_BYTES", cache)
     ket, bra = (noise(2, D, D, D, D, seed=seed) for seed in (0, 1))
     left, up, right = (noise(4, D * D, 4, seed=seed) for seed in (2, 3, 4))
     layer = double_layer(ket, bra)

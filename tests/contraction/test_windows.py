@@ -3,7 +3,7 @@
 import pytest
 from helpers import close, random_cell
 
-from torchpeps import Environment, defaults, models
+from torchpeps import Environment, models
 from torchpeps.contraction import terms
 from torchpeps.geometry.shapes import PLAQUETTE
 
@@ -11,7 +11,7 @@ from torchpeps.geometry.shapes import PLAQUETTE
 def test_all_bonds_at_once_are_the_bonds_one_by_one(monkeypatch):
     environment, model = Environment(random_cell(), 4), models.heisenberg(jy=0.5, field=0.3)
     at_once = environment.energy(model)
-    monkeypatch.setattr(defaults, "CACHE_BYTES", 1)
+    monkeypatch.setattr("torchpeps.runtime.memory._CACHE_BYTES", 1)
     close(environment.energy(model), at_once, 1e-14)
 
 

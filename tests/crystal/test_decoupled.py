@@ -172,7 +172,7 @@ def test_values_of_an_independent_implementation(spin, J3, energy, decoupled, in
     model = Model.on(SQUARE, [exchange(1), exchange(J3, 3, mean_field=True)], spin)
     result = ground_state(model, 2, 8)
     close(result.energy, energy, 1e-4 * spin)
-    excitation = Excitation(result, chi=8, pairing=True)
+    excitation = Excitation(result, chi=8, pairing="full")
     curve = excitation.dispersion([(0.3, 0), "S", "X"])
     close(curve.energies, decoupled, 4e-4 * spin)
     misses = (curve.energies - curve.energies.new_tensor(in_a_window)).abs()

@@ -49,6 +49,7 @@ def test_onsagers_solution(method):
 def test_vumps_is_the_same_fixed_point():
     peps, model = PEPS.load("heisenberg-D3"), models.heisenberg()
     ctmrg, vumps = (Environment(peps, 15, method=method) for method in ("ctmrg", "vumps"))
+    assert vumps.steps < ctmrg.steps  # so it is another iteration that has led there
     close(vumps.corner_spectrum, ctmrg.corner_spectrum, 1e-8)
     close(vumps.energy(model), ctmrg.energy(model), 1e-9)
     with pytest.raises(NotImplementedError, match="C4v"):

@@ -1,5 +1,7 @@
 """Internal symmetries: finding them, keeping them, and the sectors that they make."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from helpers import EXCHANGE, SX, SZ, close, noise, product, published
@@ -42,7 +44,7 @@ def test_it_is_found_in_any_gauge_and_about_any_axis(symmetric, seed):
 
 def test_sectors_leave_the_levels_alone_and_tell_which_operator_makes_them(symmetric):
     excitation, plain = (Excitation(symmetric.peps, HEISENBERG, 8) for _ in range(2))
-    plain._resolutions.origin = plain._resolutions.origin._replace(charges=None)
+    plain._context = replace(plain._context, base=plain._context.base._replace(charges=None))
     levels = excitation.spectrum(Q)
     close(levels.energies[:12], plain.spectrum(Q).energies[:12], 1e-6)
     close(levels.weights("Sy")[levels.charges != 1], 0, 1e-12)
@@ -55,7 +57,7 @@ def test_sectors_leave_the_levels_alone_and_tell_which_operator_makes_them(symme
 
 def test_pairing_keeps_the_goldstone_mode_in_its_sector(symmetric):
     levels = Excitation(symmetric.peps, HEISENBERG, 8, pairing=True).lowest((0.0314159, 0))
-    close(levels.energies, 0.05202, 1e-4)
+    close(levels.energies, 0.05186, 1e-4)
     assert levels.charges.tolist() == [1]
 
 

@@ -11,11 +11,11 @@ from torchpeps import (
     Environment,
     Excitation,
     Model,
-    defaults,
     ground_state,
     models,
 )
 from torchpeps.excitations.interpolation.nodes import Nodes
+from torchpeps.excitations.solvers.lowest import lowest
 from torchpeps.groundstate import search
 from torchpeps.groundstate.descent import Descent
 
@@ -51,7 +51,7 @@ def test_the_check_at_twice_the_chi_keeps_more_states_and_must_converge(monkeypa
 
 
 def test_a_search_whose_gradient_is_not_solved_says_so(neel, monkeypatch):
-    monkeypatch.setattr(defaults, "GMRES_STEPS", 1)
+    monkeypatch.setattr("torchpeps.response.channel_sums._GMRES_STEPS", 1)
     with pytest.warns(ConvergenceWarning, match="linear solve for its gradient"):
         assert not ground_state(HEISENBERG, 2, 6, initial=neel, tolerance=0.1).converged
 
@@ -75,7 +75,7 @@ def test_bare_numbers_warn_each_time(neel, monkeypatch):
     paired.lowest("X")
     with pytest.warns(ConvergenceWarning):
         environment = Environment(neel, 8, max_steps=2)
-    monkeypatch.setattr(defaults, "GMRES_STEPS", 1)
+    monkeypatch.setattr("torchpeps.response.channel_sums._GMRES_STEPS", 1)
     for call in 2 * [
         lambda: plain.static_structure_factor("Sy", "X"),
         lambda: paired.susceptibility("Sy", "G"),
@@ -87,24 +87,33 @@ def test_bare_numbers_warn_each_time(neel, monkeypatch):
 
 
 def test_a_velocity_from_levels_that_did_not_converge_has_no_error(monkeypatch):
-    excitation, lowest = Excitation(product(1.0, 0.0), HEISENBERG, pairing=True), Excitation.lowest
-    monkeypatch.setattr(Excitation, "lowest", lambda *x: replace(lowest(*x), converged=False))
+    excitation = Excitation(product(1.0, 0.0), HEISENBERG, pairing=True)
+    failing = lambda *x, **named: lowest(*x, **named)._replace(converged=False)  # noqa: E731
+    monkeypatch.setattr("torchpeps.excitations.observables.velocity.lowest", failing)
     for _ in range(2):
-        with pytest.warns(ConvergenceWarning, match="velocity did not converge"):
+        with pytest.warns(ConvergenceWarning) as caught:
             assert excitation.velocity("G").error == torch.inf
+        assert "velocity did not converge" in str(caught[-1].message)
 
 
 def test_no_higher_band_takes_the_place_of_a_refuted_level(neel, monkeypatch):
     zone = Excitation(neel, HEISENBERG, 6, norm_cut=0).zone(0.01)
-    whole, solved = zone.dispersion(["S"], n=4).energies[0], type(zone._fit.solver).solved
+    whole = zone.dispersion(["S"], n=4).energies[0]
 
-    def refuting_the_second(solver, *arguments):
-        problem, found = solved(solver, *arguments)
+    def refuting_the_second(*arguments):
+        found = lowest(*arguments)
         errors = found.errors.index_fill(0, found.energies.argsort()[1], torch.inf)
-        return problem, found._replace(errors=errors)
+        return found._replace(errors=errors)
 
-    monkeypatch.setattr(type(zone._fit.solver), "solved", refuting_the_second)
+    monkeypatch.setattr("torchpeps.excitations.level_solver.lowest", refuting_the_second)
     with pytest.warns(ConvergenceWarning, match="given as NaN"):
         curve = zone.dispersion(["S"], n=3)
     assert curve.energies[0].isnan().tolist() == [False, True, False]
     close(curve.energies[0, ::2], whole[:3:2], 1e-9)
+
+
+def test_the_error_is_the_sum_of_its_named_shares(neel):
+    curve = Excitation(neel, HEISENBERG, 6).dispersion("G,X", 12, interpolate=0.01)
+    close(curve.errors, curve.errors_from_chi + curve.errors_from_interpolation, 1e-15)
+    assert curve.errors_from_chi.min() > 0 < curve.errors_from_interpolation.min()
+    close(curve.errors_from_D + curve.errors_from_decoupling, 0, 0)

@@ -3,7 +3,7 @@ from math import pi
 import pytest
 import torch
 from helpers import CHECKERBOARD, SY, close, noise, random_cell, random_tensor
-from hypothesis import given
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from torchpeps import PEPS, Environment, Excitation, Model, models
@@ -55,7 +55,7 @@ def test_gauge_modes_are_null_for_any_symmetric_state(seed, q):
 def test_gauge_modes_of_a_complex_two_site_state_vanish_with_the_truncation():
     """`matrices` projects them out, so this takes the products themselves."""
     excitation = Excitation(random_cell(), models.heisenberg(jy=0.5, field=1), 12)
-    operators, matrix = excitation._resolutions.main, noise(2, 2, dtype=torch.complex128)
+    operators, matrix = excitation._chis.main, noise(2, 2, dtype=torch.complex128)
     a, b = operators.point.ket[:2]
     modes = [torch.stack(pair) for pair in gauge_modes(a, b, GENERIC, matrix)]
     modes += [torch.stack(pair[::-1]) for pair in gauge_modes(b, a, GENERIC, matrix)]
@@ -140,6 +140,7 @@ def test_a_larger_cell_folds_the_spectrum_and_weights_unfold_it(neel, pattern, s
     close(folded.weights(SY)[:20], weights[:20], 1e-6)
 
 
+@pytest.mark.usefixtures("searching")
 @pytest.mark.parametrize("q", ["G", "M", GENERIC])
 def test_lobpcg_matches_the_full_solve_from_many_seeds(neel, q):
     excitation = Excitation(neel, HEISENBERG, 6, second_chi=0, tolerance=1e-6)
@@ -150,7 +151,9 @@ def test_lobpcg_matches_the_full_solve_from_many_seeds(neel, q):
         close(levels.energies, exact[: len(levels)], 1e-8)
 
 
+@pytest.mark.usefixtures("searching")
 @pytest.mark.filterwarnings("ignore::torchpeps.StateWarning")
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.integers(0, 1000), st.sampled_from(["G", "X", "S", (1, 0)]))
 def test_lobpcg_finds_a_lowest_level_in_any_mirror_sector(seed, q):
     excitation = Excitation(PEPS(random_tensor(seed, symmetric=True)), HEISENBERG, 12, second_chi=0)

@@ -13,8 +13,7 @@ from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
 from torchpeps.excitations.effective_hamiltonian import EffectiveOperators
 from torchpeps.excitations.matrices import by_layer_swap
-from torchpeps.excitations.origin import Origin
-from torchpeps.excitations.tangent_space import TangentSpace
+from torchpeps.excitations.tangent_space import BasePoint, TangentSpace
 from torchpeps.response.channel_sums import Tally
 
 STATES = {
@@ -41,7 +40,7 @@ def operators(point, memory=1e9):
 )
 def test_one_solve_for_each_column_gives_the_matrix_of_two(kind, q):
     point, one, two = environment(kind), Tally(), Tally()
-    space, effective = TangentSpace(Origin.of(point), q), operators(point)
+    space, effective = TangentSpace(BasePoint.of(point), q), operators(point)
     products = effective.apply(q, space.pack(space.identity()), 1e-11, two)
     matrices = by_layer_swap(effective, space, 1e-11, one, single=False)
     for blocks, rows in zip(matrices, products, strict=True):
@@ -52,7 +51,7 @@ def test_one_solve_for_each_column_gives_the_matrix_of_two(kind, q):
 
 def test_the_matrices_keep_to_the_memory_budget():
     point, tallies = environment("C4v"), [Tally() for _ in range(3)]
-    space = TangentSpace(Origin.of(point), (1, 1))
+    space = TangentSpace(BasePoint.of(point), (1, 1))
     refused, tight, ample = (
         by_layer_swap(operators(point, budget), space, 1e-11, tally, single=False)
         for budget, tally in zip((0, 4e5, 1e9), tallies, strict=True)

@@ -95,11 +95,39 @@ def test_the_lowest_of_a_cell_is_found_where_pairing_changes_the_order():
         ((pi, 0), 2.29272, 0.19079),
     ],
 )
-def test_values_of_an_independent_implementation(gapless, q, energy, weight):
-    for levels in gapless.lowest(q), gapless.spectrum(q):
+def test_values_of_an_independent_implementation(neel, q, energy, weight):
+    full = Excitation(neel, HEISENBERG, 12, pairing="full")
+    for levels in full.lowest(q), full.spectrum(q):
         close(levels.energies[0], energy, 1e-5)
         close(levels.weights(SY)[0], weight, 1e-5 + 1e-4 * weight)
         assert levels.errors[0] < 1e-4
+
+
+@pytest.mark.parametrize(("q", "energy"), [((0.01 * pi, 0), 0.05186), ((pi / 2, pi / 2), 2.37854)])
+def test_pairing_on_the_spins_alone_gives_the_independent_values(gapless, q, energy):
+    for levels in gapless.lowest(q), gapless.spectrum(q):
+        close(levels.energies[0], energy, 1e-5)
+
+
+@pytest.mark.parametrize("pairing", [True, "full"])
+@pytest.mark.parametrize("q", [(0.1, 0), "X"])
+@pytest.mark.usefixtures("searching")
+def test_the_search_finds_the_levels_of_the_matrices(neel, pairing, q):
+    excitation = Excitation(neel, HEISENBERG, 8, pairing=pairing, second_chi=0)
+    close(excitation.lowest(q, 2).energies, excitation.spectrum(q).energies[:2], 1e-6)
+
+
+def test_a_folder_from_before_the_choice_goes_on_with_the_full_matrices(neel, tmp_path):
+    excitation = Excitation(neel, HEISENBERG, 12, pairing=True)
+    del excitation.parameters["restricted_pairing"]
+    excitation.dispersion(["X"], checkpoint=tmp_path)
+    resumed = Excitation(neel, HEISENBERG, 12, pairing=True)
+    close(resumed.dispersion(["X", "S"], checkpoint=tmp_path).energies, [2.29272, 2.37224], 1e-5)
+
+
+def test_a_canted_magnet_raises_no_false_alarm():
+    levels = paired(models.heisenberg(field=1.3), 2, 6, second_chi=0).spectrum("M")
+    close(levels.energies[0], 1.3, 1e-5)
 
 
 def test_zero_modes_have_no_weight_and_spoil_no_file(gapless, tmp_path):
@@ -164,7 +192,7 @@ def test_a_dzyaloshinskii_moriya_term_tells_q_from_minus_q(D):
 def test_a_bright_instability_is_reported_with_its_momentum():
     excitation = Excitation(product(1.0, 0.0), models.j1j2(0.7), pairing=True)
     growth = 2 * sqrt(((cos(1.8) + 1) / 2) ** 2 - (0.3 + 0.7 * cos(1.8)) ** 2)
-    with pytest.warns(StateWarning, match="unstable.*at q = .0.573π, 0"):
+    with pytest.warns(StateWarning, match="unstable.*at q = .0.573π, 0.*pattern="):
         close(excitation.lowest((1.8, 0)).energies, -growth, 1e-6)
     close(excitation.spectrum((1.8, 0)).energies, -growth, 1e-6)
     with pytest.warns(StateWarning, match="unstable against this field"):
@@ -175,20 +203,25 @@ def test_a_copy_is_polished_and_the_users_state_stays(neel):
     rough = PEPS(neel.tensor.detach() + 0.01)
     before, excitation = rough.fingerprint(), Excitation(rough, HEISENBERG, 8, pairing=True)
     with pytest.warns(StateWarning, match="a copy was polished"):
-        close(excitation.lowest((0.01 * pi, 0)).energies, 0.05202, 1e-4)
+        close(excitation.lowest((0.01 * pi, 0)).energies, 0.05186, 1e-4)
     assert rough.fingerprint() == before
     close(Environment(excitation.stationary_peps, 12).energy(HEISENBERG), -0.660231, 1e-6)
 
 
 @pytest.mark.slow
-def test_dark_modes_are_counted_and_the_bar_covers_their_mixing():
+def test_only_the_full_matrices_have_dark_modes():
     peps = PEPS.load(published("j2_0.0_D3.json"))
-    excitation = Excitation(peps, HEISENBERG, 21, pairing=True, second_chi=0)
     with warnings.catch_warnings(action="ignore"):
-        close(excitation.lowest((0.03 * pi, 0)).energies, 0.1566, 2e-4)
-    levels = excitation.spectrum("X")
+        full = Excitation(peps, HEISENBERG, 21, pairing="full", second_chi=0)
+        close(full.lowest((0.03 * pi, 0)).energies, 0.1566, 2e-4)
+    levels = full.spectrum("X")
     assert levels.dark > 0
     close(levels.energies[0], 2.207, 2e-3)
+    levels = Excitation(full.stationary_peps, HEISENBERG, 21, pairing=True, second_chi=0).spectrum(
+        "X"
+    )
+    assert levels.dark == 0
+    close(levels.energies[0], 2.2522, 2e-4)
 
 
 def test_what_needs_pairing_says_so(magnons, neel):

@@ -7,7 +7,7 @@ import torch
 from helpers import SY, close, published
 
 from torchpeps import PEPS, Excitation, models
-from torchpeps.linalg.lobpcg import eigenpairs
+from torchpeps.linalg.subspaces import whitening
 
 
 @pytest.mark.parametrize(
@@ -55,5 +55,6 @@ def test_heisenberg_at_D3():
 def test_frozen_projectors_give_the_channel_sums(neel):
     excitation = Excitation(neel, models.heisenberg(), 8, projectors="frozen", adjust_chi=False)
     h, n = excitation.matrices("X")  # the reference leaves the gauge modes to the norm cut
-    close(eigenpairs(h, n, -100 * torch.linalg.eigvalsh(n + n.mH)[0] / 2)[0][0], 2.274, 1e-3)
+    white = whitening(n, -100 * torch.linalg.eigvalsh(n + n.mH)[0] / 2)
+    close(torch.linalg.eigvalsh(white.mH @ (h + h.mH) @ white)[0] / 2, 2.274, 1e-3)
     assert 1e-3 < abs(excitation.spectrum("X").energies[0] - 2.292991) < 0.02

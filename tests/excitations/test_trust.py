@@ -6,7 +6,7 @@ import pytest
 import torch
 from helpers import close, product, published, random_tensor
 
-from torchpeps import PEPS, ConvergenceWarning, Excitation, StateWarning, defaults, models
+from torchpeps import PEPS, ConvergenceWarning, Excitation, StateWarning, models
 from torchpeps.excitations.effective_hamiltonian import Kernel
 from torchpeps.excitations.matrices import by_layer_swap
 from torchpeps.excitations.solvers import pencil
@@ -86,10 +86,13 @@ def test_a_state_of_another_model_gets_a_warning(neel):
         Excitation(neel, models.xxz(2), 6).lowest("X")
 
 
-@pytest.mark.parametrize("limit", ["LOBPCG_STEPS", "GMRES_STEPS"])
+@pytest.mark.usefixtures("searching")
+@pytest.mark.parametrize(
+    "limit", ["defaults.EIGENSOLVER_STEPS", "response.channel_sums._GMRES_STEPS"]
+)
 def test_a_solver_that_stops_short_says_so(neel, monkeypatch, limit):
     excitation = Excitation(neel, HEISENBERG, 6, norm_cut=0)
-    monkeypatch.setattr(defaults, limit, 2)
+    monkeypatch.setattr(f"torchpeps.{limit}", 2)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         assert not excitation.lowest("X").converged
@@ -113,7 +116,7 @@ def test_lowest_builds_no_h_above_a_small_size(magnons, monkeypatch, columns):
     built = magnons.lowest((0.4, 1.3))
     assert sum(rows for _, rows in columns) > 23
     columns.clear()
-    monkeypatch.setattr(defaults, "SMALL_SECTOR", 22)
+    monkeypatch.setattr("torchpeps.excitations.solvers.lowest.SMALL_SECTOR", 22)
     close(magnons.lowest((0.4, 1.3)).energies, built.energies, 1e-9)
     assert {rows for _, rows in columns} == {1}
     assert len(columns) < 23
@@ -121,7 +124,8 @@ def test_lowest_builds_no_h_above_a_small_size(magnons, monkeypatch, columns):
 
 def test_a_search_at_half_the_chi_leaves_few_steps_for_the_whole(neel, magnons, monkeypatch):
     direct = magnons.lowest("X", 2)
-    monkeypatch.setattr(defaults, "coarse_chi", lambda _: 3)
+    monkeypatch.setattr("torchpeps.excitations.chi_sequence.SMALLEST_CHI", 3)
+    monkeypatch.setattr("torchpeps.excitations.chi_sequence._WORTH_HALF", 3)
     found = Excitation(neel, HEISENBERG, 16, tolerance=3e-3).lowest("X", 2)
     close(found.energies, direct.energies, 1e-5)
     assert found.converged
@@ -132,7 +136,7 @@ def test_sampled_errors_are_the_full_ones_for_low_levels_and_bound_the_rest(monk
     excitation = Excitation(PEPS.load("heisenberg-two-sites-D2"), HEISENBERG, 8)
     found = excitation.spectrum("X")
     assert sum(rows for chi, rows in columns if chi == found.second_chi) < 23
-    monkeypatch.setattr(defaults, "LOW_LEVELS", 46)
+    monkeypatch.setattr("torchpeps.excitations.solvers.sampling.LOW_LEVELS", 46)
     full = excitation.spectrum("X")
     close(found.energies, full.energies, 1e-9)
     close(found.errors[:10] / full.errors[:10], 1, 0.05)  # the whole matrices are the rougher
@@ -145,10 +149,10 @@ def test_a_spectrum_that_single_precision_spoils_is_redone(neel, monkeypatch):
 
     def spoiled(operators, space, accuracy, tally, single):
         h, n = by_layer_swap(operators, space, accuracy, tally, single)
-        return [block * (1 + 0.01 * single) for block in h], n
+        return [[block * (1 + 0.01 * single) for block in h], n]
 
     monkeypatch.setattr(pencil, "by_layer_swap", spoiled)
-    monkeypatch.setattr(defaults, "MATRIX_MARGIN", 1e9)  # or an earlier check would catch it
+    monkeypatch.setattr(pencil, "MATRIX_MARGIN", 1e9)  # or an earlier check would catch it
     close(
         Excitation(neel, HEISENBERG, 6, tolerance=1e-4).spectrum("X").energies, exact.energies, 1e-3
     )

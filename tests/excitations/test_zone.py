@@ -24,7 +24,6 @@ from torchpeps import (
     models,
     terms,
 )
-from torchpeps.excitations.interpolation.interpolant import Interpolant
 from torchpeps.excitations.interpolation.nodes import Nodes
 from torchpeps.excitations.interpolation.operations import Operation
 from torchpeps.excitations.interpolation.rational import Rational
@@ -117,7 +116,7 @@ def test_a_denominator_takes_out_the_poles_of_a_long_correlation_length(on_a_lin
 def test_noise_makes_no_pole(seed):
     random = np.random.default_rng(seed)
     fit = rational(Grid(2), lambda points: random.normal(size=(len(points), 1)))
-    assert abs(fit.weights(random.uniform(0, 7, (500, 2)))).sum(1).max() < 3 * defaults.NOISE_GAIN
+    assert abs(fit.weights(random.uniform(0, 7, (500, 2)))).sum(1).max() < 150
 
 
 def test_legs_that_a_symmetry_relates_share_their_nodes(ferromagnet, tmp_path):
@@ -126,22 +125,6 @@ def test_legs_that_a_symmetry_relates_share_their_nodes(ferromagnet, tmp_path):
     one, two = (sorted(x.name for x in (tmp_path / name).glob("q*")) for name in ("one", "two"))
     assert len(one) == len(two) > 5
     close(found.energies, 3 - found.momenta.cos().sum(1), 1e-5)
-
-
-def test_a_leg_gets_a_node_where_its_norm_dips(ferromagnet, monkeypatch):
-    matrices, spoiled = Interpolant.matrices, set()
-
-    def dipping(fit, momenta):
-        near = abs(momenta[:, 0] - 0.2) < 0.1
-        if not near.any() or (abs(fit.scheme.points[:, 0] - 0.2) < 0.1).any():
-            return matrices(fit, momenta)
-        spoiled.add(fit.scheme)
-        return -matrices(fit, momenta)
-
-    monkeypatch.setattr(Interpolant, "matrices", dipping)
-    found = ferromagnet.dispersion("G,X", 40, interpolate=True)
-    assert spoiled
-    close(found.energies, 2 - found.momenta[:, 0].cos(), 1e-5)
 
 
 def test_a_saved_zone_has_the_direct_levels_and_weights(magnet, tmp_path):
@@ -223,7 +206,7 @@ def test_the_errors_cover_the_interpolation_and_no_level_is_made_up(neel):
 
 
 def test_a_grid_that_is_too_coarse_says_so(neel, monkeypatch):
-    monkeypatch.setattr(defaults, "FINEST_GRID", 2)
+    monkeypatch.setattr("torchpeps.excitations.interpolation.schemes._FINEST_GRID", 2)
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         zone = Excitation(neel, models.heisenberg(), 4, second_chi=0).zone()
     assert not zone.converged
@@ -232,7 +215,7 @@ def test_a_grid_that_is_too_coarse_says_so(neel, monkeypatch):
 
 def test_a_zone_goes_on_from_its_checkpoint(ferromagnet, tmp_path, monkeypatch):
     first = ferromagnet.zone(checkpoint=tmp_path)
-    monkeypatch.delattr(Nodes, "_computed")
+    monkeypatch.setattr(Nodes, "_computed", lambda *_: pytest.fail("a node is computed again"))
     again = ferromagnet.zone(checkpoint=tmp_path)
     assert torch.equal(again.spectrum((1, 2)).energies, first.spectrum((1, 2)).energies)
     with pytest.raises(ValueError, match="holds another run"):

@@ -101,4 +101,4 @@ def test_an_exact_state_gets_none():
 def test_a_mirror_that_an_anisotropic_model_does_not_allow_is_left_too():
     model = Model(bond=(exchange(-1, -1, 0), exchange(-0.9, -0.9, 0)))
     plan = make_plan(model, 2, PEPS.load("heisenberg-D2"), None, "cpu")
-    assert (plan.ansatz.kind, plan.outgrown) == ("no mirror", True)
+    assert (plan.ansatz.kind, plan.extra_symmetry) == ("no mirror", True)

@@ -10,14 +10,12 @@ from torchpeps import (
     Environment,
     Excitation,
     Model,
-    defaults,
     ground_state,
     models,
 )
 from torchpeps.groundstate.checkpoint import Checkpoint
-from torchpeps.groundstate.descent import Descent
+from torchpeps.groundstate.descent import Descent, Stage
 from torchpeps.groundstate.plan import make_plan
-from torchpeps.groundstate.shortcuts import shortcuts
 from torchpeps.groundstate.simple_update import simple_update
 from torchpeps.io import archive
 
@@ -85,7 +83,7 @@ def test_too_few_steps_warn():
 
 @pytest.mark.parametrize(
     ("model", "chi", "run"),
-    [(models.ising(3.5), 8, "D2-0"), (models.triangular(), 10, "head start")],
+    [(models.ising(3.5), 8, "D2-0"), (models.triangular(), 10, "D2-1")],
 )
 def test_a_checkpoint_goes_on_bit_for_bit(tmp_path, monkeypatch, model, chi, run):
     arguments = {"model": model, "D": 2, "chi": chi, "checkpoint": tmp_path / "run.npz"}
@@ -130,7 +128,7 @@ def test_a_product_state_padded_with_zeros_is_left():
 
 
 def test_a_search_that_never_leaves_the_product_state_says_so(monkeypatch):
-    monkeypatch.setattr(defaults, "NOISE", 0)
+    monkeypatch.setattr("torchpeps.groundstate.starts._NOISE", 0)
     model = Model(-SZ, plaquette=-torch.kron(*[torch.kron(SX, SX)] * 2))
     with pytest.warns(ConvergenceWarning, match="next to nothing"):
         assert not ground_state(model, 2).converged
@@ -139,7 +137,7 @@ def test_a_search_that_never_leaves_the_product_state_says_so(monkeypatch):
 @pytest.mark.parametrize("seed", [1, 2])
 @pytest.mark.slow
 def test_coupled_chains_reach_the_lower_minimum_and_never_rise(seed, monkeypatch):
-    """`history` leaves rises out, so the last run's states get environments of their own."""
+    """`history` leaves rises out, so the state of each step gets an environment of its own."""
     model, step, visited = models.heisenberg(jy=0.5), Descent.step, {}
 
     def watched(run, *arguments):
@@ -149,7 +147,7 @@ def test_coupled_chains_reach_the_lower_minimum_and_never_rise(seed, monkeypatch
     monkeypatch.setattr(Descent, "step", watched)
     assert ground_state(model, 2, 6, seed=seed, tolerance=1e-5).energy < -0.51697
     for _, tensors in visited.values():
-        energies = torch.stack([Environment(PEPS(x), 12).energy(model) for x in tensors[::3]])
+        energies = torch.stack([Environment(PEPS(x), 12).energy(model) for x in tensors])
         assert (energies.diff() < 1e-5).all()
 
 
@@ -180,7 +178,7 @@ def test_a_small_chi_guides_to_the_optimum_of_the_large_one(neel):
     landscape = make_plan(models.heisenberg(), 2, None, None, "cpu").landscape
     start = neel.site_tensors().detach() + 0.01 * random_tensor(symmetric=True)
     run = Descent.begin(landscape, start, 12)
-    stretches = len(list(shortcuts(run, landscape, 12, [3], 1e-6, 200)))
+    stretches = len(list(run.descend(landscape, Stage(12, 1e-6, 200, guide=3))))
     assert run.slope < 1e-5 < Descent.begin(landscape, run.tensors, 3).slope
     assert stretches < run.steps / 3
     close(run.energy, -0.66023109, 1e-8)

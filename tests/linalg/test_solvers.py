@@ -1,12 +1,10 @@
 import pytest
-import scipy.linalg
 import torch
-from helpers import close, hermitian, noise
+from helpers import close, noise
 from hypothesis import given
 from hypothesis import strategies as st
 
 from torchpeps.linalg.krylov import gmres, leading_eigenpair
-from torchpeps.linalg.lobpcg import lobpcg
 from torchpeps.linalg.subspaces import cut_at_gap
 
 seeds, dtypes = st.integers(0, 10_000), st.sampled_from([torch.float64, torch.complex128])
@@ -48,34 +46,6 @@ def test_arnoldi_finds_the_leading_eigenpair(seed):
     assert converged
     close(value.abs(), torch.linalg.eigvals(matrix).abs().max(), 1e-9)
     close(matrix @ vector, value * vector, 1e-9)
-
-
-@given(seeds, dtypes)
-def test_lobpcg_finds_the_lowest_levels_of_all_sectors(seed, dtype):
-    hs = [hermitian(size, seed + size, dtype) for size in (3, 25, 30)]
-    ns = [torch.eye(len(h)) + hermitian(len(h), seed, dtype) / 20 for h in hs]
-
-    def pencil(blocks, accuracy):
-        return [[m @ x for m, x in zip(ms, blocks, strict=True)] for ms in (hs, ns)]
-
-    search = lobpcg(pencil, [noise(len(h), 2, dtype=dtype) for h in hs], 2, 1e-7, 100)
-    found = torch.cat(
-        [(x.mH @ h @ x).diagonal().real for x, h in zip(search.vectors, hs, strict=True)]
-    )
-    exact = scipy.linalg.eigvalsh(torch.block_diag(*hs), torch.block_diag(*ns))
-    assert search.converged
-    close(found.sort().values, exact[:2], 1e-10)
-
-
-def test_lobpcg_stops_at_a_value_that_the_caller_objects_to():
-    h = hermitian(40, dtype=torch.float64)
-    search = lobpcg(
-        lambda x, _: ([h @ x[0]], x), [noise(40, 1)], 1, 1e-7, 100, lambda _, value: value < -5
-    )
-    assert search.rejected
-    assert not search.converged
-    assert torch.linalg.eigvalsh(h)[0] + 0.1 < search.lowest_value < -5
-    close(search.vectors[0].mT @ h @ search.vectors[0], search.lowest_value, 1e-10)
 
 
 @pytest.mark.parametrize(("most", "kept"), [(1, 1), (2, 1), (3, 3), (5, 3), (6, 6), (9, 7)])

@@ -6,7 +6,7 @@ from helpers import close, noise, random_cell
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchpeps import PEPS, Environment, defaults, models
+from torchpeps import PEPS, Environment, models
 from torchpeps.contraction.bond_gauge import balance
 from torchpeps.contraction.diagrams import double_layer
 from torchpeps.contraction.network import Network, converge, follow
@@ -49,7 +49,9 @@ def test_the_step_does_not_amplify_its_gauge(monkeypatch):
     tensors = peps.site_tensors().detach() + 0.08 * noise(2, 2, 2, 2, 2, 2, seed=5)
     point = converge(balance(tensors, peps.cell)[0], peps.cell, False, Truncation(8))
     assert growth(point) < 1e-3
-    monkeypatch.setattr(defaults, "CLOSE_VALUES", 1e9)  # no gauge is fixed
+    monkeypatch.setattr(
+        "torchpeps.response.adjoint_general._CLOSE_VALUES", 1e9
+    )  # no gauge is fixed
     assert growth(point) > 1
 
 
@@ -60,6 +62,6 @@ def test_it_is_exact_with_states_far_below_the_floor_of_a_descent(seed):
     peps, move = PEPS(tensor), noise(2, 2, 2, 2, 2, seed=seed + 1, dtype=torch.complex128)
     environment = Environment(peps, 16)
     environment.energy(MODEL).backward()
-    assert environment.corner_spectrum[-1] < defaults.ENERGY_FLOOR / 10
+    assert environment.corner_spectrum[-1] < 1e-5
     ahead, behind = (Environment(PEPS(tensor + x * move), 16).energy(MODEL) for x in (1e-6, -1e-6))
     close((peps.tensor.grad.conj() * move).sum().real, (ahead - behind) / 2e-6, 1e-8)

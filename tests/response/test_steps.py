@@ -6,7 +6,6 @@ import pytest
 import torch
 from helpers import close, noise, random_cell, random_tensor
 
-from torchpeps import defaults
 from torchpeps.contraction.fixed_point import in_frames
 from torchpeps.contraction.network import Network, converge
 from torchpeps.contraction.truncation import Truncation
@@ -19,8 +18,8 @@ from torchpeps.response.plane_wave import Wave
 @pytest.mark.parametrize(("fused", "cache"), [(4, 10**9), (0, 10**9), (0, 1)])
 def test_the_real_symmetric_response_is_the_general_complex_one(monkeypatch, fused, cache):
     """At frozen projectors, for theirs respond alike only to the truncation error."""
-    monkeypatch.setattr(defaults, "FUSED_LAYER_MAX_D", fused)
-    monkeypatch.setattr(defaults, "CACHE_BYTES", cache)
+    monkeypatch.setattr("torchpeps.response.linear_step._FUSED_LAYER_MAX_D", fused)
+    monkeypatch.setattr("torchpeps.runtime.memory._CACHE_BYTES", cache)
     tuned = converge(random_tensor(symmetric=True)[None], Cell(), True, Truncation(6))
     plain = tuned.on(Cell()).to(torch.complex128)
     real = noise(1, 2, 2, 2, 2, 2, 2)
@@ -37,7 +36,7 @@ def test_the_real_symmetric_response_is_the_general_complex_one(monkeypatch, fus
 
 @pytest.mark.parametrize("cache", [1, 10**9])
 def test_the_general_step_is_the_derivative_of_its_plain_form(monkeypatch, cache):
-    monkeypatch.setattr(defaults, "CACHE_BYTES", cache)
+    monkeypatch.setattr("torchpeps.runtime.memory._CACHE_BYTES", cache)
     point = Network.of(random_cell()).converge(Truncation(5))
     step = linearise(point)
     changes = [noise(8, 2, *x.shape[1:], dtype=x.dtype) for x in (point.corner, point.edge)]

@@ -31,6 +31,10 @@ from torchpeps.results.ladder import Ladder
 from torchpeps.runtime.checks import Device, positive_integer
 from torchpeps.runtime.diagnostics import StateWarning, warn
 
+_LADDER_MARGIN = 2.5  # on the changes between rungs; ω(π,0) of the Heisenberg model needs 2.1
+# Of the gain from one D to the next: a search that gains less may be stuck.
+_STEEPEST_FALL = 1e-3
+
 
 class _Rung(NamedTuple):
     D: int  # that the state uses
@@ -47,7 +51,7 @@ def ladder(
     *,
     states: Sequence[PEPS | File] | None = None,
     chi: int | Sequence[int] | None = None,
-    pairing: bool = False,
+    pairing: bool | str = False,
     pattern: CellChoice = None,
     seed: int = 0,
     device: Device | None = None,
@@ -133,8 +137,8 @@ def combined(model: Model, found: list[tuple[PEPS, Dispersion]]) -> Ladder:
                 StateWarning,
             )
     if rung.D == 1:  # its own errors hold its variance
-        return Ladder.of([curve for _, curve in found], top.errors)
-    errors = _from_D(rungs, top.energies) + top.errors.nan_to_num()
+        return Ladder.of([curve for _, curve in found], None)
+    errors = _from_D(rungs, top.energies)
     return Ladder.of([curve for _, curve in found], errors.where(~top.energies.isnan(), math.nan))
 
 
@@ -147,13 +151,13 @@ def _from_D(rungs: list[_Rung], levels: Tensor) -> Tensor:
     changes = [torch.full_like(levels, -math.inf)]
     for steps, (lower, upper) in enumerate(reversed(list(pairwise(rungs)))):
         share = (rungs[-2].energy - rungs[-1].energy) / (lower.energy - upper.energy)
-        share = max(share, defaults.STEEPEST_FALL**steps)
+        share = max(share, _STEEPEST_FALL**steps)
         change = (upper.levels - lower.levels).abs().to(levels) * min(share, 1) ** 0.5
         if len(rungs) == 2:  # two curves may cross, and there is no other witness
             change = change.maximum(change.nanmedian(0).values)
         changes.append(change.nan_to_num(-math.inf))
     return (
-        defaults.LADDER_MARGIN * torch.stack(changes).amax(0).abs()
+        _LADDER_MARGIN * torch.stack(changes).amax(0).abs()
         + (levels - rungs[-1].levels).abs().nan_to_num()
     )
 

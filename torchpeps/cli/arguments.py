@@ -217,7 +217,14 @@ def _add_path(command: ArgumentParser) -> None:
 
 def _add_excitations(command: ArgumentParser) -> None:
     add = command.add_argument_group("excitations").add_argument
-    add("--pairing", action="store_true", help="keep Goldstone modes gapless; not variational")
+    add(
+        "--pairing",
+        nargs="?",
+        const=True,
+        default=False,
+        choices=["full"],
+        help="keep Goldstone modes gapless; not variational. 'full' keeps every pairing term",
+    )
     add("--method", choices=["ctmrg", "vumps"], default="ctmrg")
     add("--projectors", choices=["responding", "frozen"], default="responding")
     add("--exact-chi", action="store_true", help="do not lower chi to a gap")

@@ -158,7 +158,8 @@ def _at_one_D(
         memory=team.memory(options.memory),
         pairing=options.pairing,
     )
-    settings = {k: x for k, x in excitation.parameters.items() if k != "tolerance"}  # it follows
+    derived = "tolerance", "restricted_pairing"  # they follow from the others
+    settings = {k: x for k, x in excitation.parameters.items() if k not in derived}
     team.once(partial(_check_outputs, options, settings))
     saved = options.out / f"{options.command}-momenta"
     running = {"progress": show_progress(options), "checkpoint": saved, "group": team.group}

@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 
-from torchpeps import defaults
 from torchpeps.io.runs import locked
 from torchpeps.runtime import slurm
 from torchpeps.runtime.checks import available
 from torchpeps.runtime.memory import budget
 from torchpeps.runtime.progress import logger
+
+_MEETING_MINUTES = 10  # for all of Slurm's tasks to start
 
 
 class Ranks(NamedTuple):
@@ -103,7 +104,7 @@ def _team(device: str, folder: Path, alone: bool) -> Iterator[Ranks]:
 
 def _meet(size: int, torchrun: bool) -> None:
     """torch waits without returning to Python, so signals act as the system has them meanwhile."""
-    patience, wait = timedelta(days=30), timedelta(minutes=defaults.MEETING_MINUTES)
+    patience, wait = timedelta(days=30), timedelta(minutes=_MEETING_MINUTES)
     handlers = {x: signal.signal(x, signal.SIG_DFL) for x in (signal.SIGINT, signal.SIGTERM)}
     try:
         if torchrun:

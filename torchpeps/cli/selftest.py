@@ -76,7 +76,7 @@ def _checks(device: torch.device) -> Iterator[_Check]:
         "C4v: lowest in float32, D = 3", lambda: lowest("optimal-D3", 36, (pi, 0)), 2.2651, 1e-3
     )
     yield _Check(
-        "C4v: pairing, D = 2", lambda: lowest("D2", 16, (0.01 * pi, 0), pairing=True), 0.05202, 1e-5
+        "C4v: pairing, D = 2", lambda: lowest("D2", 16, (0.01 * pi, 0), pairing=True), 0.05186, 1e-5
     )
     yield _Check(
         "general: honeycomb ground state, D = 2", lambda: energy(honeycomb, 8), -0.5376, 1e-5

@@ -8,9 +8,12 @@ form). Every result is therefore the same in whatever gauge a state is given.
 import torch
 from torch import Tensor
 
-from torchpeps import defaults
 from torchpeps.contraction.fixed_point import gather, in_frames
 from torchpeps.geometry.grid import UP, Cell, rotate
+
+_BALANCE_STEPS = 40
+_BALANCE_TOLERANCE = 1e-12  # on the difference between the two ends of a bond
+_BALANCE_FLOOR = 1e-11  # fainter bond states stay as they are; their best gauge may be singular
 
 
 def balance(tensors: Tensor, cell: Cell) -> tuple[Tensor, Tensor]:
@@ -22,9 +25,9 @@ def balance(tensors: Tensor, cell: Cell) -> tuple[Tensor, Tensor]:
     sites, D = len(cell), tensors.shape[-1]
     gauge = torch.eye(D, dtype=tensors.dtype, device=tensors.device).repeat(4 * sites, 1, 1)
     balanced, gauge = _normalised(tensors.contiguous(), gauge)
-    for _ in range(defaults.BALANCE_STEPS):
+    for _ in range(_BALANCE_STEPS):
         modes, slope, generators = _hermitian_modes(balanced, cell)
-        if slope.norm() < defaults.BALANCE_TOLERANCE:
+        if slope.norm() < _BALANCE_TOLERANCE:
             break
         move = _solve(modes, slope / -2).view(2 * sites, -1).to(generators)
         length = move.norm()
@@ -32,7 +35,7 @@ def balance(tensors: Tensor, cell: Cell) -> tuple[Tensor, Tensor]:
         opposite = gather(cell, move.repeat(2, 1, 1), 2, UP)[2 * sites :]
         gauge = torch.linalg.matrix_exp(torch.cat([move, -opposite.mT]).contiguous()) @ gauge
         balanced, gauge = _normalised(transformed(tensors, gauge), gauge)
-        if length**2 < defaults.BALANCE_TOLERANCE:  # the slope that Newton's step leaves
+        if length**2 < _BALANCE_TOLERANCE:  # the slope that Newton's step leaves
             break
     return balanced, gauge
 
@@ -93,5 +96,5 @@ def _hermitian_modes(tensors: Tensor, cell: Cell) -> tuple[Tensor, Tensor, Tenso
 def _solve(modes: Tensor, overlaps: Tensor) -> Tensor:
     """The combination of the modes that has these overlaps with them."""
     gram = (modes.conj() @ modes.mT).real
-    gram.diagonal().add_(defaults.BALANCE_FLOOR)
+    gram.diagonal().add_(_BALANCE_FLOOR)
     return torch.linalg.solve(gram, overlaps)

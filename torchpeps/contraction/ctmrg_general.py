@@ -28,6 +28,18 @@ from torchpeps.linalg.subspaces import (
     upper_factor,
 )
 
+_ENERGY_FLOOR = 1e-4  # enough for a descent, whose gradient errs by a tenth of its square
+_CTMRG_PATIENCE = 60  # steps without progress after which the general path gives up
+_FOLLOWING_PATIENCE = 12
+_ANDERSON_DEPTH = 8  # past steps that a descent's environment mixes
+_LINEAR_CHANGE = 1e-2  # below it a step is linear enough for that
+_LAST_DIGITS = 1e-6  # any other environment mixes only below this, and only once it has slowed
+_UNSTABLE_DEPTH = 30  # past steps that hold an unstable fixed point, which has many ways out
+_EXACT_TRIPS = 8  # round trips that make singular vectors exact enough to keep a multiplet whole
+_GAUGE_SHARE = 1e-3  # the weight in that mixing of changes that the energy does not see
+_OVERSAMPLING = 8  # singular vectors beyond χ, without which cuts at close values do not settle
+_FOLLOWING_OVERSAMPLING = 4  # enough within a line search, where no cut is sought
+
 
 def general_fixed_point(
     tensors: Tensor,
@@ -46,14 +58,14 @@ def general_fixed_point(
     ket = in_frames(tensors)
     ctmrg = _Iteration(cell, ket, truncation, start)
     if truncation.for_descent:
-        change = ctmrg.run(tolerance, limit, defaults.LINEAR_CHANGE, same_cut)
+        change = ctmrg.run(tolerance, limit, _LINEAR_CHANGE, same_cut)
         return ctmrg.result(change, change <= tolerance)
     change = ctmrg.run(tolerance, min(limit, defaults.CTMRG_ROUND_STEPS), mixed_below=0)
     if change > tolerance and ctmrg.steps < limit:
-        change = ctmrg.run(tolerance, limit, defaults.LAST_DIGITS)
+        change = ctmrg.run(tolerance, limit, _LAST_DIGITS)
     if change > tolerance and ctmrg.steps < limit and start is None:
         again = _SymmetricIteration(cell, ket, truncation)
-        if (last := again.run(tolerance, limit - ctmrg.steps, defaults.LINEAR_CHANGE)) <= tolerance:
+        if (last := again.run(tolerance, limit - ctmrg.steps, _LINEAR_CHANGE)) <= tolerance:
             return replace(again.result(last, True), steps=ctmrg.steps + again.steps)
     return ctmrg.result(change, change <= tolerance)
 
@@ -87,7 +99,7 @@ class _Iteration:
     ) -> None:
         self.cell, self.ket, self.truncation, self.steps = cell, ket, truncation, 0
         self.vertices, self.layer = Vertices(cell, ket.device), double_layer(ket, ket.conj())
-        self.floor = defaults.ENERGY_FLOOR if truncation.for_descent else truncation.floor
+        self.floor = _ENERGY_FLOOR if truncation.for_descent else truncation.floor
         self.ceilings = [truncation.chi] * len(ket)
         self.falls = [0] * len(ket)
         self.settled = start is not None
@@ -104,13 +116,13 @@ class _Iteration:
             self.corner, self.edge, self.right = start.corner, start.edge, as_matrix(start.right)
             self._keep((start.weights > 0).sum(1).tolist())
             self.far, self.dual = None, self.vertices.ahead(as_matrix(start.down), 1)
-        self.sides, self.anderson = self._sides(), Anderson(defaults.ANDERSON_DEPTH)
+        self.sides, self.anderson = self._sides(), Anderson(_ANDERSON_DEPTH)
         self.mixture: list[Tensor] = []
 
     @torch.inference_mode()  # small steps are bound by overhead; the result is made outside
     def run(self, tolerance: float, most: int, mixed_below: float, same_cut: bool = False) -> float:
         """Go on to at most so many steps, and return the last one's change."""
-        patience = _Patience(defaults.FOLLOWING_PATIENCE if same_cut else defaults.CTMRG_PATIENCE)
+        patience = _Patience(_FOLLOWING_PATIENCE if same_cut else _CTMRG_PATIENCE)
         change = math.inf
         while change > tolerance and self.steps < most and patience.lasts(change):
             change = self.step(same_cut, mixed_below)
@@ -142,7 +154,7 @@ class _Iteration:
         if self.truncation.energy_only:
             # The gauge of faint states can settle slowly, and the energy does not depend on it.
             seen = _difference(self._bonds(self.sides), self._bonds(before))
-            moved = torch.cat([seen, defaults.GAUGE_SHARE * moved], dim=1)
+            moved = torch.cat([seen, _GAUGE_SHARE * moved], dim=1)
             change = max(change**2, _largest(seen))
         self._mix(old, moved, linear)
         return max(change, waiting * defaults.SETTLED_CHANGE)
@@ -178,7 +190,7 @@ class _Iteration:
     def _subspaces(self, enlarged: Tensor, same_cut: bool) -> tuple[Tensor, Tensor, Tensor]:
         """Orthonormal bases for R and L by descending weight, and each state's weakest link."""
         legs, size = self.edge.shape[2], enlarged.shape[-1]
-        spare = defaults.FOLLOWING_OVERSAMPLING if same_cut else defaults.OVERSAMPLING
+        spare = _FOLLOWING_OVERSAMPLING if same_cut else _OVERSAMPLING
         width = min(self.truncation.chi, 2 * max(self.counts) or size) + spare
         if self.far is None:
             self.far = self._half(enlarged, 6, self.dual)[0]
@@ -192,7 +204,7 @@ class _Iteration:
                 far = self._half(enlarged, link, far)[0]
         right, first, _ = self._half(enlarged, 0, far)
         left, second, _ = self._half(enlarged, 2, right)
-        turn, back = graded_singular_vectors(bmm(second.conj(), first), defaults.OVERSAMPLING)
+        turn, back = graded_singular_vectors(bmm(second.conj(), first), _OVERSAMPLING)
         within, first = torch.linalg.qr(bmm(first, back))
         right, left = bmm(right, within), bmm(left, turn.conj())
         dual, third, links = self._half(enlarged, 4, left)
@@ -289,15 +301,15 @@ class _SymmetricIteration(_Iteration):
 
     An environment that has broken one can drift among its equivalents for ever. What breaks it is
     the error of the first steps' singular vectors, so here those converge. Mixing then holds the
-    iteration at the symmetric fixed point.
+    iteration at the symmetric fixed point. Published chiral singlets at D = 3 converge only so.
     """
 
     def __init__(self, cell: Cell, ket: Tensor, truncation: Truncation) -> None:
         super().__init__(cell, ket, truncation, None)
-        self.anderson = Anderson(defaults.UNSTABLE_DEPTH)
+        self.anderson = Anderson(_UNSTABLE_DEPTH)
 
     def _subspaces(self, enlarged: Tensor, same_cut: bool) -> tuple[Tensor, Tensor, Tensor]:
-        for _ in range(0 if self.settled else defaults.EXACT_TRIPS):
+        for _ in range(0 if self.settled else _EXACT_TRIPS):
             super()._subspaces(enlarged, same_cut)
         return super()._subspaces(enlarged, same_cut)
 

@@ -15,6 +15,8 @@ from torchpeps.contraction.truncation import Truncation
 from torchpeps.geometry.grid import Cell
 from torchpeps.peps import PEPS
 
+_VUMPS_CORNER_FLOOR = 1e-6  # VUMPS works with their squares
+
 
 class Network(NamedTuple):
     """A state's tensors [site, ...] as they are given, and as they are contracted."""
@@ -63,7 +65,7 @@ def converge(
             raise NotImplementedError(
                 'method="vumps" needs one real tensor with C4v symmetry; use method="ctmrg"'
             )
-        truncation = truncation._replace(floor=defaults.VUMPS_CORNER_FLOOR)
+        truncation = truncation._replace(floor=_VUMPS_CORNER_FLOOR)
         return symmetric_fixed_point(tensors[0], truncation, tolerance, limit, start, vumps.relax)
     if symmetric:
         return symmetric_fixed_point(tensors[0], truncation, tolerance, limit, start)

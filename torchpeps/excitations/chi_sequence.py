@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 from torch import Tensor
 
@@ -17,27 +18,38 @@ from torchpeps.environments.expectation import seen_by
 from torchpeps.excitations.clusters import Clusters
 from torchpeps.excitations.decoupled import Decoupling
 from torchpeps.excitations.effective_hamiltonian import EffectiveOperators
-from torchpeps.excitations.origin import Origin
+from torchpeps.excitations.generators import generators
+from torchpeps.excitations.level_solver import Context
 from torchpeps.excitations.product_states import PaddedProduct, check_use_of_bonds, clusters_on
 from torchpeps.excitations.settings import Settings
-from torchpeps.excitations.solvers.precision import Precision
-from torchpeps.excitations.stationary_state import polished
-from torchpeps.excitations.tangent_space import TangentSpace
+from torchpeps.excitations.solvers.pencil import Operators
+from torchpeps.excitations.stationary_state import stationary
+from torchpeps.excitations.tangent_space import BasePoint
 from torchpeps.groundstate.ansatz import check_class
 from torchpeps.groundstate.starts import used_bond_dimension
 from torchpeps.models import Model
 from torchpeps.peps import PEPS
 from torchpeps.runtime.memory import Footprint, budget
+from torchpeps.runtime.torch_settings import own_arithmetic
 from torchpeps.symmetry.search import find_charges
 
+# For levels, the projectors' response caps dropped over kept eigenvalues here: 1/(1 - t) is noise.
+_RATIO_CLIP = 0.7
+_SECOND_CHI_FACTOR = 1.15  # at least; a gap closer to χ would make the error look too small
+_SECOND_TOLERANCE, _SMALLER_TOLERANCE = 1e-10, 1e-7  # of those environments
+_NEGLIGIBLE_TRUNCATION = 1e-8  # below it, a second χ that finds no more states has not failed
+SMALLEST_CHI = 16  # or D², if that is more
+_WORTH_SMALLEST = 1.25  # a main χ that is not this much larger is as cheap
+_WORTH_HALF = 3.6  # and from this ratio up, a search at half of it saves 23% (D = 4, χ = 95)
 
-class Resolutions:
+
+class ChiSequence:
     """The effective operators at the χ asked for, at a larger one and at smaller ones.
 
     A job that cannot fit is refused before anything is contracted. `known` is the environment at
     the χ asked for, if the caller has it. Energies are in units of the model's scale.
 
-    With pairing, the first two χ each have their own copy of the state, which is stationary there.
+    With pairing, the main and the second χ each have a copy of the state that is stationary there.
     """
 
     def __init__(
@@ -92,16 +104,19 @@ class Resolutions:
     def main(self) -> EffectiveOperators:
         return self._operators(self.point)
 
-    @cached_property
-    def origin(self) -> Origin:
-        point = self.main.point
+    def context(self, parameters: dict[str, Any]) -> Context:
+        point, pairing = self.main.point, self._settings.pairing
         charges = find_charges(point.ket[: len(point.cell)], point.cell, self._terms.local)
-        if charges and self._settings.pairing:  # which joins a charge to its opposite
+        if charges and pairing:  # which joins a charge to its opposite
             charges = charges.unsigned
-        return Origin.of(point, charges)
+        span = None
+        if pairing and point.ket.shape[-1] > 1:
+            span = generators(self._model, point.cell, self._terms.local).to(point.ket.device)
+        base, decoupling = BasePoint.of(point, charges), Decoupling.of(self._model, point)
+        return Context(base, self.gauge, self._model, parameters, self.scale, decoupling, span)
 
     @cached_property
-    def exact(self) -> EffectiveOperators:
+    def uncapped(self) -> EffectiveOperators:
         """Without the cap on the projectors' response, which would leave gauge modes a norm."""
         return self.main if self._settings.pairing else self._operators(self.point, clip=1.0)
 
@@ -113,28 +128,22 @@ class Resolutions:
         if self.point.truncation <= defaults.CORNER_FLOOR:  # nothing was cut off
             return self.main
         most = self._settings.second_chi or defaults.second_chi(self.point.chi)
-        truncation = Truncation(most, least=math.ceil(defaults.SECOND_CHI_FACTOR * self.point.chi))
-        point = reconverge(self.point, truncation, defaults.SECOND_TOLERANCE, self.point)
+        truncation = Truncation(most, least=math.ceil(_SECOND_CHI_FACTOR * self.point.chi))
+        point = reconverge(self.point, truncation, _SECOND_TOLERANCE, self.point)
         point = self._stationary(point, truncation, first=False)
-        if point.chi <= self.point.chi and self.point.truncation > defaults.NEGLIGIBLE_TRUNCATION:
+        if point.chi <= self.point.chi and self.point.truncation > _NEGLIGIBLE_TRUNCATION:
             point = replace(point, converged=False)  # it fell back to χ, so it confirms nothing
         return self._operators(point)
 
     @cached_property
-    def coarse(self) -> EffectiveOperators:
-        """At the small χ whose N preconditions LOBPCG, unless the main one is as cheap."""
-        chi = defaults.coarse_chi(self.point.ket.shape[-1])
-        if self.point.chi <= defaults.COARSE_GAIN * chi:
-            return self.main
-        return self._at_smaller(chi)
-
-    @cached_property
-    def halfway(self) -> EffectiveOperators | None:
-        """At half the χ, if that is still well above the coarse one."""
-        chi = self.point.chi // 2
-        if chi < defaults.HALFWAY_GAIN * defaults.coarse_chi(self.point.ket.shape[-1]):
-            return None
-        return self._at_smaller(chi)
+    @own_arithmetic()
+    def smaller(self) -> list[Operators]:
+        """At the χ that prepare a search, ascending. With pairing there is no middle one."""
+        chi, smallest = self.point.chi, max(SMALLEST_CHI, self.point.ket.shape[-1] ** 2)
+        chis = [smallest] * (chi > _WORTH_SMALLEST * smallest)
+        chis += [chi // 2] * (chi >= _WORTH_HALF * smallest and not self._settings.pairing)
+        points = (reconverge(self.point, Truncation(x), _SMALLER_TOLERANCE) for x in chis)
+        return list(map(self._operators, points))
 
     @cached_property
     def padded_product(self) -> PaddedProduct | None:
@@ -151,37 +160,19 @@ class Resolutions:
         """The state's tensors on the cell."""
         return select(self._state.balanced, self._state.cell.frames_on(self.cell)[: len(self.cell)])
 
-    @cached_property
-    def decoupling(self) -> Decoupling | None:
-        return Decoupling.of(self._model, self.main.point)
-
-    def precision(self, space: TangentSpace) -> Precision:
-        return Precision.of(space, self.tolerance)
-
     def check_class(self) -> None:
         point = point_for(self.given, self._model)
         energy = float(total(point, point.background, seen_by(point, self._terms)).real)
         check_class(self._state.balanced, self._model, self.cell, energy / len(self.cell))
-
-    @property
-    def gradient_norm(self) -> float:
-        """Per site, at the largest χ."""
-        return (self.second or self.main).gradient_norm
 
     def _stationary(self, point: FixedPoint, cuts: Truncation, first: bool) -> FixedPoint:
         if not self._settings.pairing or not point.converged:
             return point
         tolerance = max(self.tolerance**2, defaults.GRADIENT_TOLERANCE)
         point, scale = point_for(point, self._model), self._model.scale
-        return polished(point, self._terms, tolerance, cuts, scale, warns=first)
+        return stationary(point, self._terms, tolerance, cuts, scale, warns=first)
 
-    def _at_smaller(self, chi: int) -> EffectiveOperators:
-        tolerance = defaults.COARSE_ENVIRONMENT_TOLERANCE
-        return self._operators(reconverge(self.point, Truncation(chi), tolerance))
-
-    def _operators(
-        self, point: FixedPoint, clip: float = defaults.RATIO_CLIP
-    ) -> EffectiveOperators:
+    def _operators(self, point: FixedPoint, clip: float = _RATIO_CLIP) -> EffectiveOperators:
         point, pairing = point_for(point, self._model), bool(self._settings.pairing)
         frozen = self._settings.projectors == "frozen"
         clip = 1.0 if pairing else clip  # K and H must be derivatives of one energy

@@ -84,8 +84,10 @@ class Clusters:
             energies[block], own = np.linalg.eigh(inside[block][:, block].toarray())
             squares[block] = (own.conj() * (variance[block][:, block] @ own)).real.sum(0)
             vectors[np.ix_(block, block)] = own
-        order = np.flatnonzero(wanted)[energies[wanted].argsort(kind="stable")]
         single = (self._clusters[:, 1:] == _EMPTY).all(1)
+        # Of degenerate levels the brightest comes first, whatever the rounding.
+        order = np.lexsort((-np.linalg.norm(vectors[single], axis=0), energies.round(10)))
+        order = order[wanted[order]]
         positions, states = self._decoded(self._clusters[single, 0])
         sites = self._sites(positions)
         each = np.eye(len(self._cell))[sites, :, None] * self._bases[sites, states][:, None]

@@ -1,6 +1,9 @@
 """Excitations as users see them."""
 
-from functools import partial
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -10,30 +13,37 @@ from torchpeps import defaults
 from torchpeps.contraction.bond_gauge import transformed
 from torchpeps.environments.compatibility import check_model, model_for
 from torchpeps.environments.environment import Environment, check_environment
-from torchpeps.excitations.chi_sequence import Resolutions
+from torchpeps.excitations.chi_sequence import ChiSequence
 from torchpeps.excitations.interpolation.paths import along_legs, is_worth_it
 from torchpeps.excitations.interpolation.refinement import Refinement
 from torchpeps.excitations.interpolation.schemes import Grid
-from torchpeps.excitations.momentum_map import Sweep
+from torchpeps.excitations.level_solver import Context, LevelSolver
+from torchpeps.excitations.momentum_map import MomentumMap, Running, file_name
 from torchpeps.excitations.observables.curves import Curves
+from torchpeps.excitations.observables.moments import matrices, moments
 from torchpeps.excitations.observables.neutrons import Neutrons
 from torchpeps.excitations.observables.probes import Probe, Probing
+from torchpeps.excitations.observables.susceptibility import susceptibility
 from torchpeps.excitations.observables.velocity import velocity
+from torchpeps.excitations.product_states import cluster_levels
 from torchpeps.excitations.settings import Settings
-from torchpeps.excitations.solver import Solver
-from torchpeps.excitations.turns import Running
+from torchpeps.excitations.solvers.verdict import check_stationary, on_lattice, warn_about
 from torchpeps.excitations.zone.zone import Zone
 from torchpeps.geometry import momenta
 from torchpeps.geometry.momenta import Momentum, MomentumLike, PathLike
 from torchpeps.groundstate.search import GroundState
+from torchpeps.io import archive, runs
 from torchpeps.io.archive import File
 from torchpeps.models import Model
 from torchpeps.peps import PEPS
 from torchpeps.results.broadening import Broadening
 from torchpeps.results.curves import Dispersion, StructureFactor
 from torchpeps.results.estimate import Estimate
-from torchpeps.results.levels import Levels
+from torchpeps.results.levels import Levels, trimmed
 from torchpeps.runtime.checks import Array, as_seed, positive_integer
+from torchpeps.runtime.diagnostics import Warner
+from torchpeps.runtime.progress import logger
+from torchpeps.runtime.torch_settings import own_arithmetic
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -60,7 +70,9 @@ class Excitation:
         memory: the budget in bytes or as "6GB"; by default most of what the device has free.
         pairing: add the terms that create two excitations at once, which keep every Goldstone mode
             gapless. Levels are then no longer variational. They belong to a copy of the state that
-            is polished until it is stationary at this χ.
+            is polished until it is stationary at this χ. True keeps the terms in which a spin
+            operator makes one of the two. "full" keeps all, which at D ≥ 3 shifts levels by up to
+            2% more than their errors say.
     """
 
     @torch.inference_mode(False)
@@ -77,7 +89,7 @@ class Excitation:
         second_chi: int | None = None,
         tolerance: float | None = None,
         memory: float | str | None = None,
-        pairing: bool = False,
+        pairing: bool | str = False,
     ) -> None:
         known = None
         if isinstance(peps, GroundState):
@@ -97,38 +109,40 @@ class Excitation:
         settings = Settings.checked(
             peps.D, chi, method, adjust_chi, projectors, norm_cut, second_chi, tolerance, pairing
         )
-        self._resolutions = Resolutions(peps, model, settings, memory, known)
-        self.peps, self.model, self.pairing = peps, model, bool(pairing)
+        self._chis = ChiSequence(peps, model, settings, memory, known)
+        self.peps, self.model, self.pairing = peps, model, settings.pairing or False
         self.parameters: dict[str, Any] = {
             "model": model.describe(),
             "state": peps.fingerprint(),
             "D": peps.D,
             **settings._asdict(),
-            "tolerance": self._resolutions.tolerance,
+            "tolerance": self._chis.tolerance,
             "zone": model.crystal and model.zone._asdict(),
             "spins": model.crystal and model.crystal.tensor_spins,
         }
-        self._solver = Solver(self._resolutions, model, self.parameters)
-        if self._resolutions.clusters is None:
-            self._resolutions.padded_product  # noqa: B018 (it warns of bonds that are not used)
-        check_environment(self._resolutions.given, settings.chi, self._solver.warn)
+        if pairing:
+            self.parameters["restricted_pairing"] = pairing != "full"
+        self._warn = Warner()
+        if self._chis.clusters is None:
+            self._chis.padded_product  # noqa: B018 (it warns of bonds that are not used)
+        check_environment(self._chis.given, settings.chi, self._warn)
         record = peps._current_metadata()
         searched = "ansatz" in record and model._is_described_by(record.get("model"))
         if not searched:  # a search that was free to drop a mirror may still end with one
-            self._resolutions.check_class()
+            self._chis.check_class()
 
     @property
     @torch.inference_mode(False)
     def chi(self) -> int:
         """The environment's bond dimension in use."""
-        return self._resolutions.point.chi
+        return self._chis.point.chi
 
     @property
     @torch.inference_mode(False)
     def stationary_peps(self) -> PEPS:
         """The state to which the levels belong: with pairing, the polished copy."""
-        point, gauge = self._resolutions.point, torch.linalg.inv(self._resolutions.gauge)
-        if point is self._resolutions.given:
+        point, gauge = self._chis.point, torch.linalg.inv(self._chis.gauge)
+        if point is self._chis.given:
             return self.peps
         peps = PEPS(list(transformed(point.ket[: len(point.cell)], gauge)), point.cell.site_pattern)
         if crystal := self.model.crystal:
@@ -139,17 +153,16 @@ class Excitation:
         self, q: MomentumLike, n: int = 1, *, seed: int = 0, charge: int | None = None
     ) -> Levels:
         """The `n` lowest levels of all sectors or of one `charge`. Only a small H_q is built."""
-        return self._solver.lowest(
-            self._momentum(q), positive_integer(n, "n"), as_seed(seed), charge
-        )
+        q, count = self._momentum(q), positive_integer(n, "n")
+        return self._with_warnings(self._levels(q, count, charge, as_seed(seed)))
 
     def spectrum(self, q: MomentumLike, *, charge: int | None = None) -> Levels:
         """Every level, or those of one `charge`, from the full matrices."""
-        return self._solver.told(self._solver.spectrum(self._momentum(q), charge))
+        return self._with_warnings(self._levels(self._momentum(q), None, charge))
 
     def matrices(self, q: MomentumLike) -> tuple[Tensor, Tensor]:
         """H_q and N_q, null modes included, on the flattened B of every site of the cell."""
-        return self._solver.matrices(self._momentum(q))
+        return matrices(self._context, self._chis.uncapped, self._momentum(q))
 
     def dispersion(
         self,
@@ -208,7 +221,7 @@ class Excitation:
                 the last; by default up to twice the brightest band.
         """
         shape = Broadening.checked(broadening, resolution, lineshape, omega, usual="lorentzian")
-        probing = Probing.of(op, self.model, self._resolutions.cell)
+        probing = Probing.of(op, self.model, self._chis.cell)
         running = Running(checkpoint, progress, group)
         return self._curves(interpolate, running).intensity(probing, path, points, qz, shape)
 
@@ -244,7 +257,7 @@ class Excitation:
             resolution, broadening, lineshape: as for `structure_factor`, but Gaussian by default.
         """
         shape = Broadening.checked(broadening, resolution, lineshape, omega)
-        probing = Neutrons(self.model, ion, g, domains, orbital).probing(self._resolutions.cell)
+        probing = Neutrons(self.model, ion, g, domains, orbital).probing(self._chis.cell)
         running = Running(checkpoint, progress, group)
         return self._curves(interpolate, running).intensity(probing, path, points, qz, shape)
 
@@ -258,19 +271,22 @@ class Excitation:
     ) -> Zone:
         """The levels at every momentum, from the matrices on a grid.
 
-        The grid is refined until it foretells the lowest and the bright levels to the `tolerance`,
+        The grid is refined until it predicts the lowest and the bright levels to the `tolerance`,
         in units of `model.scale`, or to a third of their error from χ.
         """
-        refinement = Refinement(self._solver, Running(checkpoint, progress, group), tolerance)
+        running = Running(checkpoint, progress, group)
+        refinement = Refinement(self._chis, self._solver_for(running).context, running, tolerance)
         return Zone(refinement.fitted([Grid()])[0])
 
     def static_structure_factor(self, op: Array, q: MomentumLike) -> Tensor:
         """The connected equal-time S(q) per site, in the laboratory's frame."""
-        return self._solver.moments(self._probes(op, q), norm_only=True)[1]
+        return moments(self._context, self._chis.uncapped, self._probes(op, q), norm_only=True)[1]
 
     def single_mode_energy(self, op: Array, q: MomentumLike) -> Tensor:
         """The energy of op(q) on the ground state (Bijl-Feynman), in the laboratory's frame."""
-        first, zeroth = self._solver.moments(self._probes(op, q), norm_only=False)
+        probes, scale, chis = self._probes(op, q), self.model.scale, self._chis
+        check_stationary((chis.second or chis.main).gradient_norm * scale, scale, Warner())
+        first, zeroth = moments(self._context, self._chis.uncapped, probes, norm_only=False)
         if zeroth < defaults.NO_WEIGHT:
             raise ValueError(f"the operator creates no excitation at this q: S(q) = {zeroth:.1e}")
         return first / zeroth
@@ -278,7 +294,8 @@ class Excitation:
     def velocity(self, q0: MomentumLike, direction: MomentumLike = (1, 0)) -> Estimate:
         """The slope of the lowest band at a Goldstone point, from there along a momentum."""
         self._require_pairing("velocity")
-        return velocity(self.lowest, self._momentum(q0), self._momentum(direction), self.model)
+        start, way = self._momentum(q0), self._momentum(direction)
+        return velocity(self._solver.with_full_pairing(), self._chis.smaller, start, way)
 
     def susceptibility(self, op: Array, q: MomentumLike) -> Tensor:
         """The static response of op(q) to its own field, per site and in the laboratory's frame.
@@ -286,10 +303,10 @@ class Excitation:
         It is infinite for a field that turns the order.
         """
         self._require_pairing("susceptibility")
-        return self._solver.susceptibility(self._probes(op, q))
+        return susceptibility(self._solver, self._chis.smaller, self._probes(op, q))
 
     def __repr__(self) -> str:
-        pairing = ", pairing=True" * self.pairing
+        pairing = f", pairing={self.pairing!r}" * bool(self.pairing)
         return f"Excitation({self.peps}, {self.model.name}, chi={self.chi}{pairing})"
 
     def _require_pairing(self, name: str) -> None:
@@ -303,35 +320,92 @@ class Excitation:
         return momenta.momentum(q, self.model.zone)
 
     def _probes(self, op: Array, q: MomentumLike) -> list[Probe]:
-        probing = Probing.of(op, self.model, self._resolutions.cell)
+        probing = Probing.of(op, self.model, self._chis.cell)
         return [
             x.probes()[0] for x in probing.at(self.model.zone.wave_vectors([self._momentum(q)]))
         ]
+
+    @cached_property
+    @own_arithmetic()
+    def _context(self) -> Context:
+        return self._chis.context(self.parameters)
+
+    @cached_property
+    @own_arithmetic()
+    def _solver(self) -> LevelSolver:
+        chis = self._chis
+        return LevelSolver(
+            self._context, chis.main, chis.second, chis.padded_product, warn=self._warn
+        )
+
+    def _solver_for(self, running: Running) -> LevelSolver:
+        """A folder from before format version 3 goes on with the full K that it began with."""
+        stored = runs.parameters_of(running.checkpoint) if running.checkpoint else {}
+        if self.pairing and stored.get("pairing") and "restricted_pairing" not in stored:
+            logger.info('%s goes on as it began, with pairing="full"', running.checkpoint)
+            return self._solver.with_full_pairing()
+        return self._solver
+
+    @own_arithmetic()
+    def _levels(
+        self,
+        q: Momentum,
+        n: int | None,
+        charge: int | None,
+        seed: int = 0,
+        solver: LevelSolver | None = None,
+    ) -> Levels:
+        """The `n` lowest or all, without their warnings."""
+        if clusters := (chis := self._chis).clusters:
+            state = chis.balanced, chis.gauge, self.model, self.parameters
+            levels = cluster_levels(clusters, *state, q, charge, n)
+            return on_lattice(replace(levels, chi=chis.given.chi), q, self.model, chis.cell)
+        solver = solver or self._solver
+        return solver.lowest(q, n, charge, chis.smaller, seed) if n else solver.spectrum(q, charge)
+
+    def _with_warnings(self, levels: Levels) -> Levels:
+        warn_about(levels, self.model.scale, self.model, self._chis.cell, self._warn)
+        return levels
 
     def _curves(
         self, interpolate: bool | float, running: Running, charge: int | None = None
     ) -> Curves:
         tolerance = defaults.INTERPOLATION_TOLERANCE if interpolate is True else interpolate
+        solver = None if self._chis.clusters else self._solver_for(running)  # they need none
+        parameters = solver.context.parameters if solver else self.parameters
 
         def source(branches: list[list[Momentum]], n: int | None) -> list[list[Levels]]:
-            direct = self._resolutions.clusters is not None  # its levels cost less than a node
-            if tolerance and not direct and is_worth_it(branches, self.model.on_tensors):
-                return along_legs(Refinement(self._solver, running, tolerance), branches, n, charge)
-            sweep = self._sweep([q for branch in branches for q in branch], n, charge, running)
-            # Saved ones deserve their warnings too.
-            return [[self._solver.told(sweep[q]) for q in branch] for branch in branches]
+            if tolerance and solver and is_worth_it(branches, self.model.on_tensors):
+                refinement = Refinement(self._chis, solver.context, running, tolerance)
+                return along_legs(refinement, branches, n, charge)
+            record = parameters | {"levels": n or "all", "charge": charge}
+            found = MomentumMap(running, record, self._saved_levels)
+            solve = partial(self._levels, n=n, charge=charge, solver=solver)
+            work = {file_name(q): partial(_trimmed, solve, q) for line in branches for q in line}
+            found.complete(work, "momenta", _describe)
+            return [[self._with_warnings(found[file_name(q)]) for q in line] for line in branches]
 
         asked = {"interpolation": tolerance or None, "charge": charge}
-        parameters = self.parameters | {name: x for name, x in asked.items() if x is not None}
-        return Curves(source, self.model, self.model.scale, parameters)
+        asked = {name: x for name, x in asked.items() if x is not None}
+        return Curves(source, self.model, self.model.scale, parameters | asked)
 
-    def _sweep(
-        self, needed: list[Momentum], n: int | None, charge: int | None, running: Running
-    ) -> Sweep:
-        solve = self.spectrum if n is None else partial(self.lowest, n=n, charge=charge)
-        parameters = self.parameters | {"levels": n or "all", "charge": charge}
-        oldest = 3 if self._resolutions.clusters else 1  # earlier files lack the bound states
-        device = self._resolutions.gauge.device
-        sweep = Sweep(solve, needed, parameters, running, device, self.chi, oldest)
-        sweep.complete()
-        return sweep
+    def _saved_levels(self, file: Path) -> Levels | None:
+        """None if they must be computed again.
+
+        In format version 1 the projectors could fail or choose another χ. Before version 3 a
+        product state had no bound states.
+        """
+        levels = Levels.load(file, self._chis.gauge.device)
+        version = archive.read(file, "levels").format_version
+        if self._chis.clusters:
+            return levels if version >= 3 else None
+        return levels if version > 1 or (levels.converged and levels.chi == self.chi) else None
+
+
+def _trimmed(solve: Callable[[Momentum], Levels], q: Momentum) -> Levels:
+    return trimmed(solve(q))
+
+
+def _describe(levels: Levels) -> str:
+    lowest = f"{float(levels.energies[0]):.5f}" if len(levels) else "none"
+    return f"omega = {lowest} at {levels.label}"

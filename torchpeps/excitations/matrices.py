@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpeps.contraction.fixed_point import Fields
 from torchpeps.excitations.effective_hamiltonian import EffectiveOperators
 from torchpeps.excitations.tangent_space import TangentSpace
-from torchpeps.linalg.lobpcg import Blocks
+from torchpeps.linalg.subspaces import Blocks
 from torchpeps.response.channel_sums import Tally
 from torchpeps.response.linear_step import lowered
 from torchpeps.response.plane_wave import Wave

@@ -1,66 +1,97 @@
-"""Levels at many momenta, each saved as soon as it is known."""
+"""A function at many momenta, whose values are saved as soon as they are known.
 
-from collections.abc import Callable, Iterable
+The ranks of a group share the momenta, and meet only in the folder. A value does not depend on
+which others came before, or on who computes it.
+"""
+
+import time
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
-import torch
+import torch.distributed as dist
 
-from torchpeps.excitations.turns import Running, turns
 from torchpeps.geometry.momenta import Momentum
-from torchpeps.io import archive, runs
-from torchpeps.results.levels import Levels, trimmed
+from torchpeps.io import runs
+from torchpeps.io.archive import File
 from torchpeps.runtime.progress import Progress
 
+_POLL_SECONDS = 0.1  # while other ranks finish the last momenta
 
-class Sweep:
-    """A momentum's levels do not depend on which others came before, or on who computes them."""
+
+class Running(NamedTuple):
+    """How a long computation runs, which changes none of its numbers."""
+
+    checkpoint: File | None
+    progress: bool | None
+    group: "dist.ProcessGroup | None"
+
+
+class Savable(Protocol):
+    def save(self, file: File, overwrite: bool) -> None: ...
+
+
+Value = TypeVar("Value", bound=Savable)
+
+
+class MomentumMap(Generic[Value]):
+    """Values by name. `load` reads one, or gives None if the file's value is out of date."""
 
     def __init__(
-        self,
-        solve: Callable[[Momentum], Levels],
-        momenta: Iterable[Momentum],
-        parameters: dict[str, Any],
-        running: Running,
-        device: torch.device,
-        chi: int,
-        oldest_format: int,
+        self, running: Running, parameters: dict[str, Any], load: Callable[[Path], Value | None]
     ) -> None:
-        self._oldest_format = oldest_format
-        self._solve, self._device, self._chi, self._running = solve, device, chi, running
-        self._momenta = {file_name(q): q for q in momenta}
+        self._running, self._load, self._known = running, load, dict[str, Value]()
         self._folder = None if running.checkpoint is None else Path(running.checkpoint)
-        self._known: dict[str, Levels] = {}
         if self._folder is not None:
             runs.claim(self._folder, parameters)
+        elif running.group is not None:
+            raise ValueError("the ranks of a group need a checkpoint folder that all can reach")
 
-    def complete(self) -> None:
-        """Compute what is not saved yet."""
-        with Progress("momenta", len(self._momenta), self._running.progress) as progress:
-            for name, done in turns(list(self._momenta), self._is_saved, self._running):
-                self._known[name] = levels = trimmed(self._solve(self._momenta[name]))
+    def complete(
+        self,
+        work: Mapping[str, Callable[[], Value]],
+        title: str,
+        describe: Callable[[Value], str] | None = None,
+    ) -> None:
+        """Compute what is neither known nor saved."""
+        names = [name for name in work if name not in self._known]
+        with Progress(title, len(names), self._running.progress) as progress:
+            for name in self._turns([name for name in names if name not in self]):
+                self._known[name] = value = work[name]()
                 if self._folder is not None:
-                    levels.save(self._folder / f"{name}.npz", overwrite=True)
-                lowest = f"{float(levels.energies[0]):.5f}" if len(levels) else "none"
-                progress.advance(f"omega = {lowest} at {levels.label}", done + 1)
+                    value.save(self._folder / f"{name}.npz", overwrite=True)
+                done = sum(name in self._known for name in names)
+                progress.advance(describe(value) if describe else name, done)
 
-    def _is_saved(self, name: str) -> bool:
-        """Levels of format version 1 count unless its projectors failed or chose another χ."""
-        if self._folder is None or not (file := self._folder / f"{name}.npz").exists():
-            return False
-        content = archive.read(file, "levels")
-        with archive.complete(file):
-            usable = content.metadata["converged"] and content.metadata["chi"] == self._chi
-        return (
-            usable or content.format_version > 1
-        ) and content.format_version >= self._oldest_format
+    def __contains__(self, name: str) -> bool:
+        file = self._folder and self._folder / f"{name}.npz"
+        saved = name not in self._known and file and file.exists()
+        if file and saved and (value := self._load(file)) is not None:
+            self._known[name] = value
+        return name in self._known
 
-    def __getitem__(self, q: Momentum) -> Levels:
-        if file_name(q) not in self._known and self._folder is not None:
-            self._known[file_name(q)] = Levels.load(
-                self._folder / f"{file_name(q)}.npz", self._device
-            )
-        return self._known[file_name(q)]
+    def __getitem__(self, name: str) -> Value:
+        return self._known[name]
+
+    def _turns(self, pending: list[str]) -> Iterator[str]:
+        """The names that this rank is to compute. It ends when all are saved.
+
+        A rank starts with its own share, and then takes whatever is free: momenta differ in cost,
+        and a rank may die. No rank waits in a collective call, which would time out.
+        """
+        if (group := self._running.group) is None or self._folder is None:
+            yield from pending
+            return
+        own = pending[group.rank() :: group.size()]
+        pending = own + [name for name in reversed(pending) if name not in own]
+        while pending:
+            for name in list(pending):
+                with runs.locked(self._folder / f".{name}.lock") as free:
+                    if free:
+                        if name not in self:
+                            yield name
+                        pending.remove(name)
+            time.sleep(_POLL_SECONDS * bool(pending))
 
 
 def file_name(q: Momentum) -> str:

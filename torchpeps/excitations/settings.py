@@ -16,7 +16,7 @@ class Settings(NamedTuple):
     norm_cut: float | None
     second_chi: int | None
     tolerance: float | None
-    pairing: bool | None  # None without, as in the folders from before there was a choice
+    pairing: bool | str | None  # None without, as in the folders from before there was a choice
 
     @staticmethod
     def checked(
@@ -28,7 +28,7 @@ class Settings(NamedTuple):
         norm_cut: float | None,
         second_chi: int | None,
         tolerance: float | None,
-        pairing: bool,
+        pairing: bool | str,
     ) -> "Settings":
         chi = defaults.chi(D) if chi is None else positive_integer(chi, "chi", defaults.LARGEST_CHI)
         if (
@@ -42,9 +42,11 @@ class Settings(NamedTuple):
             raise ValueError(f"tolerance must lie between 1e-10 and 1e-2; got {tolerance}")
         one_of(projectors, "projectors", "responding", "frozen")
         one_of(method, "method", "ctmrg", "vumps")
+        if isinstance(pairing, str) and pairing != "full":
+            raise ValueError(f'pairing must be False, True or "full"; got {pairing!r}')
         if pairing and projectors == "frozen":
             raise ValueError(
                 'pairing needs the derivative of the energy itself: projectors="responding"'
             )
         choices = method, adjust_chi, projectors, norm_cut, second_chi, tolerance
-        return Settings(chi, *choices, bool(pairing) or None)
+        return Settings(chi, *choices, pairing if pairing == "full" else bool(pairing) or None)

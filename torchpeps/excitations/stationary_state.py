@@ -7,13 +7,15 @@ from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.network import reconverge
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
-from torchpeps.groundstate.descent import Descent
+from torchpeps.groundstate.descent import Descent, Stage
 from torchpeps.groundstate.landscape import Landscape
 from torchpeps.runtime.diagnostics import StateWarning, warn
 from torchpeps.runtime.progress import Progress, logger
 
+_POLISH_STEPS = 300
 
-def polished(
+
+def stationary(
     point: FixedPoint,
     terms: Terms,
     tolerance: float,
@@ -29,8 +31,8 @@ def polished(
     slope, energy = run.slope, run.energy
     if slope < tolerance:
         return point
-    with Progress(f"polishing at chi = {point.chi}", defaults.POLISH_STEPS, None) as progress:
-        for _ in run.descend(landscape, cuts.chi, tolerance, defaults.POLISH_STEPS):
+    with Progress(f"polishing at chi = {point.chi}", _POLISH_STEPS, None) as progress:
+        for _ in run.descend(landscape, Stage(cuts.chi, tolerance, _POLISH_STEPS)):
             progress.advance(f"gradient {run.slope * scale:.0e}", run.steps)
     message = (
         f"pairing needs a state that is stationary at chi = {point.chi}, so a copy was polished: "

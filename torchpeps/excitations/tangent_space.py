@@ -12,13 +12,33 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.contraction.bond_gauge import gauge_modes
 from torchpeps.contraction.fixed_point import FixedPoint
-from torchpeps.excitations.origin import Origin
+from torchpeps.contraction.windows import site_metrics
 from torchpeps.geometry.grid import is_full_turn, mirror, rotate
 from torchpeps.geometry.momenta import Momentum
-from torchpeps.linalg.lobpcg import Blocks
-from torchpeps.linalg.subspaces import complement, svd
+from torchpeps.linalg.subspaces import Blocks, complement, hermitian, svd
 from torchpeps.response.plane_wave import Wave
 from torchpeps.symmetry.charges import Charges
+
+
+class BasePoint(NamedTuple):
+    """The state at which the tangent spaces of all momenta are attached."""
+
+    point: FixedPoint
+    root: Tensor  # of the inverse of each site's environment; the whole would square its condition
+    charges: Charges | None
+
+    @staticmethod
+    def of(point: FixedPoint, charges: Charges | None = None) -> "BasePoint":
+        """The `charges` count only if the environment and any point group in use keep them."""
+        metrics = hermitian(site_metrics(point))
+        weights, axes = torch.linalg.eigh(metrics)
+        weights = weights.abs() / weights.abs().max()
+        root = axes / weights.clamp_min(defaults.METRIC_FLOOR / 100).sqrt()[:, None]
+        functions = [lambda x: (x.flatten(2) @ metrics.mT).view(x.shape)]
+        functions += [partial(rotate, k=1), mirror] * point.symmetric
+        like = point.ket[: len(point.cell)]
+        kept = charges and all(charges.conserved_by(function, like) for function in functions)
+        return BasePoint(point, root, charges if kept else None)
 
 
 class _Sector(NamedTuple):
@@ -37,23 +57,23 @@ class TangentSpace:
     """
 
     def __init__(
-        self, origin: Origin, q: Momentum, charge: int | None = None, whole: bool = False
+        self, base: BasePoint, q: Momentum, charge: int | None = None, whole: bool = False
     ) -> None:
-        point = origin.point
+        point = base.point
         self.point, self.q = point, q
         self.tensors, null = point.ket[: len(point.cell)], null_modes(point, q)
         if point.symmetric:
             null = torch.cat([self.real_form(null), self.real_form(1j * null)])
         elif Wave(point, q).real:
             null = null.real
-        self.tensors, self._root, self._null = self.tensors.to(null), origin.root.to(null), null
+        self.tensors, self._root, self._null = self.tensors.to(null), base.root.to(null), null
         self.bases: Blocks = []
         self.duals: Blocks = []
         self.scales: Blocks = []
         self.parities: list[dict[int, int]] = []  # under the reflections, by their axes
         self.charges: list[int] = []  # if the state has them
         span = torch.ones_like(null[0]).diag() if whole else complement(null.mT)
-        for sector, parities, own in self._sectors(span, origin.charges):
+        for sector, parities, own in self._sectors(span, base.charges):
             if charge not in (None, own):
                 continue
             basis, dual, scales = self._least_norm(sector)

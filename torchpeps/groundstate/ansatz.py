@@ -17,6 +17,9 @@ from torchpeps.models.local_terms import LocalTerms
 from torchpeps.models.reflection import coupling, mirror_terms, suits_c4v
 from torchpeps.runtime.diagnostics import StateWarning, warn
 
+_MIRROR_TOLERANCE = 1e-4  # a tensor this close to its mirror image sits at the mirror's saddle
+_WRONG_SIGN = 1e-3  # weaker pairs that a state cannot make cost less than 1e-5, and get no warning
+
 Kind = Literal["C4v", "no mirror", "complex"]
 
 
@@ -86,7 +89,7 @@ def _too_small(tensors: Tensor, model: Model, cell: Cell, energy: float) -> str 
     ):
         pairs = _pairs(term, torch.from_numpy(product.spins[0]))
         if has_mirror(tensors, k) and any(
-            torch.linalg.eigvalsh(x)[-1] > defaults.WRONG_SIGN for x in pairs
+            torch.linalg.eigvalsh(x)[-1] > _WRONG_SIGN for x in pairs
         ):
             return (
                 "its tensor is real and has a mirror, so it gains nothing from a part of the "
@@ -98,7 +101,7 @@ def _too_small(tensors: Tensor, model: Model, cell: Cell, energy: float) -> str 
 def has_mirror(tensors: Tensor, k: int) -> bool:
     """Whether tensors [site, ...] are all one, which frame k's left and right do not tell apart."""
     turned = rotate(tensors, k)
-    return bool((turned - mirror(turned[:1])).norm() < defaults.MIRROR_TOLERANCE)
+    return bool((turned - mirror(turned[:1])).norm() < _MIRROR_TOLERANCE)
 
 
 def is_exact(terms: LocalTerms, energy: float) -> bool:

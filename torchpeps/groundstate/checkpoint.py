@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpeps import defaults
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.geometry.grid import Cell
 from torchpeps.groundstate.descent import Descent
@@ -16,6 +15,8 @@ from torchpeps.io import archive
 from torchpeps.io.runs import require_same
 from torchpeps.peps import PEPS
 
+_CHECKPOINT_SECONDS = 2  # between two saves, at least
+_CHECKPOINT_SHARE = 0.01  # of the time, at most
 _RUN_NUMBERS = ("history", "failures", "steps", "gains", "corrections", "failed_guides")
 
 
@@ -70,8 +71,8 @@ class Checkpoint:
             numbers[name] |= {"point": run.point.numbers(), "pattern": run.point.cell.pattern}
         record = {"search": self._search, "runs": numbers, "compares_orders": self.compares_orders}
         archive.write(self._file, "checkpoint", arrays, record)
-        pause = (time.monotonic() - start) / defaults.CHECKPOINT_SHARE
-        self._due = time.monotonic() + max(pause, defaults.CHECKPOINT_SECONDS)
+        pause = (time.monotonic() - start) / _CHECKPOINT_SHARE
+        self._due = time.monotonic() + max(pause, _CHECKPOINT_SECONDS)
 
 
 def _most_advanced(content: archive.Archive) -> dict[str, Any]:

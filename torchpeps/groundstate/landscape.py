@@ -20,6 +20,10 @@ from torchpeps.response.derivatives import energy_gradient
 from torchpeps.response.gradient_general import energy_and_gradient
 from torchpeps.symmetry.charges import Charges
 
+_ACCURACY_SHARE = 0.1  # of the gradient's norm, for the environments and solves of a line search
+_C4V_ACCURACIES = 1e-13**0.5, 1e-5**0.5  # its bounds
+_GENERAL_ACCURACIES = 1e-10, 5e-4  # above, faint states still trade places and no step is linear
+
 
 class Reading(NamedTuple):
     """The landscape at one point. On the C4v path a refused step never pays for a gradient."""
@@ -45,8 +49,8 @@ class Landscape(NamedTuple):
 
     def accuracy(self, slope: float) -> float:
         """For a step down this slope: the energy must be known better than the step's gain."""
-        best, worst = defaults.C4V_ACCURACIES if self.symmetric else defaults.GENERAL_ACCURACIES
-        return min(max(defaults.ACCURACY_SHARE * slope, best), worst)
+        best, worst = _C4V_ACCURACIES if self.symmetric else _GENERAL_ACCURACIES
+        return min(max(_ACCURACY_SHARE * slope, best), worst)
 
     @torch.inference_mode()
     def energy(self, point: FixedPoint) -> float:

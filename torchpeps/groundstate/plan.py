@@ -11,7 +11,7 @@ from torchpeps.contraction.terms import Terms
 from torchpeps.environments.compatibility import check_model
 from torchpeps.geometry.grid import Cell, Pattern
 from torchpeps.groundstate.ansatz import Ansatz, choose_ansatz, has_mirror, is_exact
-from torchpeps.groundstate.descent import Descent
+from torchpeps.groundstate.descent import Descent, Stage
 from torchpeps.groundstate.landscape import Landscape
 from torchpeps.groundstate.simple_update import simple_update
 from torchpeps.models import Model
@@ -20,6 +20,8 @@ from torchpeps.models.classical.mean_field import MeanField, ProductState
 from torchpeps.models.classical.pitch import turned
 from torchpeps.peps import PEPS
 from torchpeps.runtime.checks import Device, available
+
+_STRONG_ORDER = 0.1  # quantum fluctuations will not make up for a cell that loses more
 
 CellChoice = Pattern | Literal["auto"] | None
 
@@ -34,7 +36,7 @@ class Plan(NamedTuple):
     bases: Tensor  # its `bases()`
     variance: float  # of its energy, with decoupled terms as their mean field
     initial: Tensor | None
-    outgrown: bool  # `initial` has a symmetry that the ansatz lacks
+    extra_symmetry: bool  # `initial` has a symmetry that the ansatz lacks
     complaint: str | None  # about the cell
     hopeless: bool  # the cell is so wrong that a long search would be wasted
 
@@ -87,7 +89,7 @@ def make_plan(
         if isinstance(pattern, str):
             order = order._replace(given=order.best)
         chosen = initial is not None or not point_group  # who picks a cell may know better
-        product, strong = order.given, order.gain > defaults.STRONG_ORDER
+        product, strong = order.given, order.gain > _STRONG_ORDER
         complaint = order.complaint(model.scale) if strong or order.spiral or not chosen else None
         hopeless = strong and not chosen
 
@@ -118,17 +120,22 @@ def _plan_for(
     if ansatz.kind == "C4v":  # its basis may leave a phase, or a choice between equal states
         turned = MeanField(local).best(ansatz.cell).spins.real
     bases = torch.tensor(product._replace(spins=turned).bases(), device=device).to(like)
-    outgrown = False
+    extra_symmetry = False
     if start is not None:
-        outgrown = ansatz.kind == "complex" and not start.is_complex()
+        extra_symmetry = ansatz.kind == "complex" and not start.is_complex()
         start = landscape.allowed(ansatz.from_user(start))
-        outgrown |= ansatz.kind != "C4v" and (has_mirror(start, 0) or has_mirror(start, 1))
+        extra_symmetry |= ansatz.kind != "C4v" and (has_mirror(start, 0) or has_mirror(start, 1))
     variance = field.variance(product, exact=False)
-    return Plan(model, ansatz, landscape, product, bases, variance, start, outgrown, None, False)
+    return Plan(
+        model, ansatz, landscape, product, bases, variance, start, extra_symmetry, None, False
+    )
 
 
 def _exact_with_c4v(plan: Plan) -> Plan | None:
-    """Wrong signs do no harm if a C4v tensor satisfies every term at once, as that of AKLT does."""
+    """Wrong signs do no harm if a C4v tensor satisfies every term at once, as that of AKLT does.
+
+    Without this attempt, AKLT's search ends at 0.0149 and not at 0.
+    """
     landscape, chi = plan.landscape._replace(symmetric=True), defaults.trial_chi(2, symmetric=True)
     start = simple_update(landscape, plan.bases[:, 0], 2) if plan.initial is None else plan.initial
     floor, product = landscape.terms.local.floor, plan.product.energy
@@ -136,9 +143,11 @@ def _exact_with_c4v(plan: Plan) -> Plan | None:
         return None  # an exact state would have drawn the simple update much closer
     run = Descent.begin(landscape, start, chi)
     steps = 2 * defaults.TRIAL_STEPS * (plan.initial is None)
-    for _ in run.descend(landscape, chi, defaults.GRADIENT_TOLERANCE, steps):
+    for _ in run.descend(landscape, Stage(chi, defaults.GRADIENT_TOLERANCE, steps)):
         pass
     if not is_exact(landscape.terms.local, run.energy):
         return None
     ansatz = plan.ansatz._replace(kind="C4v")
-    return plan._replace(ansatz=ansatz, landscape=landscape, initial=run.tensors, outgrown=False)
+    return plan._replace(
+        ansatz=ansatz, landscape=landscape, initial=run.tensors, extra_symmetry=False
+    )

@@ -28,6 +28,9 @@ from torchpeps.runtime.memory import Footprint, budget
 from torchpeps.runtime.progress import logger
 from torchpeps.symmetry.search import group_named
 
+_VARIANCE_SHARE = 1e-3  # of the product state's variance: a search must gain this much
+_ENERGY_DRIFT = 1e-3  # a larger change of the optimum's energy at a larger χ gets a warning
+
 
 @dataclass(frozen=True, repr=False)
 class GroundState:
@@ -241,7 +244,7 @@ def _report(runs: list[Descent], stages: Stages, chi: int) -> GroundState:
         cause = plan.complaint
     elif not (point.converged and run.point.converged):
         cause = unsettled(run.point if point.converged else point)
-    elif drift > defaults.ENERGY_DRIFT:
+    elif drift > _ENERGY_DRIFT:
         cause = (
             f"chi = {chi} is too small, for the energy moves by {drift * scale:.1e} at twice that"
         )
@@ -282,5 +285,5 @@ def _report(runs: list[Descent], stages: Stages, chi: int) -> GroundState:
 
 def _still_a_product(plan: Plan, run: Descent) -> bool:
     """Second-order perturbation theory would gain the variance over a gap of a few units."""
-    least = defaults.VARIANCE_SHARE * plan.variance - defaults.EXACT_GAIN
+    least = _VARIANCE_SHARE * plan.variance - defaults.EXACT_GAIN
     return run.tensors.shape[-1] > 1 and abs(plan.product.energy - run.energy) < least

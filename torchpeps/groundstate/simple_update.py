@@ -13,6 +13,8 @@ from torchpeps.groundstate.landscape import Landscape
 from torchpeps.linalg.subspaces import svd
 from torchpeps.models.local_terms import Matrix
 
+_IMAGINARY_TIME = (1.0, 40), (0.3, 30), (0.1, 20)  # the length and the number of steps
+
 
 def simple_update(landscape: Landscape, spins: Tensor, D: int) -> Tensor:
     """Tensors [site, ...] that grow out of the product state `spins` [site, d].
@@ -30,7 +32,7 @@ def simple_update(landscape: Landscape, spins: Tensor, D: int) -> Tensor:
             return near[:1].expand(4, *near.shape[1:])
         return torch.cat([near, gather(cell, torch.cat([far, far]), 2, UP)[bonds:]])
 
-    for time_step, steps in defaults.IMAGINARY_TIME:
+    for time_step, steps in _IMAGINARY_TIME:
         halves = _gate_halves(terms, time_step)
         for _ in range(steps):
             around = _outer([gather(cell, roots, turn) for turn in (1, 2, 3)])

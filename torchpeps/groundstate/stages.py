@@ -1,10 +1,9 @@
 """The runs of one search: trials at each D and a small χ, then the winner's way to the full χ."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain
 
 import numpy as np
 from torch import Tensor
@@ -12,10 +11,10 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.groundstate.ansatz import is_exact
 from torchpeps.groundstate.checkpoint import Checkpoint
-from torchpeps.groundstate.descent import Descent
+from torchpeps.groundstate.descent import Descent, Stage
+from torchpeps.groundstate.landscape import Landscape
 from torchpeps.groundstate.pitch import best_pitch
 from torchpeps.groundstate.plan import Plan
-from torchpeps.groundstate.shortcuts import head_start, shortcuts
 from torchpeps.groundstate.simple_update import simple_update
 from torchpeps.groundstate.starts import (
     Start,
@@ -26,6 +25,8 @@ from torchpeps.groundstate.starts import (
 )
 from torchpeps.runtime.progress import Progress
 
+_TRIAL_TOLERANCE = 1e-3  # on the gradient; by then the energy tells two minima apart
+_PITCH_TOLERANCE = 3e-4  # on the gradient, while a spiral's pitch is optimised
 _MORE_ROUNDS = 3  # of starts; the lowest minimum of NiPS₃'s model draws one start in three
 _SAME_MINIMUM = 0.005  # of the gain over the product state
 
@@ -75,12 +76,14 @@ class Stages:
         plan, small = self.plan, self._trial_chi(D, chi)
         if plan.hopeless:
             start = perturbed_starts(plan.product_tensors, D, self.seed, everywhere=False)[0]
-            runs = [self._trial("final", f"D = {D}", start, small, math.inf)]
+            runs = [self._trial("final", "trial", start, small, math.inf)]
         else:
             tensors, runs = self._grown(D, chi)
-            if runs and small < chi and not plan.landscape.symmetric:
-                runs.append(self._head_start(runs[-1], small))
-            runs.append(self._final(runs[-1] if runs else tensors, small, chi))
+            if "head start" in self.saved.runs:  # a stage of checkpoints of format version 2
+                runs.append(self.saved.runs["head start"])
+            final = self._heir(f"chi{chi}", runs[-1] if runs else tensors, chi)
+            stage = Stage(chi, self.tolerance, self.max_steps, guide=small if small < chi else None)
+            runs.append(self._descend(final, plan.landscape, stage, f"chi = {chi}"))
         self.saved.save(force=True)
         return runs
 
@@ -98,7 +101,7 @@ class Stages:
             return best.tensors, [best]
         if plan.initial is None:
             energy, sizes = plan.product.energy, range(2 + len(self._evolved), D + 1)
-        elif (plan.outgrown and D > 1) or not uses_all_bond_states(padded(tensors, D)):
+        elif (plan.extra_symmetry and D > 1) or not uses_all_bond_states(padded(tensors, D)):
             small = self._trial_chi(tensors.shape[-1], chi)
             energy = plan.landscape.energy_at(tensors, small, tolerance=defaults.EXACT_GAIN / 10)
             sizes = range(D, D + 1)
@@ -114,7 +117,7 @@ class Stages:
             self._evolved.append(simple_update(plan.landscape, plan.bases[:, 0], D))
             starts = self._fresh_starts(smaller, self.seed)
         else:
-            starts = perturbed_starts(smaller, D, self.seed, plan.outgrown)
+            starts = perturbed_starts(smaller, D, self.seed, plan.extra_symmetry)
         if turning := len(self.pitch_directions) > 0:  # a better pitch may yet beat the rival
             rival = math.inf
         runs = self._trials(f"D{D}-", starts, small, rival)
@@ -123,14 +126,14 @@ class Stages:
             if (
                 lowest > rival
                 or second - lowest
-                <= _SAME_MINIMUM * abs(plan.product.energy - lowest) + defaults.TRIAL_TOLERANCE**2
+                <= _SAME_MINIMUM * abs(plan.product.energy - lowest) + _TRIAL_TOLERANCE**2
             ):
                 break
             runs += self._trials(f"D{D}-{n}-", self._fresh_starts(smaller, -n), small, lowest)
         best = _lowest(runs)
         # Round an exact product state the energy is too flat for a descent to arrive.
         eigenstate = plan.variance < defaults.EXACT_GAIN**2
-        if eigenstate and best.energy > plan.product.energy - defaults.TRIAL_TOLERANCE**2:
+        if eigenstate and best.energy > plan.product.energy - _TRIAL_TOLERANCE**2:
             self._best = None
         elif turning and best.point.converged:
             relax = partial(self._at_pitch, small)
@@ -145,43 +148,23 @@ class Stages:
         runs: list[Descent] = []
         for n, start in enumerate(starts):
             rival = min([rival, *(run.energy for run in runs if run.point.converged)])
-            title = f"D = {start.tensors.shape[-1]}, trial {n + 1}"
-            runs.append(self._trial(f"{name}{n}", title, start, chi, rival))
+            runs.append(self._trial(f"{name}{n}", f"trial {n + 1}", start, chi, rival))
         return runs
 
     def _trial(self, name: str, title: str, start: Start, chi: int, rival: float) -> Descent:
         landscape = self.plan.landscape._replace(free=start.free)
         run = self._run(name, lambda: Descent.begin(landscape, start.tensors, chi))
-        tolerance = max(self.tolerance, defaults.TRIAL_TOLERANCE)
-        limit = min(defaults.TRIAL_STEPS, self.max_steps)
-        return self._descend(
-            run, run.descend(landscape, chi, tolerance, limit, rival), title, limit
-        )
+        stage = self._short_stage(chi, _TRIAL_TOLERANCE)._replace(rival=rival)
+        return self._descend(run, landscape, stage, title)
 
     def _at_pitch(self, chi: int, number: int, plan: Plan, before: Descent) -> Descent:
-        D, landscape = before.tensors.shape[-1], plan.landscape
-        begin = partial(Descent.begin, landscape, before.tensors, chi, before)
-        run = self._run(f"D{D}-pitch{number}", begin)
-        tolerance = max(self.tolerance, defaults.PITCH_TOLERANCE)
-        limit = min(defaults.TRIAL_STEPS, self.max_steps)
-        steps = run.descend(landscape, chi, tolerance, limit)
-        return self._descend(run, steps, f"D = {D}, pitch {number + 1}", limit)
+        begin = partial(Descent.begin, plan.landscape, before.tensors, chi, before)
+        run = self._run(f"D{before.tensors.shape[-1]}-pitch{number}", begin)
+        stage = self._short_stage(chi, _PITCH_TOLERANCE)
+        return self._descend(run, plan.landscape, stage, f"pitch {number + 1}")
 
-    def _head_start(self, trial: Descent, chi: int) -> Descent:
-        run = self._heir("head start", trial, chi)
-        limit = min(defaults.HEAD_START_STEPS, self.max_steps)
-        steps = head_start(run, self.plan.landscape, chi, self.tolerance, limit)
-        return self._descend(run, steps, f"D = {run.tensors.shape[-1]}, chi = {chi}", limit)
-
-    def _final(self, before: Descent | Tensor, small: int, chi: int) -> Descent:
-        run = self._heir(f"chi{chi}", before, chi)
-        landscape, goal = self.plan.landscape, (self.tolerance, self.max_steps)
-        guides = [small] * (small < chi) + [chi // 2] * (chi // 2 > 1.4 * small)
-        steps = chain(
-            shortcuts(run, landscape, chi, guides, *goal), run.descend(landscape, chi, *goal)
-        )
-        title = f"D = {run.tensors.shape[-1]}, chi = {chi}"
-        return self._descend(run, steps, title, self.max_steps)
+    def _short_stage(self, chi: int, tolerance: float) -> Stage:
+        return Stage(chi, max(self.tolerance, tolerance), min(defaults.TRIAL_STEPS, self.max_steps))
 
     def _heir(self, name: str, before: Descent | Tensor, chi: int) -> Descent:
         """A run that inherits the tensors of the one before, and what that one has learnt."""
@@ -195,10 +178,11 @@ class Stages:
             self.saved.runs[self.prefix + name] = begin()
         return self.saved.runs[self.prefix + name]
 
-    def _descend(self, run: Descent, steps: Iterator[None], title: str, limit: int) -> Descent:
-        show = self.progress if run.tensors.shape[-1] > 1 else False
-        with Progress(self.prefix + title, limit, show, run.steps) as progress:
-            for _ in steps:
+    def _descend(self, run: Descent, landscape: Landscape, stage: Stage, title: str) -> Descent:
+        D = run.tensors.shape[-1]
+        title, show = f"{self.prefix}D = {D}, {title}", self.progress if D > 1 else False
+        with Progress(title, stage.limit, show, run.steps) as progress:
+            for _ in run.descend(landscape, stage):
                 self.saved.save()
                 energy, slope = run.energy * self.scale, run.slope * self.scale
                 progress.advance(f"e = {energy:.9f}, gradient {slope:.0e}", run.steps)

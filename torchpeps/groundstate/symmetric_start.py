@@ -6,6 +6,8 @@ from torchpeps.groundstate.simple_update import simple_update
 from torchpeps.linalg.subspaces import svd
 from torchpeps.symmetry.search import find_charges
 
+_NEAR_SYMMETRY = 1e-3  # `symmetry=` projects a start that is this close
+
 
 def keeping(group: str, plan: Plan, D: int) -> Plan:
     """With neutral tensors of this D as `initial`, and a landscape that they cannot leave.
@@ -23,7 +25,7 @@ def keeping(group: str, plan: Plan, D: int) -> Plan:
             f"the product state at the start breaks it, or D = {D} splits a multiplet. Pass a "
             "symmetric product state as initial, or try another D"
         )
-    for tolerance in defaults.EXACT_SYMMETRY, defaults.NEAR_SYMMETRY:
+    for tolerance in defaults.EXACT_SYMMETRY, _NEAR_SYMMETRY:
         if charges := find_charges(
             start, landscape.cell, landscape.terms.local, (group,), tolerance
         ):

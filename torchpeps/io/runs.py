@@ -42,9 +42,16 @@ def claim(folder: Path, parameters: Mapping[str, Any]) -> None:
     elif not manifest.exists():
         raise AnotherRun(f"{folder} holds results, but no {manifest.name} that says whose")
     else:
-        with complete(manifest):
-            stored = dict(json.loads(manifest.read_bytes()))
-        require_same(folder, stored, parameters)
+        require_same(folder, parameters_of(folder), parameters)
+
+
+def parameters_of(folder: File) -> dict[str, Any]:
+    """Those of the results that a folder holds, if it holds any."""
+    manifest = Path(folder) / "parameters.json"
+    if not (manifest.exists() and any(manifest.parent.glob("*.npz"))):
+        return {}
+    with complete(manifest):
+        return dict(json.loads(manifest.read_bytes()))
 
 
 @contextmanager

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+Blocks = list[Tensor]  # for each sector, a matrix with one vector in each column
+
 
 def svd(matrix: Tensor, full_matrices: bool = False) -> tuple[Tensor, Tensor, Tensor]:
     """On CUDA with the driver that torch's manual names for ill-conditioned matrices."""
@@ -20,6 +22,17 @@ def product(first: Tensor, second: Tensor) -> Tensor:
 def hermitian(matrices: Tensor) -> Tensor:
     """That part of them."""
     return (matrices + matrices.mH) / 2
+
+
+def overlaps(first: Tensor, second: Tensor) -> Tensor:
+    """The real part of each column's scalar product with its partner."""
+    return (first.conj() * second).sum(0).real
+
+
+def whitening(n: Tensor, floor: float) -> Tensor:
+    """A basis in which N is 1, for the span of its eigenvalues above `floor`."""
+    weights, basis = torch.linalg.eigh(hermitian(n))
+    return basis[:, weights > floor] / weights[weights > floor].sqrt()
 
 
 def dots(first: Tensor, second: Tensor) -> Tensor:

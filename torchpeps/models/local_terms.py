@@ -17,6 +17,10 @@ from torchpeps.geometry.grid import Cell, Position
 from torchpeps.geometry.shapes import BOND, PLAQUETTE, SITE, Places, placements, window_places
 from torchpeps.models.pairs import Pair, PairCouplings, factorised
 
+_SHARED_WINDOW_MAX_d = 4  # up to here bonds join the plaquette's window, if there is one
+_LARGEST_WINDOW = 9**4  # states; the matrix of a larger one is never formed, even sparsely
+_DENSE_EIGENVALUES = 300  # beyond this size Lanczos is faster
+
 Matrix = Any  # a sparse array of SciPy
 Key = tuple[Places, int]  # a term's sites, seen from the first, and the label that the first has
 _FLIP = np.diag([1, 1, -1])  # of the stack
@@ -111,7 +115,7 @@ class LocalTerms:
         For large ones each further operator there costs more than a window of its own.
         """
         short = [self.short]
-        if self.d > defaults.SHARED_WINDOW_MAX_d:
+        if self.d > _SHARED_WINDOW_MAX_d:
             short = [self.within(SITE, BOND), self.within(PLAQUETTE)]
         found = [*short, self.within(shapes.ROW), self.within(shapes.BLOCK)]
         return [group for group in found if group.matrices] or [self]
@@ -188,7 +192,7 @@ class LocalTerms:
         digits, digest = 12 - math.floor(math.log10(self.scale) + 1e-9), hashlib.sha256()
         if (
             len(self.short.matrices) == len(self.matrices | self.decoupled)
-            and self.d**self.size <= defaults.LARGEST_WINDOW
+            and self.d**self.size <= _LARGEST_WINDOW
         ):
             for parts in self.windows(self.cell):
                 matrix = _rounded(summed(parts, self.d, range(self.size)), digits)
@@ -258,14 +262,12 @@ def summed(parts: list[Part], d: int, legs: Sequence[int]) -> Matrix:
 def _bounds(parts: list[Part], d: int) -> tuple[float, float]:
     """The extreme eigenvalues of a window's sum or, where that is too large, its parts' sums."""
     legs = sorted({leg for part in parts for leg in part.legs})
-    if len(parts) > 1 and d ** len(legs) > defaults.LARGEST_WINDOW:
+    if len(parts) > 1 and d ** len(legs) > _LARGEST_WINDOW:
         low, high = np.sum([_bounds([part], d) for part in parts], axis=0).tolist()
         return low, high
     matrix = summed(parts, d, legs)
-    if matrix.shape[0] <= defaults.DENSE_EIGENVALUES or not matrix.count_nonzero():
-        values = np.linalg.eigvalsh(
-            matrix[: defaults.DENSE_EIGENVALUES, : defaults.DENSE_EIGENVALUES].toarray()
-        )
+    if matrix.shape[0] <= _DENSE_EIGENVALUES or not matrix.count_nonzero():
+        values = np.linalg.eigvalsh(matrix[:_DENSE_EIGENVALUES, :_DENSE_EIGENVALUES].toarray())
         return float(values[0]), float(values[-1])
     from scipy.sparse.linalg import eigsh  # slow to import
 

@@ -18,11 +18,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, baddbmm, bmm
 
-from torchpeps import defaults
 from torchpeps.contraction.diagrams import Absorption, as_matrix
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.projectors import ROUND_TRIP, RoundTrip
 from torchpeps.linalg.subspaces import dots
+
+_CLOSE_VALUES = 0.1  # singular vectors with a smaller relative gap are no firm gauge for a gradient
 
 
 class _Halfway(NamedTuple):
@@ -217,5 +218,5 @@ def _turns(weights: Tensor) -> Tensor:
     values = weights**4 + (weights == 0)
     sums = values[:, :, None] + values[:, None]
     gaps = (values[:, :, None] - values[:, None]) / sums
-    unitary = gaps / (gaps**2 + defaults.CLOSE_VALUES**2)
+    unitary = gaps / (gaps**2 + _CLOSE_VALUES**2)
     return torch.stack([unitary + 1, unitary - 1]) / (2 * sums)

@@ -15,6 +15,8 @@ from torchpeps.linalg.krylov import LinearMap, gmres
 from torchpeps.response.linear_step import Layer, LinearStep
 from torchpeps.response.plane_wave import Wave
 
+_GMRES_STEPS = 300
+
 
 @dataclass
 class Tally:
@@ -27,7 +29,7 @@ class Tally:
         self, step: LinearMap, source: Tensor, tolerance: float, contracting: bool = False
     ) -> Tensor:
         """The rows x = step(x) + source, by GMRES."""
-        limits = defaults.GMRES_RESTART, defaults.GMRES_STEPS
+        limits = defaults.GMRES_RESTART, _GMRES_STEPS
         solution = gmres(step, source, tolerance, *limits, contracting)
         self.steps += solution.steps
         self.converged &= solution.converged

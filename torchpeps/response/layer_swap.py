@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchpeps import defaults
 from torchpeps.contraction.fixed_point import Fields, FixedPoint
 from torchpeps.geometry.grid import RIGHT, UP
 from torchpeps.linalg.subspaces import polar, seeded_normal
 from torchpeps.response.linear_step import LinearStep
+
+_SWAP_STEPS = 1000  # of the search for the basis that exchanges ket and bra
+_SWAP_TOLERANCE = 1e-9
 
 
 class LayerSwap:
@@ -28,7 +30,7 @@ class LayerSwap:
         corner, edge = (image[:, 0] for image in self(background)[:2])
         weights = point.edge_weights()
         self.holds = all(
-            (image - tensor).norm() < defaults.SWAP_TOLERANCE * tensor.norm()
+            (image - tensor).norm() < _SWAP_TOLERANCE * tensor.norm()
             for image, tensor in (
                 (corner, point.corner),
                 (weights * edge, weights * point.edge),
@@ -72,7 +74,7 @@ def _basis(point: FixedPoint) -> Tensor:
     """The unitary that takes the swapped right projectors back to themselves."""
     swapped = _swap_layers(point.neighbour(point.down, 1, RIGHT)).flatten(1, 2).mH
     basis = seeded_normal(point.corner.shape, point.corner, seed=0)
-    for _ in range(defaults.SWAP_STEPS):
+    for _ in range(_SWAP_STEPS):
         carried = point.neighbour(basis, 0, UP) @ point.right.flatten(2)
         before, basis = basis, swapped @ carried.view(swapped.mT.shape)
         basis = basis / torch.linalg.matrix_norm(basis, keepdim=True).clamp_min(1e-300)

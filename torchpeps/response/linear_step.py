@@ -22,13 +22,14 @@ from typing import Literal, Self
 import torch
 from torch import Tensor
 
-from torchpeps import defaults
 from torchpeps.contraction.diagrams import Growth, channels, double_layer, grow
 from torchpeps.contraction.fixed_point import Fields, FixedPoint
 from torchpeps.geometry.grid import DOWN, DOWN_RIGHT, HERE, LEFT, UP, UP_LEFT
 from torchpeps.linalg.subspaces import dots
 from torchpeps.response.plane_wave import Wave
 from torchpeps.runtime.memory import cache_block
+
+_FUSED_LAYER_MAX_D = 4  # up to here the inner loop is faster with ket and bra as one matrix
 
 Layer = Literal["ket", "bra"]
 
@@ -45,7 +46,7 @@ class LinearStep(ABC):
         self.point, self.frozen = point, frozen
         self._left_projector = point.neighbour(point.down, 1)
         self._layer = None
-        if point.ket.shape[-1] <= defaults.FUSED_LAYER_MAX_D:
+        if point.ket.shape[-1] <= _FUSED_LAYER_MAX_D:
             self._layer = double_layer(point.ket, point.bra).permute(0, 4, 3, 1, 2).contiguous()
         frames = map(self._plain_growth, *self._surroundings(point.ket, point.bra))
         self.grown = Growth(*map(torch.stack, zip(*frames, strict=True)))

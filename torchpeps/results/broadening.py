@@ -13,6 +13,9 @@ from torchpeps import defaults
 from torchpeps.results.curves import StructureFactor, line
 from torchpeps.runtime.checks import Array, as_tensor, one_of, positive_integer
 
+_BINS_IN_A_LINE = 16  # in its half width; the intensity then errs by under 1e-3
+_VISIBLE_WEIGHT = 0.01  # of a typical momentum's brightest pole
+
 
 class Broadening(NamedTuple):
     """What is None follows from the poles."""
@@ -90,7 +93,7 @@ class Broadening(NamedTuple):
         """With what was left open chosen for these poles [momentum, pole]."""
         if self.omega is None:
             most, places = weights.max(1, keepdim=True)
-            seen = most >= defaults.VISIBLE_WEIGHT * most.median()  # not at the Γ of a magnet
+            seen = most >= _VISIBLE_WEIGHT * most.median()  # not at the Γ of a magnet
             brightest = energies.nan_to_num().gather(1, places)[seen]
             top = 2 * max(float(brightest.max()), scale / 10)  # a band at zero needs a range too
             omega = _grid(0, top, self.points, weights)
@@ -110,7 +113,7 @@ class Lines(NamedTuple):
         energies, weights = energies.nan_to_num(), weights.where(~energies.isnan(), 0)
         if len(self.omega) == 1:
             return (line(self.omega - energies, *self[:2]) * weights).sum(1, keepdim=True)
-        step, rows = self.width / defaults.BINS_IN_A_LINE, []
+        step, rows = self.width / _BINS_IN_A_LINE, []
         for places, sizes in zip(energies / step, weights, strict=True):
             bins, inverse = torch.cat([places.floor(), places.floor() + 1]).unique(
                 return_inverse=True

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpeps.geometry.momenta import Reciprocal
 from torchpeps.io import archive
+from torchpeps.results.levels import ErrorShares
 from torchpeps.results.records import title_of, write_csv, write_fields
 from torchpeps.runtime.text import literal
 
@@ -26,7 +27,7 @@ class _Curve:
     Attributes:
         momenta: [point, 2], or [point, 3] for stacked layers.
         labels: the names of the path's corners, by point.
-        errors: from finite χ, shaped as `energies`.
+        errors: those of the levels, shaped as `energies`.
         converged_at: for each point; `converged` is all of them.
         parameters: the state, model and settings, and the χ used.
     """
@@ -87,7 +88,7 @@ class _Curve:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Dispersion(_Curve):
+class Dispersion(_Curve, ErrorShares):
     """The lowest levels: `energies` is [point], or [point, level] if `n` was given."""
 
     kind = "dispersion"

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpeps.results.curves import Dispersion
+from torchpeps.results.levels import SHARES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,16 +26,19 @@ class Ladder(Dispersion):
     rung_parameters: list[dict[str, Any]]
 
     @staticmethod
-    def of(curves: list[Dispersion], errors: Tensor) -> "Ladder":
-        """From dispersions by ascending D."""
-        top, shape = curves[-1], (-1, *[1] * (errors.ndim - 1))
+    def of(curves: list[Dispersion], from_D: Tensor | None) -> "Ladder":
+        """From dispersions by ascending D, and the error from D unless the last one holds it."""
+        top, shape = curves[-1], (-1, *[1] * (curves[-1].errors.ndim - 1))
+        errors, shares = top.errors, {name: getattr(top, name) for name in SHARES}
+        if from_D is not None:
+            errors, shares["errors_from_D"] = errors.nan_to_num() + from_D, from_D
         rungs = [
             torch.stack([x.energies, x.errors, x.converged_at.view(shape).expand_as(errors)])
             for x in curves
         ]
         parameters = top.parameters | {"D": [curve.parameters["D"] for curve in curves]}
         shared = top.momenta, top.labels, top.energies, errors, top.converged_at, parameters
-        return Ladder(*shared, torch.stack(rungs), [curve.parameters for curve in curves])
+        return Ladder(*shared, torch.stack(rungs), [curve.parameters for curve in curves], **shares)
 
     @property
     def by_D(self) -> dict[int, Dispersion]:

@@ -1,6 +1,6 @@
 """The levels at one momentum."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,45 @@ from torchpeps.runtime.checks import Array, as_tensor
 from torchpeps.spins import multiplicity, on_factor, site_operator
 
 
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ErrorShares:
+    """The four shares whose sum is `errors`. They are None in files from before format version 3.
+
+    Attributes:
+        errors_from_chi: from the finite environment, and from the solvers' tolerances.
+        errors_from_D: from the finite bond dimension, where that is known: for a `Ladder`, and on a
+            product state. Elsewhere it is zero, and `errors` leaves this error out.
+        errors_from_interpolation: for a `Zone` or an interpolated path.
+        errors_from_decoupling: from terms that are too long for the contraction, and act as a mean
+            field with its fluctuations.
+    """
+
+    errors_from_chi: Tensor | None = None
+    errors_from_D: Tensor | None = None
+    errors_from_interpolation: Tensor | None = None
+    errors_from_decoupling: Tensor | None = None
+
+
+SHARES = [share.name for share in fields(ErrorShares)]
+
+
+def error_shares(
+    chi: Tensor,
+    D: Tensor | float = 0.0,
+    interpolation: Tensor | float = 0.0,
+    decoupling: Tensor | float = 0.0,
+) -> dict[str, Any]:
+    """The fields of `ErrorShares`, and their sum as `errors`."""
+    shares = [torch.zeros_like(chi) + x for x in (chi, D, interpolation, decoupling)]
+    return dict(zip(SHARES, shares, strict=True), errors=torch.stack(shares).sum(0))
+
+
 @dataclass(frozen=True, repr=False, eq=False)
-class Levels:
+class Levels(ErrorShares):
     """Excitation energies in ascending order. A level that χ is too small to find is NaN.
 
     Attributes:
-        errors: each level's error from finite χ. It leaves out the error from finite D.
+        errors: each level's error, whose shares are the `errors_from_…` of `ErrorShares`.
         tensors: each level's B, shaped as the state's tensor and normalised with N_q. A larger cell
             has an axis for its sites after that for the levels. On an exact product state at D > 1
             it is only the part that changes a single site.

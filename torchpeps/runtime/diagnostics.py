@@ -30,7 +30,7 @@ class Warner:
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's line, however deep in this package or in torch the cause lies."""
     frame, level = inspect.currentframe(), 1
-    inner = "torchpeps", "torch", "functools"
+    inner = "torchpeps", "torch", "functools", "contextlib"
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in inner:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import torch
 
-from torchpeps import defaults
 from torchpeps.runtime import slurm
+
+_ASSUMED_MEMORY = 8e9  # where the system does not tell
 
 # For each version of control groups: its line, its folder, its limit, its use, and its cache.
 _CONTROL_GROUPS = [
@@ -42,7 +43,7 @@ def _free_on_host(root: Path) -> float:
         return 1024 * available
     if hasattr(os, "sysconf"):
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
-    return defaults.ASSUMED_MEMORY
+    return _ASSUMED_MEMORY
 
 
 def _free_in_job(root: Path) -> Iterator[int]:

@@ -11,6 +11,9 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.runtime.machine import free_memory
 
+_CACHE_BYTES = 4_000_000
+_GPU_BLOCK_BYTES = 2**30
+
 
 def cache_block(entries: int, like: Tensor) -> int:
     """How many items, each with this many entries, to contract at once.
@@ -22,7 +25,7 @@ def cache_block(entries: int, like: Tensor) -> int:
 
 
 def block_bytes(device: torch.device) -> int:
-    return defaults.CACHE_BYTES if device.type == "cpu" else defaults.GPU_BLOCK_BYTES
+    return _CACHE_BYTES if device.type == "cpu" else _GPU_BLOCK_BYTES
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -8,7 +8,7 @@ from typing import Self
 
 from tqdm import tqdm
 
-from torchpeps import defaults
+_LOG_SECONDS = 10
 
 logger = logging.getLogger("torchpeps")
 
@@ -33,7 +33,7 @@ class Progress:
         self._bar.set_postfix_str(status, refresh=False)
         self._bar.update(done - self._done)
         self._done, now = done, time.monotonic()
-        due = now - self._logged >= defaults.LOG_SECONDS or done == self._total
+        due = now - self._logged >= _LOG_SECONDS or done == self._total
         if due and not self._drawn and not self._silent:
             left = (now - self._start) * (self._total - done) / max(done - self._first, 1)
             remaining = tqdm.format_interval(left)

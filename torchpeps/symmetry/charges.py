@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchpeps import defaults
 from torchpeps.geometry.grid import rotate
 from torchpeps.linalg.subspaces import seeded_normal
+
+_BROKEN_SYMMETRY = 1e-7  # an environment that conserves the charge less well has broken it
 
 
 class Charges(NamedTuple):
@@ -42,7 +43,7 @@ class Charges(NamedTuple):
         tensors = seeded_normal(like.shape, like, seed=0)
         first = function(self.applied(self.table, tensors))
         miss = first - self.applied(self.table, function(tensors))
-        return bool(miss.norm() <= defaults.BROKEN_SYMMETRY * first.norm())
+        return bool(miss.norm() <= _BROKEN_SYMMETRY * first.norm())
 
 
 def in_bases(tensors: Tensor, spins: Tensor, bonds: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from torchpeps.models.local_terms import LocalTerms
 from torchpeps.runtime.checks import one_of
 from torchpeps.symmetry.charges import Charges, entry_charges, in_bases
 
+_MOST_GENERATORS = 300  # one-site operators of a cell; with more, no symmetry is sought
 GROUPS = "U(1)", "Z2"
 _ALTERNATIONS = (1, 1), (-1, -1), (-1, 1), (1, -1)  # a generator's sign one site right, and one up
 
@@ -34,7 +35,7 @@ def find_charges(
     tolerance: float = defaults.EXACT_SYMMETRY,
 ) -> Charges | None:
     """The first of these groups that both have, on tensors [site, ...] of norm 1."""
-    if len(cell) * terms.d**2 > defaults.MOST_GENERATORS:
+    if len(cell) * terms.d**2 > _MOST_GENERATORS:
         return None
     on_host = tensors.detach().cpu()
     alternations = _ALTERNATIONS if "U(1)" in groups else ()
@@ -46,6 +47,13 @@ def find_charges(
         return None
     spins, bonds, table = (x.to(tensors.device) for x in found[1:4])
     return found._replace(spins=spins, bonds=bonds, table=table)
+
+
+def symmetry_generators(terms: LocalTerms, cell: Cell) -> Tensor:
+    """Operators [generator, site, S, s] of the terms' continuous one-site symmetries."""
+    like = torch.zeros((0, len(cell), terms.d, terms.d), dtype=torch.complex128, device="cpu")
+    alternations = _ALTERNATIONS * (len(cell) * terms.d**2 <= _MOST_GENERATORS)
+    return torch.cat([like, *(_generators_of(terms, cell, signs, like) for signs in alternations)])
 
 
 def _rotation(
@@ -131,7 +139,7 @@ def _parity(tensors: Tensor, cell: Cell, terms: LocalTerms, tolerance: float) ->
     for k, leg in enumerate(legs):
         equations[rows, sites * d + bond_of[k * sites + site] * D + leg] ^= 1
     solutions = _null_space_mod_2(equations)
-    for choice in islice(product((0, 1), repeat=len(solutions)), 1, defaults.MOST_GENERATORS):
+    for choice in islice(product((0, 1), repeat=len(solutions)), 1, _MOST_GENERATORS):
         odd = torch.from_numpy(np.array(choice) @ solutions % 2).double()
         on_spins, on_bonds = odd[: sites * d].view(sites, d), odd[sites * d :].view(-1, D)
         unitaries = (spins * (1 - 2 * on_spins[:, None]) @ spins.mH).numpy()

@@ -13,40 +13,42 @@ from torchpeps.excitations.product_states import PaddedProduct
 from torchpeps.excitations.tangent_space import TangentSpace
 from torchpeps.results.levels import Levels
 
+_INTERPOLATION_MARGIN = 2  # on what the momenta that were left out of the fit have shown
+_BRIGHT_WEIGHT = 0.05  # of the weight of all one-site operators
+
 
 def points_to_test(fit: Interpolant) -> np.ndarray:
     """Some of the finer scheme's. On a grid, where the last change was largest, and typical."""
     new = fit.series.finer.points[len(fit.scheme.points) :]
     if isinstance(fit.scheme, Leg):
         return new
-    new = reduced(new, fit.subject.operations)[0]
+    new = reduced(new, fit.context.operations)[0]
     order = np.argsort([-float(fit.last_change(k[None]).norm()) for k in new])
     chosen = new[np.unique(order[[0, min(1, len(order) - 1), len(order) // 2]])]
-    return np.concatenate([chosen, -chosen]) if fit.subject.two_sided else chosen
+    return np.concatenate([chosen, -chosen]) if fit.context.two_sided else chosen
 
 
-def tested(
+def measure_quality(
     fit: Interpolant, points: np.ndarray, nodes: Tensor, product: PaddedProduct | None
-) -> Interpolant:
-    """With its `quality`, from the true matrices at one node for each class of these points."""
-    subject, tolerance = fit.subject, fit.subject.parameters["interpolation"] * fit.scale
-    true = Table(fit.origin.point, subject.operations, points, nodes).summed(np.eye(len(points)))
-    both = (fit.with_quality(fit.quality._replace(rational=x)) for x in (False, True))
-    fit = min(both, key=lambda one: float((true - one.matrices(points)).norm()))
+) -> None:
+    """Set its `quality`, from the true matrices at one node for each class of these points."""
+    context, tolerance = fit.context, fit.context.parameters["interpolation"] * fit.context.scale
+    true = Table(fit.context.base.point, context.operations, points, nodes).summed(
+        np.eye(len(points))
+    )
     bases = [_scaled_basis(fit, k).to(true) for k in points.tolist()]
     scaled, misses, changes = (
         torch.stack([basis.mH @ x[:2] @ basis for basis, x in zip(bases, matrices, strict=True)])
         for matrices in (true, true - fit.matrices(points), fit.last_change(points))
     )
     miss, change = (float(torch.linalg.matrix_norm(x[:, 0], 2).max()) for x in (misses, changes))
-    noise = _floor(scaled[:, 1], defaults.INTERPOLATION_MARGIN * misses[:, 1])
-    quality = fit.quality._replace(noise=noise, lag=miss / max(change, miss, 1e-300))
-    fit = fit.with_quality(quality)
+    noise = _floor(scaled[:, 1], _INTERPOLATION_MARGIN * misses[:, 1])
+    fit.quality = fit.quality._replace(noise=noise, lag=miss / max(change, miss, 1e-300))
 
-    distinct = np.unique(reduced(points, subject.operations)[1], return_index=True)[1]
-    exact, error, from_D, passed = fit.exact_at(points, true), 0.0, 0.0, True
+    distinct = np.unique(reduced(points, context.operations)[1], return_index=True)[1]
+    exact, error, from_D, passed = fit.solver_with(points, true), 0.0, 0.0, True
     for kx, ky in points[distinct].tolist():
-        q = subject.geometry.from_tensors((kx, ky))
+        q = context.geometry.from_tensors((kx, ky))
         truth = exact.spectrum(q)
         distances, errors = _distances(truth, fit.solver.spectrum(q))
         # What χ leaves open, as where a level meets the norm cut, no finer scheme settles.
@@ -57,35 +59,14 @@ def tested(
             from_D = max(
                 from_D, float(product.errors((kx, ky), truth.amplitudes).nan_to_num().max())
             )
-    fit.quality = quality._replace(error=error, error_from_D=from_D * fit.scale, passed=passed)
-    return fit
-
-
-def dip(fit: Interpolant) -> np.ndarray | None:
-    """A momentum of a leg at which N is far more negative than at any node, if there is one.
-
-    Near a Goldstone point N has small eigenvalues, which a miss that passed elsewhere can exceed.
-    """
-
-    def least(k: np.ndarray) -> float:
-        basis, n = _scaled_basis(fit, k.tolist()), fit.matrices(k[None])[0, 1]
-        return float(torch.linalg.eigvalsh(basis.to(n).mH @ n @ basis.to(n))[0])
-
-    def lowest(momenta: np.ndarray) -> tuple[float, np.ndarray]:
-        return min(((least(k), k) for k in momenta), key=lambda pair: pair[0])
-
-    line = fit.scheme.elsewhere
-    distinct = np.unique(reduced(line, fit.subject.operations)[1], return_index=True)[1]
-    value, k = lowest(line[np.sort(distinct)[:: len(distinct) // defaults.SCANNED_MOMENTA + 1]])
-    rounding = defaults.NORM_RESOLUTION
-    if value > -rounding or value > defaults.INTERPOLATION_MARGIN * lowest(fit.scheme.points)[0]:
-        return None
-    return k
+    fit.quality = fit.quality._replace(
+        error=error, error_from_D=from_D * fit.context.scale, passed=passed
+    )
 
 
 def _scaled_basis(fit: Interpolant, k: list[float]) -> Tensor:
     """That in which levels are solved, padded with zeros to one size."""
-    basis = torch.cat(TangentSpace(fit.origin, (k[0], k[1])).bases, dim=1)
+    basis = torch.cat(TangentSpace(fit.context.base, (k[0], k[1])).bases, dim=1)
     return torch.nn.functional.pad(basis, (0, len(basis) - basis.shape[1]))
 
 
@@ -102,6 +83,6 @@ def _distances(truth: Levels, found: Levels) -> tuple[Tensor, Tensor]:
     weights = truth.amplitudes.abs().square().flatten(1).sum(1).nan_to_num()
     distances = (truth.energies[:, None] - found.energies).abs().nan_to_num(torch.inf, torch.inf)
     nearest = torch.cat([distances[:1, 0], distances[1:].amin(1)])
-    wanted = weights > defaults.BRIGHT_WEIGHT * weights.sum()
+    wanted = weights > _BRIGHT_WEIGHT * weights.sum()
     wanted[0] = ~truth.energies[0].isnan()
     return nearest[wanted], truth.errors[wanted]

@@ -15,6 +15,7 @@ from torchpeps.geometry.grid import Cell, from_frame, mirror, rotate
 from torchpeps.linalg.subspaces import seeded_normal
 from torchpeps.response.channel_sums import Tally
 
+_POINT_SYMMETRY = 1e-8  # a larger relative change of a product with H_q breaks a symmetry
 _STEPS = 3 * 5 * 2**30  # of a turn: momenta that are closer count as one
 
 
@@ -63,14 +64,14 @@ class Operation(NamedTuple):
 
 
 def find_operations(operators: EffectiveOperators) -> list[Operation]:
-    """Those that the tensors have as they stand and that H_q bears out, the identity first."""
+    """Those that the tensors have as they stand and that H_q has too, the identity first."""
     point, found = operators.point, dict[tuple[int, bool, bool], Operation]()
     tensors = point.ket[: len(point.cell)]
     for operation in _candidates(point.cell, point.symmetric):
         plain = operation[:2] == (0, False) and not tensors.is_complex()  # the model is real too
         same = (operation.on_tensors(tensors) - tensors).norm() < defaults.EXACT_SYMMETRY
         sure = not found or plain or point.symmetric
-        if operation[:3] not in found and same and (sure or _borne_out(operation, operators)):
+        if operation[:3] not in found and same and (sure or _holds_for_h(operation, operators)):
             found[operation[:3]] = operation
     return [x._replace(fold=fold) for fold in point.cell.folds() for x in found.values()]
 
@@ -108,7 +109,7 @@ def _candidates(cell: Cell, symmetric: bool) -> Iterator[Operation]:
                 yield operation._replace(sites=[site for _, site in pairs])
 
 
-def _borne_out(operation: Operation, operators: EffectiveOperators) -> bool:
+def _holds_for_h(operation: Operation, operators: EffectiveOperators) -> bool:
     """The model and the environment must have it too."""
     like = operators.point.ket[: len(operators.point.cell)].to(torch.complex128)
     k, tensors = np.array(defaults.GENERIC_MOMENTUM), seeded_normal(like.shape, like, seed=0)
@@ -119,4 +120,4 @@ def _borne_out(operation: Operation, operators: EffectiveOperators) -> bool:
 
     expected = operation.on_tensors(image(k, tensors))
     miss = image(operation.on_momenta(k), operation.on_tensors(tensors)) - expected
-    return bool(miss.norm() < defaults.POINT_SYMMETRY * expected.norm())
+    return bool(miss.norm() < _POINT_SYMMETRY * expected.norm())

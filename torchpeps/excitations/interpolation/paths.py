@@ -7,51 +7,52 @@ from typing import cast
 
 import numpy as np
 
-from torchpeps import defaults
-from torchpeps.excitations.interpolation.interpolant import Interpolant, Subject
+from torchpeps.excitations.interpolation.interpolant import FitContext, Interpolant
 from torchpeps.excitations.interpolation.operations import Operation, reverses
 from torchpeps.excitations.interpolation.refinement import Refinement
 from torchpeps.excitations.interpolation.schemes import Leg
 from torchpeps.geometry.momenta import Momentum
 from torchpeps.results.levels import Levels, trimmed
 
+_SHORT_LEG = 8  # a path with fewer momenta on a leg is solved point by point
+
 
 def along_legs(
     refinement: Refinement, branches: list[list[Momentum]], n: int | None, charge: int | None
 ) -> list[list[Levels]]:
     """The `n` lowest or all levels at the momenta of each branch."""
-    subject = refinement.subject
+    context = refinement.context
     legs: list[Leg] = []
     stretches = []
     for branch, momenta in enumerate(branches):
-        ks = np.unwrap([subject.geometry.on_tensors(q) for q in momenta], axis=0)
+        ks = np.unwrap([context.geometry.on_tensors(q) for q in momenta], axis=0)
         for first, last in _straight_stretches(ks):
-            stretches.append((branch, last, *_leg_for(ks[first : last + 1], legs, subject)))
+            stretches.append((branch, last, *_leg_for(ks[first : last + 1], legs, context)))
     found: list[list[Levels]] = [[] for _ in branches]
     fits = refinement.fitted(legs)
     for branch, last, number, operation in stretches:
         leg = cast(Leg, fits[number].scheme).image(operation.on_momenta)
-        fit = Interpolant(subject, leg, *fits[number].stored, fits[number].quality)
+        fit = Interpolant(context, leg, *fits[number].stored, fits[number].quality)
         momenta = branches[branch][len(found[branch]) : last + 1]
         found[branch] += [trimmed(fit.levels(q, charge, n)) for q in momenta]
     return found
 
 
-def _leg_for(momenta: np.ndarray, legs: list[Leg], subject: Subject) -> tuple[int, Operation]:
+def _leg_for(momenta: np.ndarray, legs: list[Leg], context: FitContext) -> tuple[int, Operation]:
     """The number of a leg, which is added if need be, and the symmetry that takes it there."""
-    for (number, leg), operation in product(enumerate(legs), subject.operations):
+    for (number, leg), operation in product(enumerate(legs), context.operations):
         if leg.image(operation.on_momenta).holds(momenta):
             return number, operation
-    turns = partial(reverses, subject.operations)
-    legs.append(Leg.between(momenta[[0, -1]], turns, subject.two_sided))
-    return len(legs) - 1, subject.operations[0]
+    turns = partial(reverses, context.operations)
+    legs.append(Leg.between(momenta[[0, -1]], turns, context.two_sided))
+    return len(legs) - 1, context.operations[0]
 
 
 def is_worth_it(branches: list[list[Momentum]], on_tensors: Callable[[Momentum], Momentum]) -> bool:
     """Whether the legs hold more momenta, on average, than they need nodes."""
     ks = np.unwrap([on_tensors(q) for q in branches[0]], axis=0)
     legs = list(_straight_stretches(ks))
-    return bool(legs) and len(ks) >= defaults.SHORT_LEG * len(legs)
+    return bool(legs) and len(ks) >= _SHORT_LEG * len(legs)
 
 
 def _straight_stretches(points: np.ndarray) -> Iterator[tuple[int, int]]:

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpeps import defaults
 from torchpeps.excitations.interpolation.operations import Operation, reduced
 from torchpeps.excitations.interpolation.schemes import Scheme
+
+_NOISE_GAIN = 50  # at most, from the nodes to any momentum; a zero of that denominator has no bound
 
 
 class Rational(NamedTuple):
@@ -22,7 +23,7 @@ class Rational(NamedTuple):
     def fitted(scheme: Scheme, samples: np.ndarray, operations: list[Operation]) -> "Rational":
         """To samples [point, entry] of the matrices, at these points and perhaps at more.
 
-        d is that of mean 1 with which the coarser scheme best foretells d·M. It is drawn toward a
+        d is that of mean 1 with which the coarser scheme best predicts d·M. It is drawn toward a
         constant just so far that it has no zero, which would be a pole that noise has made up.
         """
         points, coarser = scheme.points, scheme.coarser
@@ -37,7 +38,7 @@ class Rational(NamedTuple):
         for pull in np.logspace(-12, 0, 25) * max(costs[-1], 1e-100):
             values = axes @ (axes.sum(0) / (costs + pull))
             values /= values.mean()
-            if (abs(elsewhere) @ abs(values) < defaults.NOISE_GAIN * elsewhere @ values).all():
+            if (abs(elsewhere) @ abs(values) < _NOISE_GAIN * elsewhere @ values).all():
                 return Rational(scheme, values)
         return Rational.plain(scheme)
 

@@ -1,22 +1,24 @@
-"""Refining a scheme until it foretells the levels at momenta that it was not fitted to."""
+"""Refining a scheme until it predicts the levels at momenta that it was not fitted to."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 
 import numpy as np
 
+from torchpeps.excitations.chi_sequence import ChiSequence
 from torchpeps.excitations.interpolation.interpolant import (
+    FitContext,
     Interpolant,
     Quality,
-    Subject,
     rough_scheme,
 )
-from torchpeps.excitations.interpolation.left_out import dip, points_to_test, tested
+from torchpeps.excitations.interpolation.left_out import measure_quality, points_to_test
 from torchpeps.excitations.interpolation.nodes import Nodes
 from torchpeps.excitations.interpolation.operations import find_operations, reduced
 from torchpeps.excitations.interpolation.schemes import Leg, Scheme
-from torchpeps.excitations.solver import Solver
-from torchpeps.excitations.turns import Running
+from torchpeps.excitations.level_solver import Context
+from torchpeps.excitations.momentum_map import Running
 from torchpeps.runtime.progress import logger
 from torchpeps.runtime.torch_settings import own_arithmetic
 
@@ -25,23 +27,19 @@ class Refinement:
     """`tolerance` is on the lowest and on the bright levels, in units of the model's scale."""
 
     @own_arithmetic()
-    def __init__(self, solver: Solver, running: Running, tolerance: float) -> None:
-        tolerance = checked_tolerance(tolerance)
-        given = self._resolutions = solver.resolutions
-        own = {"tolerance": given.tolerance_for(tolerance), "interpolation": tolerance}
-        self._nodes = Nodes(given, solver.parameters, running, own["tolerance"])
+    def __init__(
+        self, chis: ChiSequence, context: Context, running: Running, tolerance: float
+    ) -> None:
+        self._chis, tolerance = chis, checked_tolerance(tolerance)
+        own = {"tolerance": chis.tolerance_for(tolerance), "interpolation": tolerance}
+        self._nodes = Nodes(chis, context, running, own["tolerance"])
         self._log = logger.debug if running.progress is False else logger.info
-        self._truncated = given.second not in (None, given.main)
-        self.subject = Subject(
-            given.origin,
-            given.second.point if given.second else None,
-            given.gauge,
-            find_operations(given.main),
-            solver.model,
-            solver.parameters | own,
-            given.scale,
-            [given.main.gradient_norm, given.gradient_norm],
-            given.decoupling,
+        self._truncated = chis.second not in (None, chis.main)
+        self.context = FitContext(
+            **vars(replace(context, parameters=context.parameters | own)),
+            second=chis.second.point if chis.second else None,
+            operations=find_operations(chis.main),
+            gradient_norms=[chis.main.gradient_norm, (chis.second or chis.main).gradient_norm],
         )
 
     @own_arithmetic()
@@ -55,7 +53,7 @@ class Refinement:
             for n, points in left_out.items():
                 true, fit = self._nodes.at(self._classes([points])), fits[n]
                 fit.quality = fit.quality._replace(solved=fit.quality.solved and true.converged)
-                fit = tested(fit, points, true.matrices, self._resolutions.padded_product)
+                measure_quality(fit, points, true.matrices, self._chis.padded_product)
                 self._log("%s: the interpolation misses by %.0e", fit.scheme, fit.quality.error)
                 pending[n] = fits[n].series.finer
                 if fit.quality.passed or fit.scheme.finest or self._fills_memory(fit):
@@ -66,35 +64,32 @@ class Refinement:
     def _fills_memory(self, fit: Interpolant) -> bool:
         """A finer scheme has up to twice the nodes, and holds each of them twice for a while."""
         taken = sum(matrices.nbytes for matrices in fit.stored if matrices is not None)
-        return 5 * taken > self._resolutions.main.memory
+        return 5 * taken > self._chis.main.memory
 
     def _classes(self, points: list[np.ndarray]) -> np.ndarray:
-        return reduced(np.concatenate(points), self.subject.operations)[0]
+        return reduced(np.concatenate(points), self.context.operations)[0]
 
     def _interpolants(self, schemes: list[Scheme]) -> list[Interpolant]:
         firsts = [self._classes([x.points]) for x in schemes]
-        seconds = [self._classes([rough_scheme(self.subject, x).points]) for x in schemes]
+        seconds = [self._classes([rough_scheme(self.context, x).points]) for x in schemes]
         confirming = np.concatenate(seconds) if self._truncated else np.zeros((0, 2))
         self._nodes.complete(np.concatenate(firsts), confirming)
         found = []
         for scheme, first, second in zip(schemes, firsts, seconds, strict=True):
             main, other = self._nodes.at(first), self._truncated and self._nodes.at(second, True)
-            quality = Quality(
-                solved=main.converged and (not other or other.converged), rational=True
-            )
+            solved = main.converged and (not other or other.converged)
+            quality = Quality(solved=solved, rational=self.context.base.point.chi > 1)
             matrices = main.matrices, other.matrices if other else None
-            found.append(Interpolant(self.subject, scheme, *matrices, quality))
+            found.append(Interpolant(self.context, scheme, *matrices, quality))
         return found
 
     def _completed(self, fit: Interpolant, finer: Scheme) -> Interpolant:
-        """The points that tested a leg are all that its finer scheme needs, unless N has a dip."""
-        while isinstance(finer, Leg):
-            found = self._interpolants([finer])[0]
-            fit = found.with_quality(fit.quality._replace(solved=found.quality.solved))
-            if finer.finest or not fit.quality.passed or (k := dip(fit)) is None:
-                break
-            finer = finer.through(k)
-        return fit
+        """The points that tested a leg are all that its finer scheme needs."""
+        if not isinstance(finer, Leg):
+            return fit
+        (found,) = self._interpolants([finer])
+        found.quality = fit.quality._replace(solved=found.quality.solved)
+        return found
 
 
 def checked_tolerance(tolerance: float) -> float:

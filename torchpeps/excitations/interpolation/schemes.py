@@ -11,7 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from torchpeps import defaults
+_FINEST_GRID = 8  # 48×48
+_MOST_PAIRS = 32  # of nodes on one leg of a path
 
 Denominator = Callable[[np.ndarray], np.ndarray]  # of `rational.py`, at momenta [k, 2]
 
@@ -24,7 +25,7 @@ class Grid:
 
     @property
     def finest(self) -> bool:
-        return self.level >= defaults.FINEST_GRID
+        return self.level >= _FINEST_GRID
 
     def finer(self, _: Denominator) -> "Grid":
         return Grid(self.level + 1)
@@ -113,7 +114,7 @@ class Leg:
 
     @property
     def finest(self) -> bool:
-        return len(self.angles) > defaults.MOST_PAIRS
+        return len(self.angles) > _MOST_PAIRS
 
     def finer(self, denominator: Denominator) -> "Leg":
         """With a pair where the error should peak: far from every node, and near a pole."""
@@ -145,10 +146,6 @@ class Leg:
         centre, ahead = symmetry(np.array([self.centre, np.add(self.centre, self.step)]))
         return replace(self, centre=tuple(centre), step=tuple(ahead - centre))
 
-    def through(self, k: np.ndarray) -> "Leg":
-        """With one more pair, at a momentum that it serves."""
-        return replace(self, angles=(*self.angles, abs(self._places(k[None])[1].item())))
-
     def holds(self, momenta: np.ndarray) -> bool:
         return bool(self._nearest(momenta)[0].max() < 1e-9)
 
@@ -169,7 +166,7 @@ class Leg:
 
     @cached_property
     def _choices(self) -> np.ndarray:
-        spread = np.sin(np.linspace(0, math.pi / 2, 10 * defaults.MOST_PAIRS + 1))
+        spread = np.sin(np.linspace(0, math.pi / 2, 10 * _MOST_PAIRS + 1))
         return 2 * np.arcsin(math.sin(self.reach / 2) * spread)
 
     def _pairs(self, angles: np.ndarray) -> np.ndarray:

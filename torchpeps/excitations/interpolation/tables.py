@@ -13,6 +13,8 @@ from torchpeps.excitations.interpolation.operations import Operation, reduced
 from torchpeps.geometry.momenta import Momentum
 from torchpeps.response.channel_sums import Tally
 
+Matrices = Callable[[np.ndarray], Tensor]  # [momentum, kind, m, m] from momenta [k, 2]
+
 
 class Table:
     """H, N and perhaps K as [node, kind, m, m], at one node for each class of the points."""
@@ -48,13 +50,13 @@ class Table:
 
 @dataclass
 class Tabulated:
-    """Stands in for `EffectiveOperators`, given the matrices at any momenta [k, 2]."""
+    """The `Operators` whose matrices are known at any momentum."""
 
     point: FixedPoint
     pairing: bool
     gradient_norm: float
     converged: bool  # every linear solve behind the matrices
-    matrices: Callable[[np.ndarray], Tensor] = field(repr=False)
+    matrices: Matrices = field(repr=False)
 
     def apply(
         self,

@@ -12,7 +12,7 @@ from torchpeps.geometry.momenta import Momentum, PathLike
 from torchpeps.models.geometry import Geometry
 from torchpeps.results.broadening import Broadening
 from torchpeps.results.curves import Dispersion, StructureFactor
-from torchpeps.results.levels import Levels
+from torchpeps.results.levels import SHARES, Levels
 from torchpeps.runtime.checks import positive_integer, real_array
 
 # From the momenta along each branch of a path, and how many levels are wanted (None for all).
@@ -28,14 +28,12 @@ class Curves(NamedTuple):
     def dispersion(self, path: PathLike, points: int | None, n: int | None) -> Dispersion:
         route = momenta.path(path, points, defaults.PATH_POINTS, self.geometry.zone)
         (levels,) = self.source([route.momenta], 1 if n is None else positive_integer(n, "n"))
-        energies, errors = (
-            torch.stack([getattr(level, name) for level in levels])
-            for name in ("energies", "errors")
-        )
-        if n is None:
-            energies, errors = energies[:, 0], errors[:, 0]
-        along = self._along(route, [[level] for level in levels])
-        return Dispersion(energies=energies, errors=errors, **along)
+        columns: dict[str, Any] = {}
+        for name in "energies", "errors", *SHARES:
+            if all(getattr(level, name) is not None for level in levels):
+                values = torch.stack([getattr(level, name) for level in levels])
+                columns[name] = values[:, 0] if n is None else values
+        return Dispersion(**columns, **self._along(route, [[level] for level in levels]))
 
     def intensity(
         self, probing: Probing, path: PathLike, points: int | None, qz: float, shape: Broadening

@@ -1,91 +1,72 @@
-"""The static response f†·M⁻¹·f to a one-site operator, without building M."""
+"""The static response f†·M⁻¹·f to a one-site operator, with the full K and without building M."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.excitations.effective_hamiltonian import EffectiveOperators
-from torchpeps.excitations.pairing.confirmation import noise
-from torchpeps.excitations.solvers.coarse import coarse_norm
-from torchpeps.excitations.solvers.pencil import Eigenproblem, Pencil, conjugated
-from torchpeps.excitations.solvers.precision import tightening
-from torchpeps.excitations.solvers.spans import Span, extended, pair_cuts, sides
+from torchpeps.excitations.level_solver import LevelSolver
+from torchpeps.excitations.observables.probes import Probe
+from torchpeps.excitations.solvers.errors import noise
+from torchpeps.excitations.solvers.norm_cuts import NormCuts
+from torchpeps.excitations.solvers.pencil import Eigenproblem, Operators, Pencil, conjugated
+from torchpeps.excitations.solvers.spans import Span, spanning
+from torchpeps.excitations.solvers.subspace import Ritz, search
 from torchpeps.excitations.solvers.verdict import failed_stage
-from torchpeps.linalg.lobpcg import Blocks, whitening
-from torchpeps.linalg.subspaces import hermitian, product
+from torchpeps.linalg.subspaces import Blocks, hermitian, product, whitening
 from torchpeps.runtime.diagnostics import ConvergenceWarning, StateWarning, Warner
+from torchpeps.runtime.torch_settings import own_arithmetic
+
+# A share of the response above this gets a warning: one that moves at the second χ, or one of the
+# force that pulls where the energy falls.
+_NOTICEABLE = 0.01
 
 
-class Susceptibility(NamedTuple):
+class _Response(NamedTuple):
     """In the inverse of the model's scale."""
 
     value: float
-    drift: float  # at the second χ
-    converged: bool
-    unstable: bool  # the operator pulls at a direction in which the energy falls
+    displacements: Blocks  # M⁻¹·f
+    downhill: float  # the share of the force
 
 
-class _Solution(NamedTuple):
-    value: float
-    pair: Tensor
-    residual: Tensor  # without its part within the span
-    downhill: float  # the share of the pull
+@own_arithmetic()
+def susceptibility(solver: LevelSolver, smaller: list[Operators], parts: list[Probe]) -> Tensor:
+    total, warn = 0.0, Warner()
+    for components, q in parts:
+        problem = solver.problem(q)
+        main, second = (x and x._replace(pairing=None) for x in problem[:2])
+        problem = problem._replace(main=main or problem.main, second=second)
+        cuts = NormCuts.preconditioning(problem, smaller)
+        for operators in (x for x in components if x.norm() > defaults.NO_WEIGHT):
+            total += _checked(problem, cuts, _sources(problem.main, operators), warn)
+    return solver.main.point.weights.new_tensor(total / solver.context.scale)
 
 
-def susceptibility(
-    problem: Eigenproblem, coarse: EffectiveOperators, operators: Tensor
-) -> Susceptibility:
-    """For one operator on each site. The subspace grows by the residual, as in `lowest`."""
-    cuts = pair_cuts(
-        problem, [coarse_norm(problem._replace(main=x), coarse) for x in sides(problem.main)]
-    )
-    frames, precision, floors = (
-        cuts.frames(cuts.first),
-        problem.precision,
-        (cuts.resolution, noise(problem.precision.tolerance, problem.main.operators.gradient_norm)),
-    )
-    main, accuracy = problem.at(precision.double).main, tightening(frames) * precision.for_errors
-    directions = sources = _sources(main, operators)
-    spans, converged = None, False
-    for _ in range(defaults.LOBPCG_STEPS):
-        spans = extended(main, spans, directions, accuracy, defaults.NO_WEIGHT)
-        solutions = [_solved(*pair, *floors) for pair in zip(spans, sources, strict=True)]
-        value = sum(solution.value for solution in solutions)
-        residuals = [product(f.mH, x.residual) for f, x in zip(frames, solutions, strict=True)]
-        miss = sum(float(residual.norm()) ** 2 for residual in residuals)
-        if converged := miss <= precision.tolerance**2 * abs(value) + defaults.NO_WEIGHT:
-            break
-        directions = list(map(product, frames, residuals))
-    unstable = max(solution.downhill for solution in solutions) > defaults.SHOWN_BRIGHTNESS
-    if not (problem.second and problem.truncated and math.isfinite(value)):
-        return Susceptibility(value, 0.0, converged, unstable)
-    pairs = [torch.cat([x.pair, s], 1) for x, s in zip(solutions, sources, strict=True)]
-    spans = extended(problem.second, None, pairs, accuracy, defaults.NO_WEIGHT)
-    other = sum(_solved(*pair, *floors).value for pair in zip(spans, sources, strict=True))
-    return Susceptibility(value, abs(other - value), converged, unstable)
-
-
-def check_susceptibility(problem: Eigenproblem, found: Susceptibility, warn: Warner) -> None:
-    if found.unstable:
+def _checked(problem: Eigenproblem, cuts: NormCuts, sources: Blocks, warn: Warner) -> float:
+    kept, main = cuts.kept(cuts.first), problem.at(problem.precision.stricter).main
+    solve, limit = partial(_response, main, sources), defaults.EIGENSOLVER_STEPS
+    found, _, converged = search(main, kept, kept.coordinates(sources), solve, limit)
+    if found.downhill > _NOTICEABLE:
         message = "the state is unstable against this field, so the susceptibility is no response"
         warn("unstable", message, StateWarning)
-    cause = failed_stage(problem)
-    if cause is None and not found.converged:
-        cause = "its linear solve did not reach the tolerance"
-    elif (
-        cause is None
-        and found.drift > defaults.SUSCEPTIBILITY_DRIFT * abs(found.value) + defaults.NO_WEIGHT**0.5
-    ):
-        cause = f"it moves by {found.drift / abs(found.value):.0%} at the second chi; raise chi"
-    if cause:
+    cause = None if converged else "its linear solve did not reach the tolerance"
+    if converged and problem.second and problem.truncated and math.isfinite(found.value):
+        vectors = [torch.cat(pair, 1) for pair in zip(found.displacements, sources, strict=True)]
+        spans = spanning(problem.second, vectors, kept.tightening * problem.precision.for_errors)
+        drift = abs(solve(spans).solution.value - found.value)
+        if drift > _NOTICEABLE * abs(found.value) + defaults.NO_WEIGHT**0.5:
+            cause = f"it moves by {drift / abs(found.value):.0%} at the second chi; raise chi"
+    if cause := failed_stage(problem) or cause:
         warn("susceptibility", f"the susceptibility did not converge: {cause}", ConvergenceWarning)
+    return found.value
 
 
 def _sources(pencil: Pencil, operators: Tensor) -> Blocks:
-    """The pair (O·A, Oᵀ·Ā), which |Σ| takes to f."""
+    """The vector (O·A, Oᵀ·Ā), which |Σ| takes to f."""
     tensors = pencil.operators.point.ket[: len(operators)].flatten(2).to(torch.complex128)
     u, w = ((op.to(tensors) @ tensors).reshape(-1, 1) for op in (operators, operators.mH))
     upper = [product(dual.mH, u) for dual in pencil.space.duals]
@@ -96,17 +77,25 @@ def _sources(pencil: Pencil, operators: Tensor) -> Blocks:
     return [torch.cat(pair) for pair in zip(upper, lower, strict=True)]
 
 
-def _solved(span: Span, source: Tensor, resolution: float, zero: float) -> _Solution:
-    """Within a span. It is infinite if the operator pulls at a zero mode."""
-    force, white = span.at(source).n, span.mixed(whitening(span.x.mH @ span.n, resolution))
-    small = white.x.mH @ white.m
-    stiffness, axes = torch.linalg.eigh(hermitian(small))
-    white = white.mixed(axes)
-    pulls, free = product(white.x.mH, force), stiffness.abs() < zero
-    moves = pulls / stiffness.where(~free, math.inf)[:, None]
-    solution, value = white.mixed(moves), float((pulls.conj() * moves).sum().real)
-    if pulls[free].norm() ** 2 > max(defaults.FAINT_NORM * pulls.norm() ** 2, defaults.NO_WEIGHT):
+def _response(pencil: Pencil, sources: Blocks, spans: list[Span]) -> Ritz[_Response]:
+    """Within spans that hold the sources. It is infinite if the operator pulls at a zero mode."""
+    zero = noise(pencil.operators, pencil.precision.tolerance)
+    stiffnesses, pulls, displacements, residuals = [], [], [], []
+    for span, source in zip(spans, sources, strict=True):
+        force = product(span.n, product(torch.linalg.pinv(span.x), source))
+        span = span.mixed(whitening(span.x.mH @ span.n, pencil.precision.resolution))
+        stiffness, axes = torch.linalg.eigh(hermitian(span.x.mH @ span.m))
+        pull = product((span.x @ axes).mH, force)
+        moves = pull / stiffness.where(stiffness.abs() > zero, math.inf)[:, None]
+        moved = span.mixed(product(axes, moves))
+        stiffnesses.append(stiffness)
+        pulls.append(pull.abs().square().flatten())
+        displacements.append(moved.x)
+        residuals.append(moved.m - force)
+    stiffness, pull = torch.cat(stiffnesses), torch.cat(pulls)
+    free, whole = stiffness.abs() <= zero, float(pull.sum()) + defaults.NO_WEIGHT
+    value = float((pull / stiffness)[~free].sum())
+    if pull[free].sum() > max(defaults.FAINT_NORM * whole, defaults.NO_WEIGHT):
         value = math.inf
-    residual = solution.m - force
-    downhill = pulls[stiffness < -zero].norm() ** 2 / (pulls.norm() ** 2 + defaults.NO_WEIGHT)
-    return _Solution(value, solution.x, span.outside(residual), float(downhill))
+    found = _Response(value, displacements, float(pull[stiffness < -zero].sum()) / whole)
+    return Ritz(found, [x / (abs(value) + defaults.NO_WEIGHT**0.5) ** 0.5 for x in residuals])

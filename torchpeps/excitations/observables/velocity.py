@@ -1,44 +1,65 @@
 """The slope of the lowest band at a Goldstone point."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from torchpeps import defaults
+from torchpeps.excitations.level_solver import LevelSolver
+from torchpeps.excitations.solvers.lowest import lowest
+from torchpeps.excitations.solvers.pencil import Operators
 from torchpeps.geometry.momenta import Momentum, label
-from torchpeps.models import Model
 from torchpeps.results.estimate import Estimate
 from torchpeps.results.levels import Levels
 from torchpeps.runtime.diagnostics import ConvergenceWarning, warn
+from torchpeps.runtime.torch_settings import own_arithmetic
 
 # They take ω/k at k, 2k and 3k to k = 0: as a parabola, as a line, and as an even parabola.
 _PARABOLA, _LINE, _EVEN = np.array([[3, -3, 1], [2, -1, 0], [4 / 3, -1 / 3, 0]])
+_GOLDSTONE_GAP = 0.01  # a level that lies further from zero than this and its error is gapped
+_STEP = 0.08  # small for the lattice's curvature, and large for the zero mode's error
 
 
+@own_arithmetic()
 def velocity(
-    lowest: Callable[[np.ndarray], Levels], start: Momentum, direction: Momentum, model: Model
+    solver: LevelSolver, smaller: list[Operators], start: Momentum, direction: Momentum
 ) -> Estimate:
-    """From the levels at one, two and three steps. Their errors mostly shift ω² alike."""
-    if not (length := np.linalg.norm(model.zone.cartesian(direction))):
+    """From the levels at one, two and three steps.
+
+    The error is the slope's change with the form of the fit, at the second χ, and when the gap
+    that is left at the Goldstone point is taken out.
+    """
+    geometry, scale = solver.context.geometry, solver.context.scale
+    if not (length := np.linalg.norm(geometry.zone.cartesian(direction))):
         raise ValueError("the direction is zero")
-    zero = lowest(np.array(start))
-    gap, limit = float(zero.energies[0]), defaults.GOLDSTONE_GAP * model.scale
-    if abs(gap) > limit + float(zero.errors.nan_to_num()[0]):
+
+    def level(step: float) -> tuple[Levels, float]:
+        """With its energy when it is solved anew at the second χ."""
+        problem = solver.problem(q := tuple(np.add(start, step * np.array(direction)).tolist()))
+        found = lowest(problem, smaller, 1, seed=0)
+        levels = solver.with_warnings(solver.levels(q, problem, found, 1))
+        if step and problem.second and problem.truncated:
+            found = lowest(problem._replace(main=problem.second, second=None), smaller, 1, seed=0)
+        return levels, float(found.energies.sum()) * scale
+
+    gap = float((zero := level(0)[0]).energies[0])
+    if abs(gap) > _GOLDSTONE_GAP * scale + float(zero.errors.nan_to_num()[0]):
         raise ValueError(
-            f"q = {label(start, model.zone)} is no Goldstone point: ω is {gap:.4g} there"
+            f"q = {label(start, geometry.zone)} is no Goldstone point: ω is {gap:.4g} there"
         )
-    steps = defaults.VELOCITY_STEP / np.linalg.norm(model.on_grid(direction)) * np.arange(1, 4)
-    levels = [lowest(np.add(start, step * np.array(direction))) for step in steps]
-    secants, spreads = np.transpose(
-        [(float(x.energies[0]), float(x.errors[0])) for x in levels]
-    ) / (steps * length)
-    value = _PARABOLA @ secants
-    curvature = min(abs(value - weights @ secants) for weights in (_LINE, _EVEN))
+    steps = _STEP / np.linalg.norm(geometry.on_grid(direction)) * np.arange(1, 4)
+    levels, at_second_chi = zip(*map(level, steps), strict=True)
+    energies, lengths = np.array([float(x.energies[0]) for x in levels]), steps * length
+    value = float(_PARABOLA @ (energies / lengths))
     if failed := [x for x in (zero, *levels) if not x.converged]:
         cause = f"at q = {failed[0].label} {failed[0].cause}"
         warn(
             f"the velocity did not converge, and its error is unknown: {cause}", ConvergenceWarning
         )
-        return Estimate(float(value), math.inf)
-    return Estimate(float(value), float(curvature + max(abs(_PARABOLA @ spreads), spreads[0])))
+        return Estimate(value, math.inf)
+    from_fit = min(abs(value - weights @ (energies / lengths)) for weights in (_LINE, _EVEN))
+    from_chi = defaults.ERROR_MARGIN * abs(value - _PARABOLA @ (at_second_chi / lengths))
+    from_gap = abs(_PARABOLA @ (gap**2 / (2 * energies) / lengths))
+    # The errors from D and from decoupled terms are shares of a typical energy.
+    relative = float((levels[0].errors - levels[0].errors_from_chi)[0]) / scale
+    return Estimate(value, float(from_fit + from_chi + from_gap + relative * abs(value)))

@@ -1,4 +1,4 @@
-"""Eigenvectors, and the errors that their products at a second χ reveal."""
+"""The error from χ of each mode, which its products at a second χ reveal."""
 
 from typing import NamedTuple
 
@@ -6,92 +6,104 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
+from torchpeps.excitations.solvers.modes import MOSTLY_U, Modes, as_energies, is_unstable
 from torchpeps.excitations.solvers.norm_cuts import NormCuts
-from torchpeps.excitations.solvers.pencil import Products
-from torchpeps.linalg.lobpcg import Blocks
+from torchpeps.excitations.solvers.pencil import Operators, Pencil
+from torchpeps.excitations.solvers.spans import Span
+from torchpeps.linalg.subspaces import Blocks, overlaps
+
+_SPURIOUS = 0.2  # a level whose error exceeds this share of its energy, or of 1, is not real
+_RELAXATION_GAP = 4  # to the states that a residual mixes in: a flip in four windows
+_NORM_CHANGE = 0.5  # a level whose norm changes by this share at the second χ is not real
+_SOFTEST_H = 0.1  # for the error of a paired mode whose variational energy vanishes too
 
 
-class Partners(NamedTuple):
-    """What pairing adds to each eigenvector u: its v, with N·v."""
+class Drift(NamedTuple):
+    """What the second χ does to each mode."""
 
-    vectors: Blocks
-    covectors: Blocks
-    mixing: Tensor  # the error from dark modes, which refutes no level
+    shifts: Tensor  # of x†·M·x - ω·x†·Σ·x
+    squares: Tensor  # of its residual, also in the directions that the norm cut removed
+    norm_changes: Tensor
+
+    @staticmethod
+    def of(modes: list[Modes], checks: list[Span], cuts: NormCuts) -> "Drift":
+        """`checks` holds the products of the modes at the second χ."""
+        shifts, residuals = [], []
+        for each, span in zip(modes, checks, strict=True):
+            residual = each.residuals(span)
+            shifts.append((span.x.conj() * residual).sum(0) / overlaps(span.x, span.n))
+            residuals.append(residual - shifts[-1] * span.n)
+        norms = torch.cat([overlaps(span.x, span.n) for span in checks])
+        return Drift(torch.cat(shifts), cuts.squared_norms(residuals), norms - 1)
 
 
 class Candidates(NamedTuple):
-    """Eigenvectors x, sector after sector, with N·x and what is known of their quality."""
+    """Modes x, sector after sector, with x†·Σ·x = 1 and what is known of their quality."""
 
     vectors: Blocks
-    covectors: Blocks
+    covectors: Blocks  # |Σ|·x, or zero for a mode that has no spectral weight
     energies: Tensor
     errors: Tensor
-    norm_cut: float
-    converged: bool
+    norm_cut: float = 0.0
+    converged: bool = True
     steps: int = 0  # of the eigensolver
-    partners: Partners | None = None
     dark: int = 0
 
     @property
     def real(self) -> Tensor:
         """Which of them the second χ does not refute. One that was not asked refutes none."""
-        return ~(self.errors > defaults.SPURIOUS * self.energies.nan_to_num().abs().clamp_min(1))
+        return ~(self.errors > _SPURIOUS * self.energies.nan_to_num().abs().clamp_min(1))
 
     def spurious_among(self, count: int) -> Tensor:
         """Which of them are refuted, and among so many of the lowest."""
         return (self.energies.argsort().argsort() < count) & ~self.real
 
-
-def overlaps(first: Tensor, second: Tensor) -> Tensor:
-    return (first.conj() * second).sum(0).real
-
-
-def rayleigh(vectors: Blocks, products: Products) -> tuple[Blocks, Blocks]:
-    """Rayleigh quotients and residuals."""
-    triples = list(zip(vectors, products.h, products.n, strict=True))
-    quotients = [overlaps(x, h) / overlaps(x, n) for x, h, n in triples]
-    return quotients, [h - n * value for (_, h, n), value in zip(triples, quotients, strict=True)]
+    def by_sector(self, values: Tensor) -> tuple[Tensor, ...]:
+        return values.split([block.shape[1] for block in self.vectors])
 
 
-def unmeasured(vectors: Blocks, cut: float, converged: bool, refuted: bool = False) -> Candidates:
-    """Vectors without energies, of which at most it is known that one is spurious."""
-    unknown = torch.cat([overlaps(block, block) for block in vectors]) * torch.nan
-    errors = torch.full_like(unknown, torch.inf if refuted else torch.nan)
-    return Candidates(vectors, vectors, unknown, errors, cut, converged)
+def assess(pencil: Pencil, modes: list[Modes], drift: Drift | None) -> Candidates:
+    """The modes with their errors, which are NaN without a `drift`.
 
-
-def error_bars(energies: Tensor, change: Tensor, squares: Tensor, norm_change: Tensor) -> Tensor:
-    """From each level's changes at the second χ, and the square of its residual there."""
-    relaxation = squares / energies.abs().clamp_min(defaults.RELAXATION_GAP)
-    errors = defaults.ERROR_MARGIN * (change + relaxation)
-    return errors.where(norm_change < defaults.NORM_CHANGE, torch.inf)
-
-
-def assess(
-    vectors: Blocks,
-    products: Products,
-    checks: Products | None,
-    cuts: NormCuts,
-    cut: float,
-    converged: bool,
-) -> Candidates:
-    """Normalise the vectors, and find their errors from the products at the second χ.
-
-    There a level's Rayleigh quotient has moved. Its residual tells by how much more it would fall
-    if the vector could adapt, also into the directions that the norm cut removed. The solver
-    itself leaves an error of about its tolerance squared.
+    At the second χ a mode's energy has shifted. Its residual tells by how much more it would fall
+    if the vector could adapt.
     """
-    energies = torch.cat(rayleigh(vectors, products)[0])
-    sizes = [overlaps(x, n).abs().sqrt() for x, n in zip(vectors, products.n, strict=True)]
-    errors = torch.full_like(energies, torch.nan)
-    if checks is not None:
-        moved, residuals = rayleigh(vectors, checks)
-        change = (torch.cat(moved) - energies).abs() + cuts.tolerance**2
-        norms = torch.cat([overlaps(x, n) for x, n in zip(vectors, checks.n, strict=True)])
-        norm_change = (norms / torch.cat(sizes) ** 2 - 1).abs()
-        errors = error_bars(energies, change, cuts.lengths(residuals), norm_change)
-    vectors, covectors = (
-        [block / size for block, size in zip(blocks, sizes, strict=True)]
-        for blocks in (vectors, products.n)
-    )
-    return Candidates(vectors, covectors, energies, errors, cut, converged)
+    frequencies = torch.cat([x.frequencies for x in modes]) + 0j
+    norms = torch.cat([x.norms for x in modes])
+    change = torch.full_like(norms, noise(pencil.operators, pencil.precision.tolerance))
+    if drift:
+        gaps = as_energies(frequencies, norms).abs().clamp_min(_RELAXATION_GAP)
+        change += defaults.ERROR_MARGIN * (drift.shifts.abs() + drift.squares / gaps)
+    h = torch.cat([overlaps(x.span.x, x.span.h) for x in modes])
+    h = h if pencil.operators.pairing else torch.full_like(h, torch.inf)
+    energies, errors, weightless = energies_and_errors(frequencies, norms, h, change)
+    if drift:
+        errors = errors.where(drift.norm_changes.abs() < _NORM_CHANGE, torch.inf)
+    else:
+        errors = errors * torch.nan
+    counts, sizes = [len(x.frequencies) for x in modes], norms.where(~weightless, 1).rsqrt()
+    vectors = list(map(torch.mul, (x.span.x for x in modes), sizes.split(counts)))
+    covectors = list(map(torch.mul, (x.span.n for x in modes), (sizes * ~weightless).split(counts)))
+    return Candidates(vectors, covectors, energies, errors)
+
+
+def noise(operators: Operators, tolerance: float) -> float:
+    """What the solver leaves in x†·M·x whatever the χ, and with pairing the state's gradient."""
+    return defaults.ERROR_MARGIN * (tolerance**2 + (operators.pairing and operators.gradient_norm))
+
+
+def energies_and_errors(
+    frequencies: Tensor, norms: Tensor, h: Tensor, change: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """From a `change` of x†·M·x. The third result tells which modes have no weight.
+
+    A change moves ω by itself over the norm, but by its root at a zero mode: one oscillator has
+    ω² = H² - K² and the norm ω/H. A zero mode's weight is part of the Bragg peak, and an unstable
+    mode has none.
+    """
+    energies, h = as_energies(frequencies, norms), h.clamp_min(_SOFTEST_H)
+    sizes = norms.abs().maximum(frequencies.imag.abs() / h)
+    errors = 2 * change / (sizes + (sizes**2 + 2 * change / h).sqrt())
+    zero = (energies.abs() < errors) & (norms < MOSTLY_U)
+    weightless = zero | is_unstable(frequencies, norms) | (norms <= 0)
+    return energies.where(~(zero & (energies < 0)), 0), errors, weightless

@@ -1,139 +1,133 @@
-"""The lowest levels by LOBPCG, which builds H_q only where that is the cheaper way to apply it."""
+"""The lowest levels, for which H_q is built only where that is the cheaper way to apply it."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
+from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.excitations.effective_hamiltonian import EffectiveOperators
-from torchpeps.excitations.solvers.coarse import (
-    RunawayCheck,
-    coarse_norm,
-    coarse_start,
-    start_vectors,
-)
-from torchpeps.excitations.solvers.errors import Candidates, assess, rayleigh, unmeasured
+from torchpeps.excitations.solvers.driver import Found, in_double_precision, measured_drift, solve
+from torchpeps.excitations.solvers.errors import Candidates, Drift
+from torchpeps.excitations.solvers.modes import Modes, levels_among, lowest_overall, modes_in
 from torchpeps.excitations.solvers.norm_cuts import NormCuts
-from torchpeps.excitations.solvers.pencil import Eigenproblem, Products, times
-from torchpeps.excitations.solvers.precision import tightening
-from torchpeps.linalg.lobpcg import Blocks, Search, lobpcg
+from torchpeps.excitations.solvers.pencil import Eigenproblem, Operators, Pencil
+from torchpeps.excitations.solvers.precision import RESIDUAL_MARGIN
+from torchpeps.excitations.solvers.spans import Span
+from torchpeps.excitations.solvers.spectrum import Diagonalisation
+from torchpeps.excitations.solvers.subspace import Ritz, Search, from_lower_triangle, search
+from torchpeps.linalg.subspaces import Blocks, seeded_normal
+
+SMALL_SECTOR = 50  # columns, up to which the whole matrices are a fifth faster than a search
+_CLEARANCE = 10  # in residuals: a level this far above the wanted ones will not pass them
+_START_NOISE = 0.02  # it reaches the levels of any hidden symmetry
+_ROUGH_STEPS, _ROUGH_TOLERANCE = 15, 0.1  # a start needs no more
+_ROUGH_CUT = 1e-3  # above the noise of the smallest χ
 
 
-class _Attempt(NamedTuple):
-    problem: Eigenproblem  # in this attempt's precision
-    cut: float
-    guesses: Blocks
-    noise: float = defaults.START_NOISE
-    matrices: Products | None = None  # which stand in for the products
+def lowest(problem: Eigenproblem, smaller: list[Operators], count: int, seed: int) -> Candidates:
+    """The `count` lowest levels, by way of the operators at `smaller` χ in ascending order.
 
-
-def lowest(
-    problem: Eigenproblem,
-    coarse: EffectiveOperators,
-    halfway: EffectiveOperators | None,
-    count: int,
-    seed: int,
-) -> Candidates:
-    """The operators at a small χ, `coarse`, give the preconditioner and the start.
-
-    If the main χ is large, those `halfway` do most of the search.
+    The smallest χ gives the preconditioner and a rough start. Each further one starts from the
+    levels below it, and is checked at the main χ.
     """
-    matrices = _small_matrices(problem, coarse)
-    cuts = _cuts(problem, matrices.n if matrices else coarse_norm(problem, coarse))
-    guesses, runaway = coarse_start(problem, coarse, cuts, count, seed)
-    first = _Attempt(problem, cuts.first, guesses, matrices=matrices)
-    first = _rehearsed(first, halfway, cuts, runaway, count, seed) if halfway else first
-    attempt, steps = first, 0
-    while True:
-        problem.main.tally.converged = True  # only the last attempt counts
-        search = _search(attempt, cuts, runaway, count, seed)
-        found, steps = _confirmed(attempt, cuts, search, count), steps + search.steps
-        if found is None:
-            better = [torch.cat(pair, 1) for pair in zip(search.candidates, guesses, strict=True)]
-            attempt = _Attempt(problem.at(problem.precision.stricter), attempt.cut, better)
-        elif (found.converged and found.real.all()) or not cuts.may_rise(attempt.cut):
-            return found._replace(steps=steps)
-        else:  # a spurious level shows where the noise lies
-            cut = cuts.above(attempt.cut, found.vectors, ~found.real)
-            attempt = first._replace(problem=attempt.problem, cut=cut, matrices=attempt.matrices)
-
-
-def rank(problem: Eigenproblem, coarse: EffectiveOperators) -> int:
-    """How many levels `lowest` could find. Only the true N shows which directions are null."""
-    if coarse is not problem.main.operators and problem.norm_cut is None:
-        return problem.main.space.dimension
-    cuts = _cuts(problem, coarse_norm(problem, coarse))
-    return sum(frame.shape[1] for frame in cuts.frames(cuts.first))
-
-
-def _small_matrices(problem: Eigenproblem, coarse: EffectiveOperators) -> Products | None:
-    """Without a smaller χ, N takes the response to every column anyway, and H adds little."""
     main = problem.main
-    if coarse is not main.operators or max(map(len, main.space.scales)) > defaults.SMALL_SECTOR:
-        return None
-    return main.matrices(main.precision.for_matrices, checked=False)
+    small = not smaller and max(map(len, main.space.scales)) <= SMALL_SECTOR
+    if (
+        small
+        or main.space.tensors.shape[-1] == 1
+        or not isinstance(main.operators, EffectiveOperators)
+    ):
+        return solve(Diagonalisation(problem, count), count)
+    cuts = NormCuts.preconditioning(problem, smaller)
+    method = Iteration(problem, cuts, _guesses(main, count + bool(smaller), seed), count, seed)
+    if smaller:
+        method = method.after_rough_search(smaller[0])
+    for operators in smaller[1:]:
+        below = Eigenproblem(main._replace(operators=operators), main, problem.norm_cut)
+        found = solve(warm_start := replace(method, problem=below), count)
+        if found.converged and found.real.all():
+            # A cut may have changed the levels' order, and then the noise stays.
+            noise = _START_NOISE * (found.norm_cut != cuts.first)
+            method = replace(method, guesses=warm_start.latest or method.guesses, noise=noise)
+    return solve(method, count)
 
 
-def _cuts(problem: Eigenproblem, norm: Blocks) -> NormCuts:
-    return NormCuts(problem.main.space.scales, norm, problem.precision, problem.norm_cut)
+@dataclass
+class Iteration:
+    """The `Method` that grows a subspace from these `guesses`."""
+
+    problem: Eigenproblem
+    cuts: NormCuts
+    guesses: Blocks
+    count: int
+    seed: int
+    noise: float = _START_NOISE
+    latest: Blocks | None = None  # the last search's lowest vectors of each sector
+
+    def modes(self, cut: float) -> Search[Found]:
+        self.problem.main.tally.converged = True  # only the last attempt counts
+        found = self._search(self.problem.main, cut, self.count, defaults.EIGENSOLVER_STEPS)
+        levels, dark = found.solution
+        return found._replace(solution=(lowest_overall(levels, self.count), dark))
+
+    def refined(self, modes: list[Modes], cut: float) -> list[Modes]:
+        return in_double_precision(self.problem.main, modes, self.cuts.kept(cut).tightening)
+
+    def drift(self, modes: list[Modes], cut: float) -> Drift | None:
+        return measured_drift(self.problem, modes, self.cuts, self.cuts.kept(cut).tightening)
+
+    def is_precise(self, rough: list[Modes], refined: list[Modes], found: Candidates) -> bool:
+        residuals = self.cuts.kept(found.norm_cut).residuals([x.residuals() for x in refined])
+        allowed = RESIDUAL_MARGIN * self.problem.precision.tolerance * self.count**0.5
+        return max(float(residual.norm()) for residual in residuals) < allowed
+
+    def stricter(self, modes: list[Modes]) -> "Iteration":
+        pairs = zip(self.latest or self.guesses, self.guesses, strict=True)
+        guesses = [torch.cat(pair, dim=1) for pair in pairs]
+        problem = self.problem.at(self.problem.precision.stricter)
+        return replace(self, problem=problem, guesses=guesses, noise=_START_NOISE)
+
+    def after_rough_search(self, operators: Operators) -> "Iteration":
+        """It looks for one level more than is wanted, lest it mistake the order of close ones."""
+        rough = self.problem.precision._replace(tolerance=_ROUGH_TOLERANCE)
+        pencil = self.problem.main._replace(operators=operators, precision=rough)
+        self._search(pencil, _ROUGH_CUT, self.count + 1, _ROUGH_STEPS)
+        return replace(self, guesses=self.latest or self.guesses)
+
+    def _search(self, pencil: Pencil, cut: float, count: int, limit: int) -> Search[Found]:
+        kept = self.cuts.kept(cut)
+        halves = (basis.shape[1] for basis in kept.by_side[0])
+        start = list(map(self._with_noise, kept.coordinates(self.guesses), halves))
+        found = search(pencil, kept, start, partial(_lowest_modes, pencil, count), limit)
+        self.latest = [modes.span.x for modes in found.solution[0]]
+        return found
+
+    def _with_noise(self, guess: Tensor, half: int) -> Tensor:
+        """At least `count` vectors. The first ones get noise on their `half` rows of u."""
+        guess = torch.nn.functional.pad(guess, (0, max(self.count - guess.shape[1], 0)))
+        first = guess[:half, : self.count + 1]
+        noise = seeded_normal(first.shape, first.real, self.seed + 1) / max(half, 1) ** 0.5
+        first += noise * torch.where(first.any(0), self.noise, _START_NOISE)
+        return guess
 
 
-def _rehearsed(
-    first: _Attempt,
-    halfway: EffectiveOperators,
-    cuts: NormCuts,
-    runaway: RunawayCheck,
-    count: int,
-    seed: int,
-) -> _Attempt:
-    """The first attempt, from the levels at a smaller χ and with a share of the cut they need."""
-    main = first.problem.main
-    problem = first.problem._replace(main=main._replace(operators=halfway), second=main)
-    attempt = first._replace(problem=problem)
-    while not (search := _search(attempt, cuts, runaway, count, seed)).converged:
-        if not cuts.may_rise(attempt.cut):
-            return first
-        spurious = ~unmeasured(search.vectors, attempt.cut, False, search.rejected).real
-        attempt = attempt._replace(cut=cuts.above(attempt.cut, search.vectors, spurious))
-    if attempt.cut == first.cut:
-        return first._replace(guesses=search.candidates, noise=0)
-    # A cut may have changed the levels' order, so the noise stays.
-    cut = max(first.cut, defaults.INHERITED_CUT * attempt.cut)
-    return first._replace(cut=cut, guesses=search.candidates)
+def _lowest_modes(pencil: Pencil, count: int, spans: list[Span]) -> Ritz[Found]:
+    """A sector without one of the lowest is searched until its own lowest is well clear of them."""
+    every = [modes_in(span, pencil.precision.resolution, from_lower_triangle) for span in spans]
+    levels, dark = levels_among(pencil, every)
+    levels = [modes.chosen(slice(count)) for modes in levels]
+    energies = torch.cat([modes.energies for modes in levels])
+    highest = max(energies.sort().values[:count].tolist(), default=0)
+    return Ritz((levels, dark), [x.residuals() for x in levels], (energies - highest) / _CLEARANCE)
 
 
-def _search(
-    attempt: _Attempt, cuts: NormCuts, runaway: RunawayCheck, count: int, seed: int
-) -> Search:
-    """LOBPCG in the coordinates that the cut keeps, with its vectors in the tangent space's."""
-    problem, frames = attempt.problem, cuts.frames(attempt.cut)
-    start = start_vectors(cuts.coordinates(frames, attempt.guesses), count, seed, attempt.noise)
-    if any(block.numel() for block in start):
-        check = runaway.within(problem, frames) if cuts.may_rise(attempt.cut) else None
-        tolerance, limit = problem.precision.tolerance, defaults.LOBPCG_STEPS
-        pencil = (attempt.matrices or problem.main).within(frames)
-        search = lobpcg(pencil, start, count, tolerance, limit, check)
-    else:
-        search = Search(start, start, lowest_value=0, steps=0, converged=True, rejected=False)
-    return search._replace(
-        vectors=times(frames, search.vectors), candidates=times(frames, search.candidates)
-    )
-
-
-def _confirmed(attempt: _Attempt, cuts: NormCuts, search: Search, count: int) -> Candidates | None:
-    """The levels in double precision and with errors, or None if rougher products have misled."""
-    (problem, cut, *_), vectors = attempt, search.vectors
-    if not search.steps or (not search.converged and cuts.may_rise(cut)):
-        return unmeasured(vectors, cut, search.converged, refuted=search.rejected)
-    precision, frames = problem.precision, cuts.frames(cut)
-    factor = tightening(frames)
-    products = problem.at(precision.double).main.times(vectors, factor * precision.for_energies)
-    residuals = times([frame.mH for frame in frames], rayleigh(vectors, products)[1])
-    allowed = defaults.RESIDUAL_MARGIN * precision.tolerance * count**0.5
-    precise = max(float(residual.norm()) for residual in residuals) < allowed
-    if (precision.single or attempt.matrices) and search.converged and not precise:
-        return None
-    checks = products if problem.second else None
-    if problem.second and problem.truncated:
-        checks = problem.second.times(vectors, factor * precision.for_errors)
-    return assess(vectors, products, checks, cuts, cut, search.converged and precise)
+def _guesses(pencil: Pencil, count: int, seed: int) -> Blocks:
+    """Random one-site operators on the state, and the generators, which pairing lowers most."""
+    operators = pencil.space.one_site_operators()
+    mixtures = seeded_normal((operators[0].shape[1], count), operators[0], seed)
+    if pencil.pairing:
+        mixtures = torch.cat([mixtures, pencil.pairing.generators.mT.to(mixtures)], dim=1)
+    rows = pencil.stacked([side.space.identity() for side in pencil.sides])
+    return [x[:, : len(u)] @ u @ mixtures for x, u in zip(rows, operators, strict=True)]

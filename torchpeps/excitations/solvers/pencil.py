@@ -1,25 +1,25 @@
-"""H_q B = ω N_q B at one momentum, as the solvers see it: one block for each sector."""
+"""The matrices of the eigenproblem at one momentum and one χ, with one block for each sector."""
 
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torchpeps import defaults
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.excitations.decoupled import RandomPhase
 from torchpeps.excitations.effective_hamiltonian import EffectiveOperators
 from torchpeps.excitations.matrices import by_layer_swap
-from torchpeps.excitations.solvers.precision import Precision, tightening
+from torchpeps.excitations.solvers.precision import Precision
 from torchpeps.excitations.tangent_space import TangentSpace
 from torchpeps.geometry.momenta import Momentum
-from torchpeps.linalg.lobpcg import Blocks, PencilMap
-from torchpeps.linalg.subspaces import seeded_normal
+from torchpeps.linalg.subspaces import Blocks, product, seeded_normal
 from torchpeps.response.channel_sums import Tally
+
+MATRIX_MARGIN = 1000  # by how much a matrix may err beyond the accuracy of its linear solves
 
 
 class Operators(Protocol):
-    """What a pencil needs of `EffectiveOperators`. Interpolated matrices have it too."""
+    """H_q, N_q and K_q at one χ: contracted (`EffectiveOperators`) or tabulated (`Tabulated`)."""
 
     @property
     def point(self) -> FixedPoint: ...
@@ -42,23 +42,23 @@ class Operators(Protocol):
 
 
 class Products(NamedTuple):
-    """Each matrix of the problem times some vectors; for the identity, the matrices themselves."""
+    """Each matrix times some vectors; for the identity, the matrices themselves."""
 
     h: Blocks
     n: Blocks
-    k: Blocks | None = None  # with pairing; it leads to the conjugate of the space at -q
+    k: Blocks  # it leads to the conjugate of the space at -q; without pairing it is zero
 
-    def times(self, vectors: Blocks) -> "Products":
-        return Products(*(times(matrix, vectors) for matrix in self if matrix is not None))
 
-    def within(self, frames: Blocks) -> PencilMap:
-        """For the matrices themselves, as `Pencil.within`."""
-        h, n = (times([frame.mH for frame in frames], x) for x in self.times(frames)[:2])
-        return lambda vectors, _: (times(h, vectors), times(n, vectors))
+class Pairing(NamedTuple):
+    """The operators that tell bright modes from dark ones, and to which K may be restricted."""
+
+    generators: Tensor  # rows [(site, S, s)]
+    restricts: bool
+    products: dict[int, list[tuple[Tensor, ...]]]  # of the generators, for each `Operators`
 
 
 class Pencil(NamedTuple):
-    """The matrices at one χ and in one precision. Energies are in units of the model's scale."""
+    """Energies are in units of the model's scale."""
 
     space: TangentSpace
     operators: Operators
@@ -66,17 +66,39 @@ class Pencil(NamedTuple):
     tally: Tally
     opposite: TangentSpace | None = None  # at -q, if pairing needs it: for complex tensors
     random_phase: RandomPhase | None = None  # if the model has decoupled terms
+    pairing: Pairing | None = None  # None too at D = 1, where all of K counts and nothing is dark
     sign: int = 1  # -1 for the pencil at -q
+
+    @property
+    def sides(self) -> list["Pencil"]:
+        """The pencil at q, and that at -q unless it is not needed or is the conjugate."""
+        if self.opposite is None:
+            return [self]
+        return [self, self._replace(space=self.opposite, opposite=self.space, sign=-1)]
+
+    def stacked(self, by_side: list[Blocks]) -> Blocks:
+        """Matrices on vectors x = (u, v), from those on the tangent space of each side."""
+        if not self.operators.pairing:
+            return by_side[0]
+        lower = conjugated(by_side[1]) if self.opposite else by_side[0]
+        return list(map(torch.block_diag, by_side[0], lower))
+
+    def halves(self, vectors: Blocks) -> tuple[Blocks, Blocks]:
+        """Their u and their v, as real as the tangent space is."""
+        vectors = vectors if self.space.tensors.is_complex() else [x.real for x in vectors]
+        parts = [x.tensor_split([len(s)]) for x, s in zip(vectors, self.space.scales, strict=True)]
+        return [u for u, _ in parts], [v for _, v in parts]
 
     def times(self, vectors: Blocks, accuracy: float, norm_only: bool = False) -> Products:
         """With `norm_only`, every matrix but N counts as zero."""
-        rows, (space, operators, precision, tally, opposite, *_) = self.space.pack(vectors), self
+        rows, (space, operators, precision, tally, *_) = self.space.pack(vectors), self
         if not len(rows):
-            return Products(vectors, vectors, [x[:, :0] for x in (opposite or space).identity()])
+            return self._unpacked([rows] * 3, vectors)
         residual = precision.residual(accuracy)
         images = operators.apply(space.q, rows, residual, tally, precision.single, norm_only)
-        products = self._unpacked(images, vectors)
-        return products if norm_only else self._with_decoupled(products, vectors)
+        if self.random_phase and not norm_only:
+            images = list(map(torch.add, images, self.decoupled_times(rows)))
+        return self._unpacked(images, vectors)
 
     def decoupled_times(self, rows: Tensor) -> list[Tensor]:
         """What the decoupled terms add to H, N and perhaps K, times rows B."""
@@ -92,47 +114,6 @@ class Pencil(NamedTuple):
         )
         return [h, 0 * h, *k]
 
-    def _with_decoupled(self, products: Products, vectors: Blocks) -> Products:
-        if self.random_phase is None:
-            return products
-        more = self._unpacked(self.decoupled_times(self.space.pack(vectors)), vectors)
-        k = products.k and more.k and list(map(torch.add, products.k, more.k))
-        return Products(list(map(torch.add, products.h, more.h)), products.n, k)
-
-    def _unpacked(self, images: list[Tensor], like: Blocks) -> Products:
-        space, opposite, (h, n, *k) = self.space, self.opposite, images
-        products = Products(space.unpack(h, like), space.unpack(n, like))
-        if k and opposite:
-            return products._replace(k=conjugated(opposite.unpack(k[0].conj(), like)))
-        return products._replace(k=space.unpack(k[0], like)) if k else products
-
-    def with_operators(self, operators: Operators) -> "Pencil":
-        """In the same coordinates at another χ, for which pairing has polished its own state."""
-        if not operators.pairing or operators is self.operators:
-            return self._replace(operators=operators)
-        opposite = self.opposite and self.opposite.moved_to(operators.point)
-        space = self.space.moved_to(operators.point)
-        return self._replace(space=space, operators=operators, opposite=opposite)
-
-    def within(self, frames: Blocks) -> PencilMap:
-        """`times` in the coordinates of these frames, as LOBPCG takes it."""
-        factor, adjoints = tightening(frames), [frame.mH for frame in frames]
-
-        def products(vectors: Blocks, accuracy: float) -> tuple[Blocks, Blocks]:
-            h, n, _ = self.times(times(frames, vectors), accuracy * factor)
-            return times(adjoints, h), times(adjoints, n)
-
-        return products
-
-    def at_minus_q(self, lower: Blocks, dual: bool = False) -> Tensor:
-        """The tensors at -q whose conjugates have these coordinates, as `to_tensors` gives them."""
-        if self.opposite is None:
-            return self.space.to_tensors(lower, dual).conj().resolve_conj()
-        return self.opposite.to_tensors(conjugated(lower), dual)
-
-    def norm(self, accuracy: float) -> Blocks:
-        return self.times(self.space.identity(), accuracy, norm_only=True).n
-
     def matrices(self, accuracy: float, checked: bool) -> Products:
         """From one solve for each column where that is possible, and otherwise from two.
 
@@ -140,21 +121,44 @@ class Pencil(NamedTuple):
         second solve notices. So the matrices can be `checked` with one random product.
         """
         space, operators, precision, tally, *_ = self
-        residual, found = precision.residual(accuracy), None
+        residual, identity, found = precision.residual(accuracy), space.identity(), None
         if isinstance(operators, EffectiveOperators):
             kernel = operators.kernel(precision.single, False, tally)
             with operators.halving(max(space.dimension, 2), kernel):
                 found = by_layer_swap(operators, space, residual, tally, precision.single)
         if found is not None:
-            matrices = self._with_decoupled(Products(*found), space.identity())
-            if not checked or self._agrees(matrices.h, accuracy):
-                return matrices
-        return self.times(space.identity(), accuracy)
+            found += [[0 * x for x in identity]] * (not operators.pairing)
+            if self.random_phase:
+                more = self._unpacked(self.decoupled_times(space.pack(identity)), identity)
+                found = [list(map(torch.add, *pair)) for pair in zip(found, more, strict=True)]
+            if not checked or self._agrees(found[0], accuracy):
+                return Products(*found)
+        return self.times(identity, accuracy)
+
+    def with_operators(self, operators: Operators) -> "Pencil":
+        """In the same coordinates at another χ, where pairing may have a state of its own."""
+        if not operators.pairing or operators is self.operators:
+            return self._replace(operators=operators)
+        opposite = self.opposite and self.opposite.moved_to(operators.point)
+        space = self.space.moved_to(operators.point)
+        return self._replace(space=space, operators=operators, opposite=opposite)
+
+    def at_minus_q(self, lower: Blocks, dual: bool = False) -> Tensor:
+        """The tensors at -q whose conjugates have these coordinates, as `to_tensors` gives them."""
+        if self.opposite is None:
+            return self.space.to_tensors(lower, dual).conj().resolve_conj()
+        return self.opposite.to_tensors(conjugated(lower), dual)
+
+    def _unpacked(self, images: list[Tensor], like: Blocks) -> Products:
+        h, n, k = (*images, 0 * images[0])[:3]
+        lower = self.opposite and conjugated(self.opposite.unpack(k.conj(), like))
+        unpack = self.space.unpack
+        return Products(unpack(h, like), unpack(n, like), lower or unpack(k, like))
 
     def _agrees(self, h: Blocks, accuracy: float) -> bool:
         probe = [seeded_normal((len(block), 1), block, seed=0) / len(block) ** 0.5 for block in h]
         miss = torch.cat(times(h, probe)) - torch.cat(self.times(probe, accuracy).h)
-        return bool(miss.abs().max() < defaults.MATRIX_MARGIN * accuracy)
+        return bool(miss.abs().max() < MATRIX_MARGIN * accuracy)
 
 
 class Eigenproblem(NamedTuple):
@@ -184,7 +188,7 @@ class Eigenproblem(NamedTuple):
 
 
 def times(matrices: Blocks, vectors: Blocks) -> Blocks:
-    return [matrix @ block for matrix, block in zip(matrices, vectors, strict=True)]
+    return [product(matrix, block) for matrix, block in zip(matrices, vectors, strict=True)]
 
 
 def conjugated(blocks: Blocks) -> Blocks:

@@ -6,7 +6,15 @@ import torch
 
 from torchpeps import defaults
 from torchpeps.excitations.tangent_space import TangentSpace
-from torchpeps.linalg.lobpcg import Blocks
+
+_NORM_RESOLUTION = 1e-7  # below it, an eigenvalue of the scaled N is rounding error
+_ENERGY_ACCURACY = 1e-3  # energies are good to the tolerance's square, and need such products
+_ERROR_ACCURACY = 1e-2  # an error bar needs one digit
+_VERDICT_ACCURACY = 1e-1  # a spurious level jumps by far more
+_HARMLESS_WEIGHT = 1e-6  # directions fainter than this need solves that are tighter in proportion
+_ROUGH_WEIGHT = 1e-3  # a solve's residual stays below the faintest direction's weight over this
+_SINGLE_ROUNDING, _DOUBLE_ROUNDING = 1e-6, 1e-12  # no linear solve gets further
+RESIDUAL_MARGIN = 30  # by how much rough products may underrate a residual
 
 
 class Precision(NamedTuple):
@@ -26,13 +34,13 @@ class Precision(NamedTuple):
     def of(space: TangentSpace, tolerance: float) -> "Precision":
         faintest = float(torch.cat(space.scales).min()) ** 2
         single = tolerance >= defaults.SINGLE_PRECISION_TOLERANCE
-        strictness = min(faintest / defaults.HARMLESS_WEIGHT, 1.0)
-        return Precision(tolerance, single, strictness, faintest / defaults.ROUGH_WEIGHT)
+        strictness = min(faintest / _HARMLESS_WEIGHT, 1.0)
+        return Precision(tolerance, single, strictness, faintest / _ROUGH_WEIGHT)
 
     @property
     def resolution(self) -> float:
         """The least eigenvalue of N that can be told from zero."""
-        return max(self.tolerance / defaults.RESIDUAL_MARGIN, defaults.NORM_RESOLUTION, self.noise)
+        return max(self.tolerance / RESIDUAL_MARGIN, _NORM_RESOLUTION, self.noise)
 
     @property
     def double(self) -> "Precision":
@@ -41,35 +49,33 @@ class Precision(NamedTuple):
     @property
     def stricter(self) -> "Precision":
         """For a search whose result the precise products have contradicted."""
-        return self.double._replace(strictness=self.strictness / defaults.RESIDUAL_MARGIN)
+        return self.double._replace(strictness=self.strictness / RESIDUAL_MARGIN)
 
     @property
     def for_energies(self) -> float:
         """The accuracy of the products that give the result."""
-        return self.tolerance * defaults.ENERGY_ACCURACY
+        return self.tolerance * _ENERGY_ACCURACY
 
     @property
     def for_errors(self) -> float:
         """That of a few products at the second χ."""
-        return self.tolerance * defaults.ERROR_ACCURACY
+        return self.tolerance * _ERROR_ACCURACY
 
     @property
     def for_matrices(self) -> float:
-        """That of full matrices. In single precision others polish their low levels."""
+        """That of full matrices. In single precision other products refine their low levels."""
         return self.for_errors if self.single else self.for_energies
+
+    def for_second_matrices(self, pairing: bool) -> float:
+        """That of full matrices at the second χ. With pairing, errors grow near a zero mode."""
+        return self.for_errors if pairing else self.for_verdicts
 
     @property
     def for_verdicts(self) -> float:
         """That which tells a real level from a spurious one."""
-        return self.tolerance * defaults.VERDICT_ACCURACY
+        return self.tolerance * _VERDICT_ACCURACY
 
     def residual(self, accuracy: float) -> float:
         """The relative residual at which a linear solve ends."""
-        rounding = defaults.SINGLE_ROUNDING if self.single else defaults.DOUBLE_ROUNDING
+        rounding = _SINGLE_ROUNDING if self.single else _DOUBLE_ROUNDING
         return max(min(accuracy * self.strictness, self.loosest), rounding)
-
-
-def tightening(frames: Blocks) -> float:
-    """The factor on an accuracy for coordinates that divide by small eigenvalues of N."""
-    largest = torch.cat([frame.abs().square().sum(0) for frame in frames]).max()
-    return min(defaults.HARMLESS_AMPLIFICATION / float(largest), 1.0)

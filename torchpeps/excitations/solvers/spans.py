@@ -1,24 +1,27 @@
-"""Pairs x = (u, v), together with their images under the matrices."""
+"""Vectors x = (u, v) together with their products, from which every small problem is made."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpeps.excitations.solvers.norm_cuts import NormCuts
-from torchpeps.excitations.solvers.pencil import Eigenproblem, Pencil, Products, conjugated
-from torchpeps.linalg.lobpcg import Blocks
-from torchpeps.linalg.subspaces import beyond, product
+from torchpeps.excitations.generators import orthonormalising, restricted
+from torchpeps.excitations.solvers.pencil import Pencil, Products
+from torchpeps.linalg.subspaces import Blocks, beyond, product
 
 
 class Span(NamedTuple):
-    """Pairs of one sector as columns. The first `half` rows are u."""
+    """Vectors of one sector as columns. The first `half` rows are u."""
 
     x: Tensor
     h: Tensor  # the diagonal blocks of M, times x
     n: Tensor  # |Σ|·x
     k: Tensor  # the rest of M·x
     half: int
+
+    @property
+    def paired(self) -> bool:
+        return self.half < len(self.x)
 
     @property
     def m(self) -> Tensor:
@@ -32,92 +35,98 @@ class Span(NamedTuple):
         x, h, n, k = (product(part, coefficients) for part in self[:4])
         return Span(x, h, n, k, self.half)
 
-    def chosen(self, columns: Tensor) -> "Span":
+    def chosen(self, columns: Tensor | slice) -> "Span":
         x, h, n, k = (part[:, columns] for part in self[:4])
         return Span(x, h, n, k, self.half)
 
-    def outside(self, residuals: Tensor) -> Tensor:
-        """What is left of them within this span is the products' noise, which no step removes."""
-        return residuals - product(self.x, product(self.x.mH, residuals))
+    def joined(self, other: "Span") -> "Span":
+        x, h, n, k = (torch.cat(pair, dim=1) for pair in zip(self[:4], other[:4], strict=True))
+        return Span(x, h, n, k, self.half)
 
-    def at(self, pairs: Tensor) -> "Span":
-        """The images of pairs that lie within this span, whose columns must be orthonormal."""
-        return self.mixed(product(self.x.mH, pairs))
-
-
-def sides(pencil: Pencil) -> list[Pencil]:
-    """The pencil at q, and that at -q unless it is the conjugate."""
-    if pencil.opposite is None:
-        return [pencil]
-    return [pencil, pencil._replace(space=pencil.opposite, opposite=pencil.space, sign=-1)]
-
-
-def stacked(by_side: list[Blocks]) -> Blocks:
-    """Matrices on pairs, from those on the tangent space of each side."""
-    lower = by_side[0] if len(by_side) == 1 else conjugated(by_side[1])
-    return list(map(torch.block_diag, by_side[0], lower))
-
-
-def pair_cuts(problem: Eigenproblem, norms: list[Blocks]) -> NormCuts:
-    """Cuts that keep the one-site operators, from the N of each side."""
-    spaces = [side.space for side in sides(problem.main)]
-    scales = [torch.cat(pair) for pair in zip(spaces[0].scales, spaces[-1].scales, strict=True)]
-    protected = stacked([space.one_site_operators() for space in spaces])
-    return NormCuts(scales, stacked(norms), problem.precision, problem.norm_cut, protected)
+    def at(self, vectors: Tensor) -> "Span":
+        """The products of vectors that lie within this span, whose columns must be orthonormal."""
+        return self.mixed(product(self.x.mH, vectors))
 
 
 def whole(pencil: Pencil, accuracy: float, checked: bool) -> list[Span]:
     """The full matrices."""
-    pencils = sides(pencil)
-    identities = [side.space.identity() for side in pencils]
-    return _spans(identities, [side.matrices(accuracy, checked) for side in pencils])
+    identities = [side.space.identity() for side in pencil.sides]
+    spans = _spans(pencil, identities, [x.matrices(accuracy, checked) for x in pencil.sides])
+    if pencil.pairing:
+        _keep_generators(pencil, spans)
+    return _with_restricted_k(pencil, spans)
 
 
-def extended(
-    pencil: Pencil, known: list[Span] | None, pairs: Blocks, accuracy: float, least: float = 0.0
-) -> list[Span]:
-    """Orthonormal spans that hold the known ones, and the u and the v of these pairs by themselves.
+def applied(pencil: Pencil, by_side: list[Blocks], accuracy: float) -> list[Span]:
+    """The products of vectors in each side's tangent space. A shared one serves both u and v."""
+    products = [side.times(x, accuracy) for side, x in zip(pencil.sides, by_side, strict=True)]
+    return _with_restricted_k(pencil, _spans(pencil, by_side, products))
 
-    Parts whose norm is not above `least` are left out. Where u and v share a space, each product
-    serves both.
+
+def spanning(pencil: Pencil, vectors: Blocks, accuracy: float) -> list[Span]:
+    """Orthonormal spans that hold the u and the v of these vectors by themselves."""
+    empty = [[x[:, :0] for x in side.space.identity()] for side in pencil.sides]
+    return applied(pencil, new_directions(empty, vectors, 0.0), accuracy)
+
+
+def images(pencil: Pencil, vectors: Blocks, accuracy: float) -> list[Span]:
+    """The products of these very vectors."""
+    return list(map(Span.at, spanning(pencil, vectors, accuracy), vectors))
+
+
+def new_directions(known: list[Blocks], vectors: Blocks, least: float) -> list[Blocks]:
+    """What the u and the v of vectors add to each side's orthonormal columns.
+
+    A part whose norm is not above `least` is left out.
     """
-    pencils, new = sides(pencil), []
-    for lower, side in enumerate(pencils):
-        blocks = []
-        for sector, basis in enumerate(side.space.bases):
-            half = pencil.space.bases[sector].shape[1]
-            parts = _parts(pairs[sector], half, lower, len(pencils) == 1, basis)
+    found: list[Blocks] = [[] for _ in known]
+    for sector, x in enumerate(vectors):
+        u, v = x.tensor_split([len(known[0][sector])])
+        halves = [u, v.conj()] if len(known) > 1 else [torch.cat([u, v], dim=1) if len(v) else u]
+        for new, side, parts in zip(found, known, halves, strict=True):
+            if parts.is_complex() and not side[sector].is_complex():
+                parts = torch.cat([parts.real, parts.imag], dim=1)
             norms = torch.linalg.vector_norm(parts, dim=0)
-            old = known[sector].x if known else parts.new_zeros(len(pairs[sector]), 0)
-            old = old[half:].conj() if lower else old[:half]
-            blocks.append(beyond(old, parts[:, norms > least] / norms[norms > least]))
-        new.append(blocks)
-    spans = _spans(new, [side.times(x, accuracy) for side, x in zip(pencils, new, strict=True)])
-    return list(map(_joined, known, spans)) if known else spans
+            parts = parts[:, norms > least] / norms[norms > least]
+            new.append(beyond(side[sector], parts.to(side[sector])))
+    return found
 
 
-def images(pencil: Pencil, pairs: Blocks, accuracy: float) -> list[Span]:
-    return list(map(Span.at, extended(pencil, None, pairs, accuracy), pairs))
-
-
-def _parts(pairs: Tensor, half: int, lower: int, shared: bool, like: Tensor) -> Tensor:
-    """The vectors that a side's own tangent space must hold."""
-    u, v = pairs[:half], pairs[half:]
-    parts = torch.cat([u, v], dim=1) if shared else v.conj() if lower else u
-    if parts.is_complex() and not like.is_complex():
-        return torch.cat([parts.real, parts.imag], dim=1)
-    return parts.to(like.dtype)
-
-
-def _spans(vectors: list[Blocks], products: list[Products]) -> list[Span]:
-    x, h, n, k = (
-        stacked(by_side) for by_side in (vectors, *map(list, zip(*products, strict=True)))
+def generator_vectors(pencil: Pencil) -> Blocks:
+    """Each generator times the state, as a u and as a v."""
+    assert pencil.pairing
+    rows = pencil.pairing.generators.mT
+    return pencil.stacked(
+        [[product(x, rows) for x in side.space.one_site_operators()] for side in pencil.sides]
     )
+
+
+def generator_products(pencil: Pencil) -> list[tuple[Tensor, ...]]:
+    """For each sector, orthonormal generators g with N·g and K·g. Each χ computes them once."""
+    assert pencil.pairing
+    if id(pencil.operators) not in pencil.pairing.products:
+        precise = pencil._replace(precision=pencil.precision.double, pairing=None)
+        accuracy = pencil.precision.for_energies
+        _keep_generators(pencil, spanning(precise, generator_vectors(pencil), accuracy))
+    return pencil.pairing.products[id(pencil.operators)]
+
+
+def _keep_generators(pencil: Pencil, spans: list[Span]) -> None:
+    assert pencil.pairing
+    plain = map(Span.at, spans, generator_vectors(pencil))
+    own = (span.mixed(orthonormalising(span.x.mH @ span.n)) for span in plain)
+    pencil.pairing.products[id(pencil.operators)] = [(span.x, span.n, span.k) for span in own]
+
+
+def _with_restricted_k(pencil: Pencil, spans: list[Span]) -> list[Span]:
+    if not (pencil.pairing and pencil.pairing.restricts):
+        return spans
+    pairs = zip(spans, generator_products(pencil), strict=True)
+    return [span._replace(k=restricted(span.x, *generators)) for span, generators in pairs]
+
+
+def _spans(pencil: Pencil, vectors: list[Blocks], products: list[Products]) -> list[Span]:
+    x, h, n, k = map(pencil.stacked, (vectors, *map(list, zip(*products, strict=True))))
     halves = [len(block) for block in vectors[0]]
     swapped = [matrix.roll(half, 0) for matrix, half in zip(k, halves, strict=True)]
     return list(map(Span, x, h, n, swapped, halves))
-
-
-def _joined(first: Span, second: Span) -> Span:
-    x, h, n, k = (torch.cat(pair, dim=1) for pair in zip(first[:4], second[:4], strict=True))
-    return Span(x, h, n, k, first.half)

@@ -1,64 +1,74 @@
-"""Every level, from the full matrices."""
+"""Levels from the full matrices."""
 
 import torch
-from torch import Tensor
 
-from torchpeps import defaults
 from torchpeps.excitations.effective_hamiltonian import EffectiveOperators
-from torchpeps.excitations.solvers.errors import Candidates, assess, rayleigh
+from torchpeps.excitations.solvers.driver import Found, in_double_precision, measured_drift, solve
+from torchpeps.excitations.solvers.errors import Candidates, Drift
+from torchpeps.excitations.solvers.modes import Modes, levels_among, lowest_overall, modes_in
 from torchpeps.excitations.solvers.norm_cuts import NormCuts
-from torchpeps.excitations.solvers.pencil import Eigenproblem, Products
-from torchpeps.excitations.solvers.sampling import sampled
-from torchpeps.linalg.lobpcg import eigenpairs
+from torchpeps.excitations.solvers.pencil import Eigenproblem
+from torchpeps.excitations.solvers.sampling import sampled_drift
+from torchpeps.excitations.solvers.spans import Span, whole
+from torchpeps.excitations.solvers.subspace import Search
+
+_REFINED_LEVELS = 2  # of each sector, evaluated again in float64
+_LARGEST_MOVE = 1 / 3  # of the tolerance: if they move by more, float32 has spoiled them all
 
 
-def spectrum(problem: Eigenproblem, count: int = 1) -> Candidates:
-    """In single precision if that is allowed, and if double precision bears out its low levels."""
-    if problem.precision.single and (found := borne_out(problem, _diagonalised(problem, count))):
-        return found
-    return _diagonalised(problem.at(problem.precision.double), count)
+def spectrum(problem: Eigenproblem) -> Candidates:
+    """Every level, with a norm cut that leaves the lowest one real."""
+    return solve(Diagonalisation(problem, None), 1)
 
 
-def borne_out(problem: Eigenproblem, found: Candidates) -> Candidates | None:
-    """With the low energies in double precision, or None if single precision has spoiled them."""
-    energies = _polished(problem, found)
-    moved = (energies - found.energies).abs() / energies.abs().clamp_min(1)
-    spoiled = (moved[found.real] > defaults.POLISH_SHARE * problem.precision.tolerance).any()
-    return None if spoiled else found._replace(energies=energies)
+class Diagonalisation:
+    """The `Method` that builds the matrices, and keeps the `count` lowest or all of their modes."""
 
+    def __init__(self, problem: Eigenproblem, count: int | None) -> None:
+        if problem.main.operators.pairing:  # a low ω is a small difference of H and K
+            problem = problem.at(problem.precision.double)._replace(second=problem.second)
+        self.problem, self._count, self._at_second_chi = problem, count, list[Span]()
+        self._spans = whole(problem.main, problem.precision.for_matrices, checked=True)
+        norms = [
+            [x.n[: x.half, : x.half] for x in self._spans],
+            [x.n[x.half :, x.half :].conj() for x in self._spans],
+        ]
+        self.cuts = NormCuts(problem, norms[: len(problem.main.sides)])
 
-def _diagonalised(problem: Eigenproblem, count: int) -> Candidates:
-    """The norm cut rises until the `count` lowest levels are real."""
-    main, second, precision = problem.main, problem.second, problem.precision
-    matrices = main.matrices(precision.for_matrices, checked=True)
-    cuts = NormCuts(main.space.scales, matrices.n, precision, problem.norm_cut)
-    cut, others = cuts.first, matrices if second else None
-    if second and problem.truncated:
-        if isinstance(second.operators, EffectiveOperators):
-            found = sampled(_levels(matrices, None, cuts, cut), matrices, second, cuts)
-            if found and not found.spurious_among(count).any():
-                return found
-        # Unchecked, for a fault there shows in the errors.
-        others = second.matrices(precision.for_verdicts, checked=False)
-    while True:
-        found = _levels(matrices, others, cuts, cut)
-        if not (spurious := found.spurious_among(count)).any() or not cuts.may_rise(cut):
-            return found
-        cut = cuts.above(cut, found.vectors, spurious)
+    def modes(self, cut: float) -> Search[Found]:
+        spans = map(Span.mixed, self._spans, self.cuts.kept(cut).basis)
+        levels, dark = levels_among(self.problem.main, [modes_in(span, 0.0) for span in spans])
+        return Search(
+            (lowest_overall(levels, self._count) if self._count else levels, dark), 0, True
+        )
 
+    def refined(self, modes: list[Modes], cut: float) -> list[Modes]:
+        main = self.problem.main
+        improvable = isinstance(main.operators, EffectiveOperators) and not main.operators.pairing
+        if not (main.precision.single or (self._count and improvable)):
+            return modes
+        count = self._count or _REFINED_LEVELS
+        low = in_double_precision(main, [x.chosen(slice(count)) for x in modes], 1.0)
+        return [x.joined(y.chosen(slice(count, None))) for x, y in zip(low, modes, strict=True)]
 
-def _levels(matrices: Products, others: Products | None, cuts: NormCuts, cut: float) -> Candidates:
-    triples = zip(cuts.frames(cut), matrices.h, matrices.n, strict=True)
-    vectors = [f @ eigenpairs(f.mH @ h @ f, f.mH @ n @ f, 0.0)[1] for f, h, n in triples]
-    checks = others.times(vectors) if others else None
-    return assess(vectors, matrices.times(vectors), checks, cuts, cut, converged=True)
+    def drift(self, modes: list[Modes], cut: float) -> Drift | None:
+        problem, second = self.problem, self.problem.second
+        if self._count or not (second and problem.truncated):
+            return measured_drift(problem, modes, self.cuts, self.cuts.kept(cut).tightening)
+        if not self._at_second_chi:
+            contracted = isinstance(second.operators, EffectiveOperators)
+            if contracted and (drift := sampled_drift(problem, modes, self.cuts)):
+                return drift
+            # Unchecked, for a fault there shows in the errors.
+            accuracy = second.precision.for_second_matrices(second.operators.pairing)
+            self._at_second_chi = whole(second, accuracy, checked=False)
+        checks = list(map(Span.mixed, self._at_second_chi, (x.span.x for x in modes)))
+        return Drift.of(modes, checks, self.cuts)
 
+    def is_precise(self, rough: list[Modes], refined: list[Modes], found: Candidates) -> bool:
+        before, after = (torch.cat([x.energies for x in modes]) for modes in (rough, refined))
+        moved = (after - before).abs() / after.abs().clamp_min(1)
+        return not (moved[found.real] > _LARGEST_MOVE * self.problem.precision.tolerance).any()
 
-def _polished(problem: Eigenproblem, found: Candidates) -> Tensor:
-    """The energies, with the lowest of each sector in double precision."""
-    double, count = problem.at(problem.precision.double), defaults.POLISHED_LEVELS
-    lowest = [block[:, :count] for block in found.vectors]
-    better = rayleigh(lowest, double.main.times(lowest, double.precision.for_energies))[0]
-    parts = found.energies.split([block.shape[1] for block in found.vectors])
-    pairs = zip(better, parts, strict=True)
-    return torch.cat([energies for low, part in pairs for energies in (low, part[count:])])
+    def stricter(self, modes: list[Modes]) -> "Diagonalisation":
+        return Diagonalisation(self.problem.at(self.problem.precision.double), self._count)

@@ -1,7 +1,8 @@
 """From an eigenproblem's candidates to the levels that users see, and the warnings they deserve."""
 
 import math
-from typing import Any
+from dataclasses import replace
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -11,8 +12,15 @@ from torchpeps.contraction.bond_gauge import transformed
 from torchpeps.contraction.network import unsettled
 from torchpeps.excitations.solvers.errors import Candidates
 from torchpeps.excitations.solvers.pencil import Eigenproblem
+from torchpeps.geometry.grid import Cell
+from torchpeps.geometry.momenta import Momentum, label
+from torchpeps.models.classical.cells import cell_for_wave
+from torchpeps.models.geometry import Geometry
 from torchpeps.results.levels import Levels
 from torchpeps.runtime.diagnostics import ConvergenceWarning, StateWarning, Warner
+
+_STATIONARY = 0.02  # a larger gradient gets a warning
+_UNPOLISHED = 1e-3  # a larger gradient would move a zero mode by over 0.03
 
 
 def confirmed_levels(
@@ -22,7 +30,6 @@ def confirmed_levels(
     scale: float,
     gauge: Tensor,
     parameters: dict[str, Any],
-    gradient_norm: float,
 ) -> Levels:
     """The `count` lowest or all levels, in the model's energy unit and before the state's `gauge`.
 
@@ -33,14 +40,14 @@ def confirmed_levels(
     real, places = found.real[order], count or 1
     kept = torch.cat([order[:places], order[places:][real[places:] & (count is None)]])
     refuted = ~found.real[kept] | found.energies[kept].isnan()
-    duals = space.to_tensors(found.covectors, dual=True).flatten(3).conj()
+    (u, v), (nu, nv) = map(problem.main.halves, (found.vectors, found.covectors))
+    duals = space.to_tensors(nu, dual=True).flatten(3).conj()
     amplitudes = duals @ space.tensors.flatten(2).mT.to(duals)
-    errors, partners, back = found.errors, None, torch.linalg.inv(gauge)
-    if found.partners:
-        duals = problem.main.at_minus_q(found.partners.covectors, dual=True).flatten(3)
+    partners, back = None, torch.linalg.inv(gauge)
+    if problem.main.operators.pairing:
+        duals = problem.main.at_minus_q(nv, dual=True).flatten(3)
         amplitudes = amplitudes + (duals @ space.tensors.flatten(2).mH.to(duals)).mT
-        errors = errors + found.partners.mixing
-        partners = transformed(problem.main.at_minus_q(found.partners.vectors), back)
+        partners = transformed(problem.main.at_minus_q(v), back)
     weights = amplitudes.abs().square().sum((1, 2, 3))
 
     def chosen(values: Tensor) -> Tensor:
@@ -58,8 +65,8 @@ def confirmed_levels(
     return Levels(
         space.q,
         energies,
-        chosen(errors) * scale,
-        chosen(transformed(space.to_tensors(found.vectors), back)).squeeze(1),
+        chosen(found.errors) * scale,
+        chosen(transformed(space.to_tensors(u), back)).squeeze(1),
         chosen(amplitudes),
         chi=problem.main.operators.point.chi,
         second_chi=second.operators.point.chi if second else None,
@@ -70,7 +77,7 @@ def confirmed_levels(
         solver_steps=problem.main.tally.steps,
         parameters=parameters,
         lost_weight=float(weights[~found.real].sum() / weights.sum().clamp_min(1e-300)),
-        gradient_norm=gradient_norm,
+        gradient_norm=(second or problem.main).operators.gradient_norm * scale,
         cause=cause,
         partners=None if partners is None else chosen(partners).squeeze(1),
         dark=found.dark,
@@ -88,7 +95,7 @@ def failed_stage(problem: Eigenproblem) -> str | None:
             "the environment's response to this momentum does not converge. The state may be "
             "critical or a superposition of ordered ones"
         )
-    if main.pairing and main.gradient_norm > defaults.UNPOLISHED:
+    if main.pairing and main.gradient_norm > _UNPOLISHED:
         return (
             f"pairing needs a stationary state, and at chi = {main.point.chi} the polished one "
             f"has a gradient of {main.gradient_norm:.0e} times the model's scale. Optimise it, or "
@@ -115,7 +122,7 @@ def _cause(problem: Eigenproblem, found: Candidates, refuted: bool) -> str | Non
 
 
 def check_stationary(gradient_norm: float, scale: float, warn: Warner) -> None:
-    if gradient_norm > defaults.STATIONARY * scale:
+    if gradient_norm > _STATIONARY * scale:
         message = (
             "the state is far from stationary for this model: the energy's gradient has the norm "
             f"{gradient_norm:.2g}. Optimise it with ground_state, or raise chi"
@@ -123,7 +130,7 @@ def check_stationary(gradient_norm: float, scale: float, warn: Warner) -> None:
         warn("stationary", message, StateWarning)
 
 
-def warn_about(levels: Levels, scale: float, warn: Warner) -> None:
+def warn_about(levels: Levels, scale: float, geometry: Geometry, cell: Cell, warn: Warner) -> None:
     check_stationary(levels.gradient_norm, scale, warn)
     place = f"at q = {levels.label}"
     if not levels.converged:
@@ -138,11 +145,43 @@ def warn_about(levels: Levels, scale: float, warn: Warner) -> None:
     ]
     if len(negative):
         pairing = bool(levels.parameters.get("pairing"))
-        warn_of_instability(float(negative[0]), levels.label, pairing, warn)
+        warn(
+            "unstable",
+            instability(float(negative[0]), levels.q, pairing, geometry, cell),
+            StateWarning,
+        )
 
 
-def warn_of_instability(energy: float, momentum: str, pairing: bool, warn: Warner) -> None:
-    message = f"the state is unstable: it has the negative level {energy:.4g} at q = {momentum}"
-    if pairing:
-        message += ". With pairing, -x may also stand for the imaginary frequency ix"
-    warn("unstable", message, StateWarning)
+def instability(energy: float, q: Momentum, pairing: bool, geometry: Geometry, cell: Cell) -> str:
+    """The message for a negative level, with the order that it points to."""
+    kind = ", which may stand for an imaginary frequency" * pairing
+    larger = cell_for_wave(cell, geometry.on_tensors(q))
+    remedy = f"pattern={larger.site_pattern}, which holds the nearest short period"
+    if len(larger) == len(cell):
+        remedy = f"pattern={cell.site_pattern}, which keeps no point group, or with another seed"
+    return (
+        f"the state is unstable: it has the negative level {energy:.4g} at q = "
+        f"{label(q, geometry.zone)}{kind}. An order that modulates it with this wave vector has a "
+        f"lower energy. Run ground_state with {remedy}, or let it compare orders (docs/order.md)"
+    )
+
+
+def on_lattice(levels: Levels, q: Momentum, geometry: Geometry, cell: Cell) -> Levels:
+    """With the lattice's momentum, and the phases of its atoms."""
+    if crystal := geometry.crystal:
+        phases = [crystal.phases(place, q).tolist() for place in cell.positions]
+        levels = replace(levels, q=q, phases=levels.amplitudes.new_tensor(phases))
+    return levels
+
+
+def refuse_count(n: int, rank: int) -> NoReturn:
+    raise ValueError(f"n = {n} is above the rank of N_q, which has {rank} levels at this q")
+
+
+def refuse_charge(charge: object, charges: list[int]) -> NoReturn:
+    if charges:
+        raise ValueError(f"no level has the charge {charge!r}; there are {sorted(set(charges))}")
+    raise ValueError(
+        "charge needs a U(1) or Z2 symmetry that state and model have exactly; "
+        "ground_state(..., symmetry=) keeps one"
+    )

@@ -6,10 +6,11 @@ import torch
 
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.excitations.decoupled import Decoupling
-from torchpeps.excitations.interpolation.interpolant import Interpolant, Quality, Subject
+from torchpeps.excitations.generators import generators
+from torchpeps.excitations.interpolation.interpolant import FitContext, Interpolant, Quality
 from torchpeps.excitations.interpolation.operations import Operation
 from torchpeps.excitations.interpolation.schemes import Grid
-from torchpeps.excitations.origin import Origin
+from torchpeps.excitations.tangent_space import BasePoint
 from torchpeps.geometry.grid import Cell
 from torchpeps.io import archive
 from torchpeps.models.geometry import as_record, from_record
@@ -20,30 +21,35 @@ KIND = "zone"
 
 
 def write(file: archive.File, fit: Interpolant, overwrite: bool) -> None:
-    subject, (first, second) = fit.subject, fit.stored
-    point, charges = subject.origin.point, subject.origin.charges
-    points = {"first": point, "second": subject.second}
-    tensors = {"first": first, "second": second, "gauge": subject.gauge}
+    context, (first, second) = fit.context, fit.stored
+    point, charges = context.base.point, context.base.charges
+    points = {"first": point, "second": context.second}
+    tensors = {
+        "first": first,
+        "second": second,
+        "gauge": context.gauge,
+        "generators": context.generators,
+    }
     for name, each in points.items():
         tensors |= {f"{name}.{key}": x for key, x in (each.tensors() if each else {}).items()}
     if charges:
         tensors |= {key: getattr(charges, key) for key in ("spins", "bonds", "table")}
     record: dict[str, Any] = {
-        "parameters": subject.parameters,
+        "parameters": context.parameters,
         "grid": vars(fit.scheme)["level"],
         "quality": fit.quality._asdict(),
         "pattern": point.cell.pattern,
         "points": {name: each and each.numbers() for name, each in points.items()},
         "charges": charges and {"group": charges.group, "signed": charges.signed},
-        "operations": subject.operations,
-        "geometry": as_record(subject.geometry),
-        "scale": subject.scale,
-        "gradient_norms": subject.gradient_norms,
+        "operations": context.operations,
+        "geometry": as_record(context.geometry),
+        "scale": context.scale,
+        "gradient_norms": context.gradient_norms,
     }
     arrays = {name: x.numpy(force=True) for name, x in tensors.items() if x is not None}
-    if subject.decoupling:
-        record["decoupling_error"] = subject.decoupling.error
-        arrays |= {f"decoupled.{k}": x for k, x in subject.decoupling.couplings._asdict().items()}
+    if context.decoupling:
+        record["decoupling_error"] = context.decoupling.error
+        arrays |= {f"decoupled.{k}": x for k, x in context.decoupling.couplings._asdict().items()}
     archive.write(file, KIND, arrays, record, overwrite)
 
 
@@ -58,19 +64,23 @@ def read(file: archive.File, device: torch.device) -> Interpolant:
             for name in ("first", "second")
         )
         bases = {key: tensors.get(key) for key in ("spins", "bonds", "table")}
-        subject = Subject(
-            Origin.of(first, record["charges"] and Charges(**record["charges"], **bases)),  # type: ignore[arg-type]
-            second,
+        geometry, span = from_record(record["geometry"]), tensors.get("generators")
+        if span is None and record["parameters"]["pairing"] and first.ket.shape[-1] > 1:
+            span = generators(geometry, cell, None).to(device)  # format version 2 has none
+        context = FitContext(
+            BasePoint.of(first, record["charges"] and Charges(**record["charges"], **bases)),  # type: ignore[arg-type]
             tensors["gauge"],
-            [Operation(*operation) for operation in record["operations"]],
-            from_record(record["geometry"]),
+            geometry,
             record["parameters"],
             record["scale"],
-            record["gradient_norms"],
             _decoupling(content),
+            span,
+            second,
+            [Operation(*operation) for operation in record["operations"]],
+            record["gradient_norms"],
         )
         matrices = tensors["first"], tensors.get("second")
-        return Interpolant(subject, Grid(record["grid"]), *matrices, Quality(**record["quality"]))
+        return Interpolant(context, Grid(record["grid"]), *matrices, Quality(**record["quality"]))
 
 
 def _decoupling(content: archive.Archive) -> Decoupling | None:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchpeps import defaults
-from torchpeps.excitations.interpolation.interpolant import Subject
+from torchpeps.excitations.interpolation.interpolant import FitContext
 from torchpeps.excitations.interpolation.schemes import square_grid
 from torchpeps.excitations.observables.probes import Branch, Probing
 from torchpeps.excitations.zone.poles import Probed
@@ -25,7 +25,7 @@ _SAMPLED_SPHERES, _SAMPLES = 8, 50
 
 class Maps(NamedTuple):
     survey: Survey
-    subject: Subject
+    context: FitContext
     parameters: dict[str, Any]
     progress: bool | None
 
@@ -37,9 +37,9 @@ class Maps(NamedTuple):
         qx, qy = (low + centres * (high - low) for low, high in self._window(extent))
         plane = np.stack(np.meshgrid(qx, qy, [qz], indexing="ij"), -1).reshape(-1, 3)
         assert shape.omega is not None
-        width = shape.width or defaults.MAP_BROADENING * self.subject.scale
-        lines = Lines(width, shape.lineshape, shape.omega.to(self.subject.gauge.device))
-        probed, parts, converged = Probed(self.survey, self.subject, probing), [], True
+        width = shape.width or defaults.MAP_BROADENING * self.context.scale
+        lines = Lines(width, shape.lineshape, shape.omega.to(self.context.gauge.device))
+        probed, parts, converged = Probed(self.survey, self.context, probing), [], True
         for vectors in self._counted(np.split(plane, range(_AT_ONCE, len(plane), _AT_ONCE))):
             poles = probed.at(vectors)
             parts.append(lines.of_rows(poles.energies, poles.weights))
@@ -57,12 +57,12 @@ class Maps(NamedTuple):
         if lengths.ndim != 1 or not len(lengths) or lengths.min() < 0:
             raise ValueError(f"radii must be a list of lengths |Q| from 0 upward; got {radii!r}")
         count = positive_integer(directions, "directions", defaults.MOST_POINTS)
-        probed, order = Probed(self.survey, self.subject, probing), lengths.argsort()
+        probed, order = Probed(self.survey, self.context, probing), lengths.argsort()
         # The range of energies comes from a few directions of the largest sphere and of some more.
         samples = lengths[order][:: -(len(lengths) // _SAMPLED_SPHERES + 1), None, None] * _sphere(
             _SAMPLES
         )
-        lines = shape.settled(*probed.at(samples.reshape(-1, 3))[:2], self.subject.scale)
+        lines = shape.settled(*probed.at(samples.reshape(-1, 3))[:2], self.context.scale)
         intensity, converged = lines.omega.new_zeros(len(lengths), len(lines.omega)), True
         for n in self._counted(order.tolist()):
             for sphere in np.split(_sphere(count), range(_AT_ONCE, count, _AT_ONCE)):
@@ -78,15 +78,15 @@ class Maps(NamedTuple):
     ) -> DensityOfStates:
         """The `probing` only tells which energies are of interest."""
         count = positive_integer(points, "points", math.isqrt(defaults.MOST_POINTS))
-        geometry, grid = self.subject.geometry, square_grid(count) + math.pi / count
+        geometry, grid = self.context.geometry, square_grid(count) + math.pi / count
         # The phases between layers follow the golden ratio, which spreads them evenly.
         across = math.pi * (5**0.5 - 1) * np.arange(len(grid))
         momenta = np.column_stack([grid, across]) @ np.linalg.pinv(geometry.to_grid)
         coefficients, basis, _ = probing.at(np.zeros((1, 3)))[0]
         branch = Branch(coefficients.repeat(len(grid), 0), basis, momenta)
-        energies, weights, converged = Probed(self.survey, self.subject, probing).of_branch(branch)
-        lines = shape.settled(energies, weights, self.subject.scale)
-        spins = len(self.subject.origin.point.cell) * geometry.spins_per_tensor
+        energies, weights, converged = Probed(self.survey, self.context, probing).of_branch(branch)
+        lines = shape.settled(energies, weights, self.context.scale)
+        spins = len(self.context.base.point.cell) * geometry.spins_per_tensor
         energies = energies.view(1, -1)
         density = lines.of_rows(energies, torch.ones_like(energies))[0] / (len(grid) * spins)
         return DensityOfStates(intensity=density, **self._record(probing, converged, lines))
@@ -96,7 +96,7 @@ class Maps(NamedTuple):
 
         It has at least 24 steps within a sphere's radius.
         """
-        reach = radius * np.linalg.norm(self.subject.geometry.zone.vectors[:2], axis=1).min()
+        reach = radius * np.linalg.norm(self.context.geometry.zone.vectors[:2], axis=1).min()
         return defaults.DENSITY_GRID * 2 ** max(
             math.ceil(math.log2(math.pi / 2 / max(reach, 1e-4))), 0
         )
@@ -109,7 +109,7 @@ class Maps(NamedTuple):
 
     def _window(self, extent: Array) -> np.ndarray:
         """The lowest and highest qx, and those of qy."""
-        zone = self.subject.geometry.zone
+        zone = self.context.geometry.zone
         reach = abs(zone.cartesian(list(zone.points.values()))[:, :2]).max()
         limits = real_array(reach if extent is None else extent, "extent")
         limits = limits * [-1, 1, -1, 1] if limits.ndim == 0 else limits.ravel()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.excitations.interpolation.interpolant import Subject
+from torchpeps.excitations.interpolation.interpolant import FitContext
 from torchpeps.excitations.interpolation.operations import Operation, reduced
 from torchpeps.excitations.observables.probes import Branch, Probing
 from torchpeps.excitations.zone.survey import Solved, Survey
@@ -31,12 +31,12 @@ class MapPoles(NamedTuple):
 class Probed:
     """It keeps the levels of the last grid, with the amplitudes of this probe's operators only."""
 
-    def __init__(self, survey: Survey, subject: Subject, probing: Probing) -> None:
-        self._survey, self._subject, self._probing = survey, subject, probing
-        self._operations = subject.operations
-        if subject.decoupling:  # the matrices leave those terms out, and so may have more symmetry
-            self._operations = [x for x in subject.operations if not any(x[:3])]
-        self._device = subject.gauge.device
+    def __init__(self, survey: Survey, context: FitContext, probing: Probing) -> None:
+        self._survey, self._context, self._probing = survey, context, probing
+        self._operations = context.operations
+        if context.decoupling:  # the matrices leave those terms out, and so may have more symmetry
+            self._operations = [x for x in context.operations if not any(x[:3])]
+        self._device = context.gauge.device
         bases = torch.cat([self._images(x).flatten(0, 1) for x in probing.at(np.zeros((1, 3)))])
         _, sizes, rows = svd(bases)
         self._span = rows[sizes > defaults.NO_WEIGHT * sizes[0]]
@@ -51,7 +51,7 @@ class Probed:
 
     @own_arithmetic()
     def of_branch(self, branch: Branch, side: int | None = None) -> MapPoles:
-        momenta = branch.momenta @ self._subject.geometry.to_grid
+        momenta = branch.momenta @ self._context.geometry.to_grid
         chosen, classes, images = reduced(momenta[:, :2], self._operations)
         momenta = np.column_stack([chosen[classes], momenta[:, 2]])
         levels = self._on_grid(momenta, side) if side else self._distinct(momenta)
@@ -70,7 +70,7 @@ class Probed:
 
     def _on_grid(self, momenta: np.ndarray, side: int) -> Solved:
         """Each takes the levels at the centre of its square."""
-        stacked = len(self._subject.geometry.zone.vectors) == 3
+        stacked = len(self._context.geometry.zone.vectors) == 3
         steps = math.tau / side * np.array([1, 1, _ACROSS])
         momenta[:, 2] = np.remainder(momenta[:, 2] + math.pi, math.tau) - math.pi
         points = np.floor(momenta / steps).astype(int)
@@ -101,7 +101,7 @@ class Probed:
         return torch.stack([self._image(basis, operation) for operation in self._operations])
 
     def _image(self, basis: Tensor, operation: Operation) -> Tensor:
-        cell = self._subject.origin.point.cell
+        cell = self._context.base.point.cell
         moved = basis * operation.phases(cell, self._device).conj()[:, None, None]
         moved = torch.stack([moved[:, site] for site in np.argsort(operation.sites)], dim=1)
         return (moved.conj() if operation.conjugated else moved).flatten(1)

@@ -12,16 +12,20 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
+from torchpeps.excitations.generators import orthonormalising, restricted
 from torchpeps.excitations.interpolation.interpolant import Interpolant
-from torchpeps.excitations.pairing.confirmation import noise, verdicts
-from torchpeps.excitations.solvers.modes import batch_of_modes
-from torchpeps.excitations.solvers.verdict import warn_of_instability
+from torchpeps.excitations.solvers.errors import energies_and_errors, noise
+from torchpeps.excitations.solvers.modes import BRIGHT, batch_of_modes
+from torchpeps.excitations.solvers.pencil import times
+from torchpeps.excitations.solvers.spectrum import spectrum
+from torchpeps.excitations.solvers.verdict import instability
 from torchpeps.excitations.tangent_space import operators_on
-from torchpeps.geometry.momenta import label
-from torchpeps.linalg.lobpcg import whitening
-from torchpeps.linalg.subspaces import hermitian, product
+from torchpeps.linalg.subspaces import hermitian, product, whitening
+from torchpeps.runtime.diagnostics import StateWarning
 from torchpeps.runtime.memory import cache_block
 
+_ANCHOR_GRID = 24  # the levels of its momenta are the basis for those of a map nearby
+_ANCHOR_FLOOR = 1e-2  # N is 1 in that basis at the anchor; less is a gauge mode's approach
 _ABSENT = 1e6  # the energy of a direction that a momentum lacks, for a batch has one size
 
 
@@ -54,13 +58,13 @@ class _Anchor(NamedTuple):
 class Survey:
     def __init__(self, fit: Interpolant) -> None:
         self._fit, self._anchors = fit, dict[tuple[int, int], _Anchor]()
-        point = fit.origin.point
+        point = fit.context.base.point
         self._sites = len(point.cell)
         self._probes = operators_on(point.ket[: self._sites]).mT.to(fit.stored[0])
 
     def solved(self, momenta: np.ndarray, operators: Tensor) -> Solved:
         """At rows (kx, ky, kz), with the amplitudes of the rows of operators [(site, S, s)]."""
-        squares = np.floor(momenta[:, :2] * defaults.ANCHOR_GRID / math.tau).astype(int)
+        squares = np.floor(momenta[:, :2] * _ANCHOR_GRID / math.tau).astype(int)
         squares, anchor_of = np.unique(squares, axis=0, return_inverse=True)
         size = 8 * cache_block(self._fit.stored[0][0].numel() * 8, self._probes)
         members, parts = anchor_of.ravel().argsort(kind="stable"), []
@@ -76,34 +80,34 @@ class Survey:
     def _near(self, x: int, y: int, momenta: np.ndarray, operators: Tensor) -> Solved:
         """In one anchor's square."""
         fit, anchor = self._fit, self._anchor(x, y)
-        opposite = self._anchor(-1 - x, -1 - y) if fit.subject.two_sided else anchor
+        opposite = self._anchor(-1 - x, -1 - y) if fit.context.two_sided else anchor
         matrices = fit.matrices(momenta[:, :2])
         upper = lower = _Whitened.of(anchor.basis, matrices, self._probes)
         m, probes = upper.h, upper.probes
-        if fit.subject.two_sided:
+        if fit.context.two_sided:
             images = fit.matrices(-momenta[:, :2]).conj()
             lower = _Whitened.of(opposite.basis.conj(), images, self._probes.conj())
-        if fit.subject.pairing:
+        if fit.context.pairing:
             k = lower.basis.mH @ matrices[:, 2] @ upper.basis
             m = torch.cat([torch.cat([m, k.mH], dim=2), torch.cat([k, lower.h], dim=2)], dim=1)
             d = math.isqrt(probes.shape[2] // self._sites)
             transposed = lower.probes.unflatten(2, (self._sites, d, d)).mT.flatten(2)
             probes = torch.cat([probes, transposed], dim=1)
-        if fit.decoupling:
+        if fit.context.decoupling:
             m = m + self._random_phase(probes, momenta)
-        if fit.subject.pairing:
+        if fit.context.pairing:
             energies, vectors = self._paired(m, upper.h.shape[1], probes, momenta)
         else:
             energies, vectors = torch.linalg.eigh(m)
-        energies = energies.where(energies < _ABSENT / 2, torch.nan) * fit.scale
+        energies = energies.where(energies < _ABSENT / 2, torch.nan) * fit.context.scale
         amplitudes = product(vectors.mH, product(probes, operators.mT))
         converged = energies.new_full((len(momenta),), anchor.converged and opposite.converged)
         return Solved(energies, amplitudes, converged.bool())
 
     def _random_phase(self, probes: Tensor, momenta: np.ndarray) -> Tensor:
         """As in `decoupled.py`, on u and v at once."""
-        assert self._fit.decoupling
-        couplings = self._fit.decoupling.couplings
+        assert self._fit.context.decoupling
+        couplings = self._fit.context.decoupling.couplings
         operators, at_k = (
             torch.from_numpy(x).to(probes.device)
             for x in (couplings.operators, couplings.at(momenta))
@@ -117,41 +121,52 @@ class Survey:
     ) -> tuple[Tensor, Tensor]:
         """Energies and vectors, by the rules of `spectrum`. An unstable mode is no pole."""
         fit = self._fit
+        if (
+            generators := self._generators(probes, half)
+        ) is not None and fit.context.restricts_pairing:
+            k, identity = m.clone(), torch.ones_like(m[0, 0]).diag()
+            k[:, :half, :half], k[:, half:, half:] = 0, 0
+            m = m - k + restricted(identity, generators, generators, k @ generators)
         frequencies, vectors = batch_of_modes(m, half)
         u, v = vectors[:, :half], vectors[:, half:]
         norms = u.abs().square().sum(1) - v.abs().square().sum(1)
         blocks = product(m[:, :half, :half], u), product(m[:, half:, half:], v)
         h = (vectors.conj() * torch.cat(blocks, dim=1)).real.sum(1)
-        change = noise(fit.subject.parameters["tolerance"], fit.main.gradient_norm)
-        energies, errors, silent = verdicts(frequencies, norms, h, h.new_full(h.shape, change))
+        change = noise(fit.solver.main, fit.context.parameters["tolerance"])
+        energies, errors, silent = energies_and_errors(
+            frequencies, norms, h, h.new_full(h.shape, change)
+        )
         unstable = silent & (energies < 0)
-        if unstable.any():
-            shares = product(
-                vectors.mH, torch.linalg.svd(probes, full_matrices=False).U[..., : self._bright]
-            )
-            bright = shares.abs().square().sum(2) > defaults.FOLLOWED_BRIGHTNESS
-            margins = (energies + errors).where(unstable & bright, 0)
-            if margins.min() < -defaults.UNSTABLE:
-                row, level = divmod(int(margins.argmin()), margins.shape[1])
-                geometry = fit.subject.geometry
-                place = label(geometry.from_tensors(momenta[row].tolist()), geometry.zone)
-                warn_of_instability(
-                    float(energies[row, level]) * fit.scale, place, True, fit.solver.warn
-                )
+        margins = (energies + errors).where(unstable, 0)
+        if generators is not None and unstable.any():
+            margins *= product(vectors.mH, generators).abs().square().sum(2) > BRIGHT
+        if margins.min() < -defaults.UNSTABLE:
+            row, level = divmod(int(margins.argmin()), margins.shape[1])
+            geometry, energy = fit.context.geometry, float(energies[row, level]) * fit.context.scale
+            q, cell = geometry.from_tensors(momenta[row].tolist()), fit.context.base.point.cell
+            fit.warn("unstable", instability(energy, q, True, geometry, cell), StateWarning)
         sizes = norms.where(~silent, torch.inf).rsqrt()
         return energies.where(~unstable, torch.nan), vectors * sizes[:, None]
 
-    @property
-    def _bright(self) -> int:
-        """How many of the pairs' directions the one-site operators reach, at most."""
-        return self._probes.shape[1] - self._sites
+    def _generators(self, probes: Tensor, half: int) -> Tensor | None:
+        """Orthonormal columns for their u and their v. The transposes have the same span."""
+        if (rows := self._fit.context.generators) is None:
+            return None
+        upper, lower = (product(probes, rows.mT) for _ in range(2))
+        upper[:, half:], lower[:, :half] = 0, 0
+        both = torch.cat([upper, lower], dim=2)
+        return both @ orthonormalising(both.mH @ both)
 
     def _anchor(self, x: int, y: int) -> _Anchor:
         """The one-site operators stay whole in its basis, and with them the sum rule."""
         if (x, y) not in self._anchors:
-            fit, k = self._fit, (np.array([x, y]) + 0.5) * math.tau / defaults.ANCHOR_GRID
-            levels, basis = fit.levels_and_vectors(fit.subject.geometry.from_tensors((k[0], k[1])))
-            n, basis = fit.matrices(k[None])[0, 1], basis.to(self._probes)
+            fit, k = self._fit, (np.array([x, y]) + 0.5) * math.tau / _ANCHOR_GRID
+            problem = fit.solver.problem(q := fit.context.geometry.from_tensors((k[0], k[1])))
+            levels = fit.judged(fit.solver.levels(q, problem, found := spectrum(problem), None))
+            basis = torch.cat(
+                times(problem.main.space.bases, problem.main.halves(found.vectors)[0]), 1
+            )
+            n, basis = fit.matrices(k[None])[0, 1], basis[:, found.real].to(self._probes)
             bright = self._probes @ whitening(
                 self._probes.mH @ n @ self._probes, defaults.NO_WEIGHT**0.5
             )
@@ -172,7 +187,7 @@ class _Whitened(NamedTuple):
     def of(basis: Tensor, matrices: Tensor, probes: Tensor) -> "_Whitened":
         h, n = (basis.mH @ matrices[:, :2]).unbind(1)
         weights, axes = torch.linalg.eigh(hermitian(n @ basis))
-        kept = weights > defaults.ANCHOR_FLOOR
+        kept = weights > _ANCHOR_FLOOR
         axes = axes * weights.where(kept, torch.inf).rsqrt()[:, None]
         small = hermitian(axes.mH @ (h @ basis) @ axes) + (_ABSENT * ~kept).diag_embed()
         return _Whitened(basis @ axes, small, axes.mH @ (n @ probes))

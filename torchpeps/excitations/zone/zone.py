@@ -24,6 +24,8 @@ from torchpeps.runtime.checks import Array, Device, available, real_array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_DRAWN_POINTS = 200  # of a zone's own picture
+
 
 class Zone:
     """The levels at every momentum, from `Excitation.zone()` or from `Zone.load`.
@@ -43,14 +45,14 @@ class Zone:
     kind = files.KIND
 
     def __init__(self, fit: Interpolant) -> None:
-        self._fit, self._survey, subject = fit, Survey(fit), fit.subject
-        self._geometry, self._cell = subject.geometry, subject.origin.point.cell
+        self._fit, self._survey, context = fit, Survey(fit), fit.context
+        self._geometry, self._cell = context.geometry, context.base.point.cell
         self.error, self.converged = (
             fit.quality.error,
-            fit.levels(subject.geometry.zone.completed(defaults.GENERIC_MOMENTUM)).converged,
+            fit.levels(context.geometry.zone.completed(defaults.GENERIC_MOMENTUM)).converged,
         )
-        self.nodes, self.chi = len(fit.stored[0]), subject.origin.point.chi
-        self.parameters: dict[str, Any] = subject.parameters
+        self.nodes, self.chi = len(fit.stored[0]), context.base.point.chi
+        self.parameters: dict[str, Any] = context.parameters
 
     def spectrum(self, q: MomentumLike, *, charge: int | None = None) -> Levels:
         return self._fit.levels(momenta.momentum(q, self._geometry.zone), charge)
@@ -154,7 +156,7 @@ class Zone:
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw S(q, ω) along the lattice's usual path."""
-        return self.structure_factor(points=defaults.DRAWN_POINTS).plot(ax, **style)
+        return self.structure_factor(points=_DRAWN_POINTS).plot(ax, **style)
 
     def save(self, file: File, overwrite: bool = False) -> None:
         files.write(file, self._fit, overwrite)
@@ -176,7 +178,7 @@ class Zone:
             return [[trimmed(self._fit.levels(q, charge, n)) for q in line] for line in branches]
 
         parameters = self.parameters | ({} if charge is None else {"charge": charge})
-        return Curves(source, self._geometry, self._fit.scale, parameters)
+        return Curves(source, self._geometry, self._fit.context.scale, parameters)
 
     def _probing(self, op: Array, sample: dict[str, Any]) -> Probing:
         if unknown := sample.keys() - {"ion", "orbital", "g", "domains"}:
@@ -189,4 +191,4 @@ class Zone:
 
     def _maps(self, progress: bool | None) -> Maps:
         parameters = self.parameters | {"chi_used": self.chi, "interpolation_error": self.error}
-        return Maps(self._survey, self._fit.subject, parameters, progress)
+        return Maps(self._survey, self._fit.context, parameters, progress)

@@ -10,6 +10,9 @@ from torchpeps.geometry.grid import Cell, is_full_turn
 from torchpeps.geometry.momenta import Momentum, label
 from torchpeps.models.classical.mean_field import MeanField, ProductState
 
+_ORDER_CURVATURE = 2e-3  # an instability must be this strong to count
+_MOMENTUM_GRID = 48
+
 # Order that sets in with a jump shows in no instability, so these cells are always tried.
 _COMMON = [
     [[0, 1], [1, 0]],
@@ -60,7 +63,7 @@ def find_order(field: MeanField, cell: Cell) -> Order:
     best = given = field.best(cell)
     curvatures = field.curvatures(given, momenta)
     patterns = list(_COMMON)
-    if curvatures.min() < -defaults.ORDER_CURVATURE:
+    if curvatures.min() < -_ORDER_CURVATURE:
         softest = momenta[curvatures.argmin()]
         patterns += [
             wave_pattern(softest, period) for period in range(2, defaults.LARGEST_CELL + 1)
@@ -76,14 +79,14 @@ def instability(field: MeanField, state: ProductState) -> Momentum | None:
     """The momentum at which a product state is least stable, if it is unstable."""
     momenta = _momenta(field, state.cell)
     curvatures = field.curvatures(state, momenta)
-    if curvatures.min() > -defaults.ORDER_CURVATURE:
+    if curvatures.min() > -_ORDER_CURVATURE:
         return None
     return tuple(momenta[curvatures.argmin(), : 2 + field.stacked].tolist())
 
 
 def _momenta(field: MeanField, cell: Cell) -> np.ndarray:
     """Rows (kx, ky, kz). A large cell folds the zone, and needs fewer along each axis."""
-    side = max(defaults.MOMENTUM_GRID // math.ceil(math.sqrt(len(cell) / defaults.LARGEST_CELL)), 2)
+    side = max(_MOMENTUM_GRID // math.ceil(math.sqrt(len(cell) / defaults.LARGEST_CELL)), 2)
     angles = 2 * math.pi * np.fft.fftfreq(side)
     half = np.abs(angles[: len(angles) // 2 + 1])  # -q is as stable as q
     across = math.pi / 2 * np.arange(4 if field.stacked else 1)
@@ -96,9 +99,9 @@ def _missed(
     """A spiral can be stable on a cell of nearly its period, so ask the first cell's state too."""
     shifts = best.cell.translations()
     held = [all(is_full_turn(q[0] * x + q[1] * y) for x, y in shifts) for q in momenta.tolist()]
-    if curvatures.min() > curvatures[held].min() - defaults.ORDER_CURVATURE:
+    if curvatures.min() > curvatures[held].min() - _ORDER_CURVATURE:
         return instability(field, best)
-    if curvatures.min() > -defaults.ORDER_CURVATURE:
+    if curvatures.min() > -_ORDER_CURVATURE:
         return None
     return tuple(momenta[curvatures.argmin(), : 2 + field.stacked].tolist())
 
@@ -108,6 +111,14 @@ def wave_pattern(q: np.ndarray, period: int) -> list[list[int]]:
     a, b = (round(angle * period / math.tau) for angle in q[:2].tolist())
     width, height = (period // math.gcd(n, period) for n in (a, b))
     return [[(a * x - b * row) % period for x in range(width)] for row in range(height)]
+
+
+def cell_for_wave(cell: Cell, q: Momentum) -> Cell:
+    """The multiple of a cell that holds the wave of short period that is nearest to q."""
+    turns = np.array(q[:2]) / math.tau
+    periods = range(1, defaults.LARGEST_CELL + 1)
+    period = min(periods, key=lambda n: round(np.linalg.norm(turns - np.rint(turns * n) / n), 6))
+    return (distinct_multiples(cell, [wave_pattern(np.array(q), period)]) or [cell])[0]
 
 
 def distinct_multiples(cell: Cell, patterns: list[list[list[int]]]) -> list[Cell]:

@@ -18,6 +18,7 @@ from torchpeps.models.local_terms import LocalTerms
 from torchpeps.models.reflection import suits_c4v
 from torchpeps.spins import multiplicity, spin_matrices, turn
 
+_SPIRAL_GAIN = 1e-8  # a spiral must be lower by this much
 X, Y, Z = np.eye(3)
 
 
@@ -165,7 +166,7 @@ def find_frame(build: Build, axes: list[Axis], spins: Sequence[float]) -> Choice
     spirals = [
         x
         for x in spirals
-        if x.energy < order.given.energy - defaults.SPIRAL_GAIN
+        if x.energy < order.given.energy - _SPIRAL_GAIN
         and x.energy < order.best.energy + defaults.SPIRAL_TIE * (-1 if x.conical else 1)
     ]
     if spirals:
@@ -242,7 +243,7 @@ def best_spiral(
         # A symmetric pitch may be a saddle, so start beside it.
         start = np.append(pitch + [0.02, 0.01, 0.03][:size], state.ravel().view(float))
         found = minimize(energy_and_slope, start, jac=True, method="BFGS", options={"gtol": 1e-9})
-        if found.fun < energy - defaults.SPIRAL_GAIN:
+        if found.fun < energy - _SPIRAL_GAIN:
             pitch, energy = found.x[:size].round(defaults.PITCH_DIGITS), found.fun
     along = np.abs(moments @ np.abs(state[..., 0].T) ** 2).max()
     conical = not is_collinear(pitch) and along > defaults.SPIRAL_TIE**0.5

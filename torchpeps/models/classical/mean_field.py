@@ -20,6 +20,9 @@ from torchpeps.geometry.shapes import BLOCK, ROW
 from torchpeps.models.local_terms import LocalTerms
 from torchpeps.models.pairs import factorised
 
+_PRODUCT_STARTS = 6  # real ones, and as many complex ones
+_PRODUCT_TOLERANCE = 1e-11  # on the gradient: an exact product state must come out exact
+
 Twist = Callable[[np.ndarray], np.ndarray]  # from places [..., 3] to phases [..., d, start]
 
 
@@ -104,7 +107,7 @@ class MeanField:
 
     def best(self, cell: Cell) -> ProductState:
         """The lowest of several descents. A tie goes to a real state, and there to one along z."""
-        count, d = defaults.PRODUCT_STARTS, self.d
+        count, d = _PRODUCT_STARTS, self.d
         real, imaginary = np.random.default_rng(0).normal(size=(2, len(cell), d, 2 * count))
         real[..., 0], imaginary[..., :count] = np.eye(d)[0], 0
         spins, energies = self.descend(cell, real + 1j * imaginary, defaults.PRODUCT_STEPS)
@@ -193,7 +196,7 @@ class MeanField:
         for _ in range(limit):
             ahead = self._allowed(spins + ages / (ages + 3) * velocity)
             slope, energies, _ = slopes(batches, ahead)
-            if np.abs(slope).max() < defaults.PRODUCT_TOLERANCE:
+            if np.abs(slope).max() < _PRODUCT_TOLERANCE:
                 break
             moved = self._allowed(ahead - slope * self._step)
             spins, velocity = moved, moved - spins
