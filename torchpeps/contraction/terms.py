@@ -1,6 +1,6 @@
 """A model's terms as the windows contract them.
 
-One or two sites keep their physical legs open, and take a dense term. A larger window would grow as
+One or two small sites keep their physical legs open, and take a dense term. A larger window would grow as
 d⁸ that way. It takes a sum of *strings*, with one operator on each site, and contracts each
 distinct beginning and end of a string once.
 """
@@ -16,7 +16,8 @@ from torchpeps.geometry.grid import Cell
 from torchpeps.geometry.shapes import BLOCK, BOND, PLAQUETTE, ROW, SITE
 from torchpeps.models.local_terms import LocalTerms, Part
 
-_FIRST_HALF = {ROW: 2, PLAQUETTE: 2, BLOCK: 4}  # sites; the rest of a window is its second half
+_FIRST_HALF = {BOND: 1, ROW: 2, PLAQUETTE: 2, BLOCK: 4}  # sites; the rest is the second half
+DENSE_BOND_MAX_d = 9  # beyond it, strings are faster on a bond too
 
 
 class Strings(NamedTuple):
@@ -60,7 +61,7 @@ class Terms(NamedTuple):
     def of(local: LocalTerms, cell: Cell) -> "Terms":
         windows: dict[int, list[Tensor | Strings]] = {}
         for group in local.groups:
-            if group.size <= BOND:
+            if group.size == SITE or (group.size == BOND and local.d <= DENSE_BOND_MAX_d):
                 windows[group.size] = list(torch.from_numpy(group.dense(cell)))
             else:
                 windows[group.size] = [
@@ -86,7 +87,7 @@ class Terms(NamedTuple):
         """How many tensors with χ²D⁴ entries the derivatives keep, for each site of the cell."""
         count = 0.0
         for size, terms in self.windows.items():
-            if size == BOND:
+            if size == BOND and isinstance(terms[0], Tensor):
                 count += 10 * self.local.d**2
             elif size != SITE:
                 counts = [list(map(len, x.branches)) for x in terms if isinstance(x, Strings)]

@@ -109,6 +109,17 @@ def _two_corners(
     return torch.stack([y.T @ x.T if transposed else x @ y for x, y in pairs])
 
 
+def _bond(term: Tensor | Strings, *tensors: Tensor) -> Tensor:
+    if isinstance(term, Tensor):
+        return _of_density(_bond_density, term, *tensors)
+    halves = []
+    for site, (down, *left, up, ket, bra) in enumerate((tensors[:7], tensors[7:])):
+        layers = select(_layers(term, site, ket, bra), [n for _, n in term.branches[site]])
+        around = torch.einsum("zluk,ydz->ylukd", torch.tensordot(side(*left), up, dims=1), down)
+        halves.append(torch.einsum("ylukd,nurdl->nyrk", around, layers))
+    return _of_halves(term, halves[0], flip(halves[1]))
+
+
 def _plaquette(term: Strings, *tensors: Tensor) -> Tensor:
     lower = _two_corners(term, 2, tensors[10:], transposed=True)
     return _of_halves(term, _two_corners(term, 0, tensors), lower)
@@ -177,7 +188,7 @@ _AROUND_BLOCK = [
 # The expectation value of a term, by the number of sites. `shapes.py` has their order.
 WINDOWS = {
     SITE: Patch(partial(_of_density, _site_density), _AROUND_SITE, 1, HERE),
-    BOND: Patch(partial(_of_density, _bond_density), _AROUND_BOND, 2, (0.5, 0)),
+    BOND: Patch(_bond, _AROUND_BOND, 2, (0.5, 0)),
     ROW: Patch(_row, _AROUND_ROW, 2, (1, 0)),
     PLAQUETTE: Patch(_plaquette, _AROUND_PLAQUETTE, 1, (0.5, -0.5)),
     BLOCK: Patch(_block, _AROUND_BLOCK, 2, (1, -0.5)),
@@ -222,7 +233,7 @@ def total(point: FixedPoint, fields: Fields, terms: Terms) -> Tensor:
     sums = []
     small = cache_block(point.ket.shape[1] * (point.chi * point.edge.shape[2]) ** 2, point.edge)
     for size, copies in terms.windows.items():
-        if size == BOND and 1 < len(point.ket) <= small:
+        if size == BOND and isinstance(copies[0], Tensor) and 1 < len(point.ket) <= small:
             sums.append(_all_bonds(point, fields, copies))
             continue
         pairs = zip(copies, WINDOWS[size].arguments(point, fields), strict=False)

@@ -8,10 +8,12 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.contraction.fixed_point import gather, in_frames
+from torchpeps.contraction.terms import DENSE_BOND_MAX_d
 from torchpeps.geometry.grid import UP, rotate
 from torchpeps.groundstate.landscape import Landscape
 from torchpeps.linalg.subspaces import svd
-from torchpeps.models.local_terms import Matrix
+from torchpeps.models.local_terms import Matrix, tidy
+from torchpeps.models.pairs import factorised
 
 _IMAGINARY_TIME = (1.0, 40), (0.3, 30), (0.1, 20)  # the length and the number of steps
 
@@ -70,11 +72,23 @@ def _truncated_gates(
 def _gate_halves(terms: Tensor, time_step: float) -> tuple[Tensor, Tensor]:
     """exp(-τ·h) as a sum of products, [bond, term, S, s] for each end."""
     d = terms.shape[1]
+    if d > DENSE_BOND_MAX_d:
+        return _linear_gate_halves(terms.reshape(-1, d * d, d * d), d, time_step)
     gates = torch.linalg.matrix_exp(-time_step * terms.reshape(-1, d * d, d * d))
     paired = gates.view(terms.shape).transpose(2, 3).reshape(gates.shape)
     left, values, right = svd(paired)
     roots = values.sqrt()[..., None]
     return (left.mT * roots).unflatten(2, (d, d)), (right * roots).unflatten(2, (d, d))
+
+
+def _linear_gate_halves(terms: Tensor, d: int, time_step: float) -> tuple[Tensor, Tensor]:
+    """1 - τ·h in its place, which has a few products where the exponential has d²."""
+    identity, pairs = np.eye(d * d), []
+    for h in terms.numpy(force=True):
+        gate = identity - time_step * (h - identity * h.diagonal().real.min())
+        pairs.append(torch.from_numpy(np.stack(factorised(tidy(gate), d), 1)).to(terms))
+    near, far = torch.nn.utils.rnn.pad_sequence(pairs, batch_first=True).unbind(2)
+    return near, far
 
 
 def bond_terms(landscape: Landscape, spins: Tensor) -> Tensor:

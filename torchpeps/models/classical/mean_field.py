@@ -124,7 +124,8 @@ class MeanField:
     def curvatures(self, state: ProductState, momenta: np.ndarray) -> np.ndarray:
         """The energy's least second derivative at each momentum. It is negative if unstable."""
         bases, flips = state.bases(), self.d - 1
-        form = np.zeros((len(momenta), *(2, len(bases), flips) * 2), complex)
+        shape = (2, len(bases), flips) * 2
+        by_way = defaultdict[tuple[int, ...], np.ndarray](lambda: np.zeros(shape, complex))
         for window in self.windows(state.cell):
             image = window.term @ window.flipped(bases)[0]
             energy = (window.flipped(bases)[0].conj() @ image).real
@@ -136,11 +137,10 @@ class MeanField:
                     pair = (window.flipped(bases, i, j).conj() @ image).reshape(flips, flips)
                     pair = pair if i < j else pair.T
                 way = np.subtract(window.places[j], window.places[i])[: momenta.shape[1]]
-                phases = np.exp(1j * momenta @ way)
-                blocks = np.einsum(
-                    "q,xyab->qxayb", phases, [[hop, pair], [pair.conj(), hop.conj()]]
-                )
-                form[:, :, window.sites[i], :, :, window.sites[j]] += blocks
+                blocks = np.array([[hop, pair], [pair.conj(), hop.conj()]]).swapaxes(1, 2)
+                by_way[tuple(way)][:, window.sites[i], :, :, window.sites[j]] += blocks
+        phases = np.exp(1j * momenta @ np.transpose(list(by_way)))
+        form = np.tensordot(phases, np.array(list(by_way.values())), 1)
         return np.linalg.eigvalsh(form.reshape(len(momenta), 2 * len(bases) * flips, -1))[:, 0]
 
     def term_energies(self, state: ProductState) -> list[tuple[list[Position], float]]:
