@@ -5,7 +5,7 @@ SOURCES := torchpeps tests scripts benchmarks notebooks setup.py
 .PHONY: demo test test-slow lint bench
 
 demo: .venv/installed
-	$(BIN)/python scripts/dispersion.py --model heisenberg --D 2 --chi 16 --path G,X,M,G --points 40 --interpolate --out runs/demo
+	$(BIN)/python scripts/dispersion.py --model heisenberg --D 2 --accuracy 0.005 --pairing auto --points 200 --out runs/demo
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"

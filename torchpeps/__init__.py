@@ -1,6 +1,6 @@
 """Excitation spectra of two-dimensional quantum lattice models with infinite PEPS."""
 
-from torchpeps import lattices, models, terms
+from torchpeps import analysis, lattices, models, terms
 from torchpeps.analysis.ladder import ladder
 from torchpeps.crystal.lattice import Lattice
 from torchpeps.environments.environment import Environment
@@ -35,6 +35,7 @@ __all__ = [
     "StructureFactor",
     "Zone",
     "__version__",
+    "analysis",
     "ground_state",
     "ladder",
     "lattices",

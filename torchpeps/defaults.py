@@ -10,6 +10,22 @@ def chi(D: int) -> int:
     return max(16, 4 * D**2)
 
 
+def first_chi(D: int) -> int:
+    """Where `accuracy` starts. At D = 3, χ = 9 has spurious levels and χ = 12 has none."""
+    return max(D**2 + 3 * (D - 2), 1)
+
+
+def search_chi(D: int) -> int:
+    """Where `ground_state(chi="auto")` starts."""
+    return max(8, 2 * D**2)
+
+
+def next_chi(chi: int) -> int:
+    return max(3 * chi // 2, chi + 2)
+
+
+ACCURACY = 0.005  # of `Excitation.of`, as a share of the bright bands' height
+
 # The environment
 ENVIRONMENT_TOLERANCE = 1e-12  # on the change of corner·edge·corner in one step
 CORNER_FLOOR = 1e-10  # the response divides by the corner's values, so smaller ones are dropped

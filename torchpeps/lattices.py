@@ -2,7 +2,10 @@
 
 from math import sqrt
 
+import numpy as np
+
 from torchpeps.crystal.lattice import Lattice
+from torchpeps.crystal.symmetry import keeps_axes
 
 __all__ = ["bilayer", "honeycomb", "kagome", "shastry_sutherland", "square", "triangular"]
 
@@ -13,12 +16,13 @@ def square(a: float = 1.0) -> Lattice:
 
 def triangular(a: float = 1.0) -> Lattice:
     """The vectors are at 120°, so the neighbours lie along a₁, a₂ and a₁ + a₂."""
-    return Lattice(_hexagonal(a, -1), name="triangular")
+    return _with_octahedra(Lattice(_hexagonal(a, -1), name="triangular"), 90)
 
 
 def honeycomb(a: float = 1.0) -> Lattice:
     """The vectors are at 60°. Atom 1 lies beside atom 0 of the cells at 0, a₁ and a₂."""
-    return Lattice(_hexagonal(a, 1), [(1 / 3, 1 / 3), (2 / 3, 2 / 3)], name="honeycomb")
+    atoms = [(1 / 3, 1 / 3), (2 / 3, 2 / 3)]
+    return _with_octahedra(Lattice(_hexagonal(a, 1), atoms, name="honeycomb"), 0)
 
 
 def kagome(a: float = 1.0) -> Lattice:
@@ -37,6 +41,14 @@ def bilayer(a: float = 1.0, spacing: float | None = None) -> Lattice:
     """Two square layers, by default a/2 apart: then shell 1 is the rungs, and 2 the layers."""
     height = a / 2 if spacing is None else spacing
     return Lattice([(a, 0), (0, a)], [(0, 0, 0), (0, 0, height)], name="bilayer")
+
+
+def _with_octahedra(lattice: Lattice, degrees: float) -> Lattice:
+    """With the symmetry D3d of octahedra that share edges, one of whose axes leans this way."""
+    angles = np.radians(degrees + np.array([0, 120, 240]))
+    axes = np.stack([sqrt(2) * np.cos(angles), sqrt(2) * np.sin(angles), np.ones(3)], 1) / sqrt(3)
+    lattice.operations = [x for x in lattice.operations if keeps_axes(x, axes)]
+    return lattice
 
 
 def _hexagonal(a: float, lean: int) -> list[tuple[float, float]]:

@@ -32,20 +32,29 @@ _BOHR_MAGNETON = 1000 * physical_constants["Bohr magneton in eV/T"][0]  # meV pe
 
 
 def exchange(
-    J: Array, shell: int | None = None, *, bond: Any = None, mean_field: bool = False
+    J: Array,
+    shell: int | None = None,
+    *,
+    bond: Any = None,
+    symmetric: bool = False,
+    mean_field: bool = False,
 ) -> Coupling:
     """S_i·J·S_j, with a number, the three entries of a diagonal, or a 3×3 matrix."""
     matrix = spin_tensor(J, "J")
     if bond is None and not np.allclose(matrix, matrix.T, 1e-10, 0):
         raise ValueError("a J that is not symmetric depends on the bond's direction: give bond=")
     line = _on_pairs("exchange", J, shell, bond, partial(_bilinear, matrix), mean_field)
+    if _flag(symmetric, "symmetric"):
+        if bond is None:
+            raise ValueError("symmetric=True needs the one bond= on which J is given")
+        return _with_images(line, matrix, _bilinear)
 
     def checked_pairs(lattice: Lattice) -> Iterable[Sequence[Site]]:
         if breaks_symmetry(lattice, matrix):
             warn(
                 f"{line.name} puts one matrix on bonds of all directions, which breaks the "
-                "lattice's symmetry. In a crystal the matrix turns with the bond: give one for "
-                "each bond=. If this is what you mean, write bond=lattice.bonds(shell)",
+                "lattice's symmetry. In a crystal the matrix turns with the bond: give one bond= "
+                "and symmetric=True. If this is what you mean, write bond=lattice.bonds(shell)",
                 UserWarning,
             )
         return line.sites(lattice)
@@ -53,10 +62,11 @@ def exchange(
     return replace(line, sites=checked_pairs) if bond is None else line
 
 
-def dm(D: Array, *, bond: Any, mean_field: bool = False) -> Coupling:
+def dm(D: Array, *, bond: Any, symmetric: bool = False, mean_field: bool = False) -> Coupling:
     """D·(S_i × S_j), the Dzyaloshinskii-Moriya term. Its sign follows the bond's direction."""
     matrix = np.cross(np.eye(3)[:, None], np.eye(3)) @ _vector(D, "D")
-    return _on_pairs("dm", D, None, bond, partial(_bilinear, matrix), mean_field)
+    line = _on_pairs("dm", D, None, bond, partial(_bilinear, matrix), mean_field)
+    return _with_images(line, matrix, _bilinear) if _flag(symmetric, "symmetric") else line
 
 
 def biquadratic(
@@ -74,17 +84,19 @@ def biquadratic(
 def field(h: Array, atoms: Any = None) -> Coupling:
     """-h·S."""
     vector = _vector(h, "h")
-    return _on_atoms(f"field({_brief(h)}", atoms, lambda spin: -np.tensordot(vector, spin, 1))
+    return _on_atoms(f"field({_brief(h)}", atoms, partial(_linear, -vector))
 
 
 def zeeman(B: Array, g: Array = 2.0, atoms: Any = None) -> Coupling:
     """+μ_B·B·g·S, for a field B in tesla and energies in meV. Neutrons then see this g too."""
     tensor, call = spin_tensor(g, "g"), f"zeeman({_brief(B)}, g={_brief(g)}"
     vector = _BOHR_MAGNETON * _vector(B, "B") @ tensor
-    return replace(_on_atoms(call, atoms, lambda spin: np.tensordot(vector, spin, 1)), g=tensor)
+    return replace(_on_atoms(call, atoms, partial(_linear, vector)), g=tensor)
 
 
-def anisotropy(D: Array, axis: Array = (0, 0, 1), atoms: Any = None) -> Coupling:
+def anisotropy(
+    D: Array, axis: Array = (0, 0, 1), atoms: Any = None, *, symmetric: bool = False
+) -> Coupling:
     """D·(axis·S)², which is an easy axis if D is negative; or S·D·S with a 3×3 matrix."""
     name, matrix = f"anisotropy({_brief(D)}", spin_tensor(D, "D")
     if real_array(D, "D").ndim == 0:
@@ -94,9 +106,9 @@ def anisotropy(D: Array, axis: Array = (0, 0, 1), atoms: Any = None) -> Coupling
         matrix = matrix[0, 0] * np.outer(direction, direction) / (direction @ direction)
     elif not np.array_equal(axis, (0, 0, 1)):
         raise ValueError("anisotropy takes an axis only with one number as D")
-    return _on_atoms(
-        name, atoms, lambda spin: np.einsum("ab,aij,bjk->ik", matrix + matrix.T, spin, spin) / 2
-    )
+    matrix, symmetric = (matrix + matrix.T) / 2, _flag(symmetric, "symmetric")
+    line = _on_atoms(name, 0 if symmetric and atoms is None else atoms, partial(_quadratic, matrix))
+    return _with_images(line, matrix, _quadratic) if symmetric else line
 
 
 def ring(K: complex, sites: Sequence[Any] | None = None) -> Coupling:
@@ -154,13 +166,13 @@ def _on_pairs(
     return Coupling(f"{kind}({_brief(value)}, {place})", pairs, matrix, _flag(mean_field))
 
 
-def _on_atoms(call: str, atoms: Any, matrix: Callable[[np.ndarray], np.ndarray]) -> Coupling:
+def _on_atoms(call: str, atoms: Any, matrix: Callable[[list[float]], np.ndarray]) -> Coupling:
     def sites(lattice: Lattice) -> list[list[Site]]:
         chosen = range(len(lattice)) if atoms is None else np.atleast_1d(atoms).tolist()
         return [[lattice.site(atom)] for atom in chosen]
 
     name = call + (")" if atoms is None else f", atoms={atoms})")
-    return Coupling(name, sites, lambda spins: matrix(spin_matrices(spins[0])))
+    return Coupling(name, sites, matrix)
 
 
 def _named(sites: Sequence[Any]) -> Callable[[Lattice], list[list[Site]]]:
@@ -198,6 +210,20 @@ def _bilinear(matrix: np.ndarray, spins: list[float]) -> np.ndarray:
     return reduce(np.add, map(np.kron, first, np.tensordot(matrix, second, 1)))
 
 
+def _linear(vector: np.ndarray, spins: list[float]) -> np.ndarray:
+    return np.tensordot(vector, spin_matrices(spins[0]), 1)
+
+
+def _quadratic(matrix: np.ndarray, spins: list[float]) -> np.ndarray:
+    return np.einsum("ab,aij,bjk->ik", matrix, *[spin_matrices(spins[0])] * 2)
+
+
+def _with_images(
+    line: Coupling, tensor: np.ndarray, matrix: Callable[[np.ndarray, list[float]], np.ndarray]
+) -> Coupling:
+    return replace(line, name=f"{line.name[:-1]}, symmetric=True)", symmetric=(tensor, matrix))
+
+
 def _vector(value: Array, name: str) -> np.ndarray:
     if (vector := real_array(value, name)).shape != (3,):
         raise ValueError(f"{name} must be three numbers (x, y, z); got {value!r}")
@@ -210,10 +236,10 @@ def _number(value: float, name: str) -> float:
     return float(number)
 
 
-def _flag(mean_field: bool) -> bool:
-    if not isinstance(mean_field, bool | np.bool_):
-        raise ValueError(f"mean_field must be True or False; got {mean_field!r}")
-    return bool(mean_field)
+def _flag(value: bool, name: str = "mean_field") -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}")
+    return bool(value)
 
 
 def _brief(value: Array) -> str:

@@ -25,7 +25,7 @@ _COMMANDS = {
     ),
     "dispersion": (
         "the lowest levels along a path: OUT/dispersion.csv, .png and .npz",
-        "--model heisenberg --D 2 --chi 16 --path G,X,M,G --points 40 --out runs/demo",
+        "--model heisenberg --D 2 --accuracy 0.005 --pairing auto --points 200 --out runs/demo",
         "--model heisenberg --D 2 3 4 --points 20 --pairing --out runs/ladder",
         "--model ising --field 2.5 --state ising-2.5-D3 --device cuda --out runs/ising",
         "--model terms.npz --D 2 --q pi,0 π/2,π/2 --levels 3 --out runs/mine",
@@ -78,7 +78,7 @@ def parser() -> ArgumentParser:
     for name in ("dispersion", "spectrum", "zone"):
         _add_excitations(command[name])
     add = command["zone"].add_argument
-    add("--tolerance", type=float, default=defaults.INTERPOLATION_TOLERANCE, help=_TOLERANCE)
+    add("--tolerance", type=float, help=_TOLERANCE)
     command["dispersion"].add_argument("--charge", type=int, help="of the levels; default: any")
     command["dispersion"].add_argument(
         "--levels", type=int, metavar="N", help="default: the lowest"
@@ -107,6 +107,7 @@ def parser() -> ArgumentParser:
         nargs="+",
         help="one, or the three of a tensor; default: the model's, or 2",
     )
+    add("--temperature", type=float, help="in kelvin, for the Bose factor; energies must be in meV")
     add("--domains", default="1", help="how many, turned about z; or spin, for an isotropic order")
     command["selftest"].add_argument("--device", default="cpu", help="cpu or cuda")
     add = command["plot"].add_argument
@@ -222,8 +223,20 @@ def _add_excitations(command: ArgumentParser) -> None:
         nargs="?",
         const=True,
         default=False,
-        choices=["full"],
-        help="keep Goldstone modes gapless; not variational. 'full' keeps every pairing term",
+        choices=["auto", "full"],
+        help="keep Goldstone modes gapless and small gaps right; levels are then not variational. "
+        "'auto' pairs where that matters, and 'full' keeps every pairing term",
+    )
+    add(
+        "--accuracy",
+        type=float,
+        help="the error wanted for the bright levels, as a share of the bands' height, such as "
+        "0.005. It chooses chi, the basis and the interpolation",
+    )
+    add(
+        "--workers",
+        type=int,
+        help="processes that share the momenta; default: one, or all cores with --accuracy",
     )
     add("--method", choices=["ctmrg", "vumps"], default="ctmrg")
     add("--projectors", choices=["responding", "frozen"], default="responding")

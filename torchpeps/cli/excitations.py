@@ -55,6 +55,8 @@ def spectrum(options: Namespace) -> bool:
         options.broadening, options.resolution, options.lineshape, None, usual
     )
     shape: dict[str, Any] = {"broadening": lines.width, "lineshape": lines.lineshape}
+    if options.temperature is not None:
+        lines.at(shape.setdefault("temperature", options.temperature), model.unit)
     if options.neutrons:
         return _neutron_spectrum(options, model, shape)
     if (options.ion, options.orbital, options.g or [2], options.domains) != (None, None, [2], "1"):
@@ -67,8 +69,13 @@ def spectrum(options: Namespace) -> bool:
 
 def zone(options: Namespace) -> bool:
     _refuse_a_ladder(options)
-    compute = partial(Excitation.zone, tolerance=checked_tolerance(options.tolerance))
-    return _run(options, model_from(options), {"interpolation": options.tolerance}, compute)
+    tolerance = options.tolerance
+    if tolerance is None and options.accuracy is None:
+        tolerance = defaults.INTERPOLATION_TOLERANCE
+    request = {} if tolerance is None else {"interpolation": checked_tolerance(tolerance)}
+    return _run(
+        options, model_from(options), request, partial(Excitation.zone, tolerance=tolerance)
+    )
 
 
 def _refuse_a_ladder(options: Namespace) -> None:
@@ -93,6 +100,7 @@ def _neutron_spectrum(options: Namespace, model: Model, shape: dict[str, Any]) -
         | ({"orbital": True} if options.orbital else {}),
         "broadening": shape["broadening"],
         "lineshape": None if shape["lineshape"] == "gaussian" else shape["lineshape"],
+        "temperature": options.temperature,
     }
     compute = partial(Excitation.neutron_intensity, orbital=options.orbital, **shape, **sample)
     return _along_path(options, model, request, compute)
@@ -117,7 +125,9 @@ def _along_path(
     route = momenta.path(corners["path"], corners["points"], defaults.PATH_POINTS, model.zone)
     tolerance = options.interpolate and checked_tolerance(options.interpolate)
     request = request | {"path": list(route.labels.values()), "momenta": route.momenta}
-    compute = partial(compute, interpolate=tolerance or False, **corners)
+    if options.rlu:  # so that the result counts in them too
+        corners |= {"path": model.zone.to_rlu(corners["path"]).tolist(), "rlu": True}
+    compute = partial(compute, interpolate=tolerance, **corners)
     return _run(options, model, request | {"interpolation": tolerance or None}, compute)
 
 
@@ -144,7 +154,7 @@ def _at_one_D(
     compute: Callable[..., Curve],
     team: Ranks,
 ) -> tuple[PEPS, Curve]:
-    team.once(partial(_check_outputs, options, request))
+    team.once(partial(_check_outputs, options, request | {"accuracy": options.accuracy}))
     peps = team.once(lambda: state_of_run(options, model, team))
     excitation = Excitation(
         peps.to(team.device),
@@ -157,6 +167,8 @@ def _at_one_D(
         second_chi=options.second_chi,
         memory=team.memory(options.memory),
         pairing=options.pairing,
+        accuracy=options.accuracy,
+        workers=1 if team.group else options.workers,
     )
     derived = "tolerance", "restricted_pairing"  # they follow from the others
     settings = {k: x for k, x in excitation.parameters.items() if k not in derived}
@@ -193,7 +205,14 @@ def _check_ahead(options: Namespace, model: Model, team: Ranks) -> None:
     chi = None if options.chi is None else positive_integer(options.chi, "--chi")
     choices = options.method, not options.exact_chi, options.projectors
     chi = Settings.checked(
-        D, chi, *choices, options.norm_cut, options.second_chi, None, options.pairing
+        D,
+        chi,
+        *choices,
+        options.norm_cut,
+        options.second_chi,
+        None,
+        options.pairing,
+        options.accuracy,
     ).chi
     plan = make_plan(model, D, initial_state(options), options.pattern, "cpu")
     terms, cell = plan.landscape.terms, plan.ansatz.cell

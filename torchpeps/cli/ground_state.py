@@ -118,6 +118,8 @@ def _optimised_state(
     """A state that is to be overwritten stays until the new one is ready."""
     search = {name: getattr(options, name) for name in ("D", "chi", "seed", "pattern", "symmetry")}
     search["initial"] = initial_state(options)
+    if getattr(options, "accuracy", None) and options.chi is None:
+        search["chi"] = "auto"
     with unless_overwriting(options):
         if file.exists():
             peps, wanted = PEPS.load(file), describe_search(model, **search)

@@ -7,7 +7,7 @@ from typing import Any
 from torchpeps.excitations.zone.zone import Zone
 from torchpeps.io import archive, states
 from torchpeps.peps import PEPS
-from torchpeps.results.curves import Dispersion, StructureFactor
+from torchpeps.results.curves import Bands, Continuum, Dispersion, StructureFactor
 from torchpeps.results.ladder import Ladder
 from torchpeps.results.levels import Levels
 from torchpeps.results.maps import ConstantEnergy, DensityOfStates, Powder
@@ -16,6 +16,8 @@ _DRAWN: dict[str, Any] = {
     result.kind: result
     for result in (
         Dispersion,
+        Bands,
+        Continuum,
         Ladder,
         StructureFactor,
         Zone,

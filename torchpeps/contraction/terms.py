@@ -1,7 +1,7 @@
 """A model's terms as the windows contract them.
 
-One or two small sites keep their physical legs open, and take a dense term. A larger window would grow as
-d⁸ that way. It takes a sum of *strings*, with one operator on each site, and contracts each
+One or two small sites keep their physical legs open, and take a dense term. Larger windows would
+grow as d⁸ that way. They take a sum of *strings*, with one operator on each site, and contract each
 distinct beginning and end of a string once.
 """
 
@@ -58,14 +58,15 @@ class Terms(NamedTuple):
     decoupled: Decoupled | None
 
     @staticmethod
-    def of(local: LocalTerms, cell: Cell) -> "Terms":
+    def of(local: LocalTerms, cell: Cell, k: tuple[float, ...] = (0, 0)) -> "Terms":
+        """With a momentum `k`, each term has the phase exp(ik·r) of its first site."""
         windows: dict[int, list[Tensor | Strings]] = {}
         for group in local.groups:
             if group.size == SITE or (group.size == BOND and local.d <= DENSE_BOND_MAX_d):
-                windows[group.size] = list(torch.from_numpy(group.dense(cell)))
+                windows[group.size] = list(torch.from_numpy(group.dense(cell, k)))
             else:
                 windows[group.size] = [
-                    _strings(x, group.size, group.d) for x in group.windows(cell)
+                    _strings(x, group.size, group.d) for x in group.windows(cell, k)
                 ]
         if (pairs := local.pair_couplings(cell)) is None:
             return Terms(local, windows, None)

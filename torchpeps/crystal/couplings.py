@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from torchpeps import defaults
 from torchpeps.crystal.lattice import Lattice, Site, layer_of, shifted
+from torchpeps.crystal.symmetry import Sites, images
 from torchpeps.spins import multiplicity
 
 
@@ -30,6 +32,8 @@ class Coupling:
     matrix: Callable[[list[float]], np.ndarray]  # from the spins of those sites
     mean_field: bool = False
     g: np.ndarray | None = None  # of a Zeeman term
+    # With `symmetric=True`: the 3×3 coupling of the given sites, and what makes a matrix of one.
+    symmetric: tuple[np.ndarray, Callable[[np.ndarray, list[float]], np.ndarray]] | None = None
 
     def __repr__(self) -> str:
         return self.name
@@ -37,9 +41,29 @@ class Coupling:
     def placed(self, lattice: Lattice, spins: Sequence[float]) -> list[Placed]:
         """With the sites in ascending order, and the first in the cell at the origin."""
         try:
+            if self.symmetric:
+                return self._with_images(lattice, spins, *self.symmetric)
             return [self._on(list(sites), spins) for sites in self.sites(lattice)]
         except ValueError as error:
             raise ValueError(f"{self.name}: {error}") from None
+
+    def _with_images(
+        self,
+        lattice: Lattice,
+        spins: Sequence[float],
+        tensor: np.ndarray,
+        matrix: Callable[[np.ndarray, list[float]], np.ndarray],
+    ) -> list[Placed]:
+        found: dict[Sites, np.ndarray] = {}
+        for sites in self.sites(lattice):
+            own = images(lattice, spins, tuple((n, (*x, 0)[:3]) for n, x in sites), tensor)
+            if own.keys() & found.keys():
+                raise ValueError("with symmetric=True, give only one member of each class")
+            found |= own
+        return [
+            replace(self, matrix=partial(matrix, x))._on(list(map(lattice.site, sites)), spins)
+            for sites, x in found.items()
+        ]
 
     def _on(self, sites: list[Site], spins: Sequence[float]) -> Placed:
         if len(set(sites)) < len(sites) or not sites:

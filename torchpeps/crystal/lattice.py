@@ -1,16 +1,21 @@
 """A two-dimensional crystal: its atoms, their neighbours and its Brillouin zone."""
 
 import math
+from collections.abc import Sequence
 from decimal import Decimal
 from functools import cached_property
 from itertools import product, zip_longest
 from numbers import Integral
 from operator import index
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchpeps import defaults
+from torchpeps.crystal import symmetry
+from torchpeps.crystal.cif import read_layers
 from torchpeps.geometry.grid import Position, Shift
 from torchpeps.geometry.momenta import SQUARE, Momentum, Reciprocal
 from torchpeps.runtime.checks import Array, positive_integer, real_array
@@ -19,6 +24,7 @@ from torchpeps.runtime.diagnostics import warn
 Site = tuple[int, Position]  # an atom, and the cell that it lies in
 Bond = tuple[int, int, Shift]  # from an atom of the cell at the origin to one of another
 
+_LISTED = 4  # shells that a printed lattice shows
 _AMBIGUOUS = 0.01  # two shells whose lengths differ by less may be one that was typed roughly
 
 
@@ -66,11 +72,43 @@ class Lattice:
         if not is_rotation(self.spin_axes):
             raise ValueError("spin_axes must be three orthonormal rows")
         length, (i, j, _) = self._by_length(1)[0]
+        self._group, self._labels = "", list[str]()
         if length < defaults.SAME_LENGTH * lengths.min():
             raise ValueError(f"the atoms {i} and {j} lie in the same place")
 
+    @classmethod
+    def from_cif(cls, file: str | PathLike[str], ions: str | Sequence[str]) -> "Lattice":
+        """The layers of magnetic ions in a crystal file, with the symmetry of the whole crystal.
+
+        The lattice has the layer's primitive cell, with x along its first vector and z across the
+        layers, and a third vector to the next layer. Reciprocal lattice units stay those of the
+        file's own axes. It needs the extra `cif`.
+
+        Args:
+            file: the path of a CIF or mCIF file.
+            ions: the magnetic ions: an element such as "Fe", a label such as "Fe1", or a list.
+
+        Returns:
+            A `Lattice` in ångströms. Print it to see its classes of bonds.
+        """
+        found = read_layers(Path(file), ions)
+        fractions = (found.places @ np.linalg.inv(found.vectors)).round(12) + 0.0
+        lattice = cls(found.vectors.round(12) + 0.0, fractions, name=Path(file).stem)
+        lattice.zone = lattice.zone._replace(axes=found.axes.round(12).tolist())
+        lattice.operations = symmetry.operations(lattice, found.operations)
+        lattice._group, lattice._labels = f"space group {found.group}", found.labels
+        vars(lattice)["rlu"] = lattice._in_file_axes
+        return lattice
+
     def __len__(self) -> int:
         return len(self.positions)
+
+    @cached_property
+    def operations(self) -> list[symmetry.Operation]:
+        """Its symmetries. Tilted `spin_axes` count as those of the ligands' octahedra."""
+        found = symmetry.operations(self)
+        cubic = np.allclose(abs(self.spin_axes[:, 2]), 3**-0.5, atol=symmetry.TYPED)
+        return [x for x in found if not cubic or symmetry.keeps_axes(x, self.spin_axes)]
 
     @cached_property
     def zone(self) -> Reciprocal:
@@ -163,6 +201,42 @@ class Lattice:
     def __repr__(self) -> str:
         vectors = self.vectors if self.stacking is None else self._definition[0]
         return f"Lattice({self.name}: {len(self)} in a cell, vectors {vectors.round(4).tolist()})"
+
+    def __str__(self) -> str:
+        group = f"point group {symmetry.point_group([x.rotation for x in self.operations])}"
+        lines, alike = [repr(self), self._group or group], [0.0] * len(self)
+        atoms = [((atom, (0, 0, 0)),) for atom in range(len(self))]
+        for atom, label in zip_longest(range(len(self)), self._labels):
+            place = tuple((self.cartesian((atom, (0, 0))).round(4) + 0.0).tolist())
+            lines.append(f"atom {atom}{f' ({label})' * bool(label)} at {place}")
+        for sites, count in symmetry.classes(self, atoms):
+            lines.append(
+                f"atoms={sites[0][0]}, {count} in a cell: {symmetry.allowed(self, alike, sites)}"
+            )
+        for sites, count in symmetry.classes(self, self._listed_bonds()):
+            (i, _), (j, cell) = sites
+            length = math.dist(self.cartesian((i, (0, 0))), self.cartesian((j, cell)))
+            bond = f"bond={(i, j, cell if cell[2] else cell[:2])}, length {length:.4g}"
+            lines.append(f"{bond}, {count} in a cell{', between layers' * bool(cell[2])}")
+            lines.append(f"    allows {symmetry.allowed(self, alike, sites)}")
+        return "\n".join(lines)
+
+    def _listed_bonds(self) -> list[symmetry.Sites]:
+        """Those of the first shells within a layer and between layers. Bonds along x come first."""
+        within = [(i, j, (*x, 0)) for _, own in self._shells(_LISTED)[:_LISTED] for i, j, x in own]
+        cells = product(range(-2, 3), range(-2, 3), [1] * (self.stacking is not None))
+        across = list(product(range(len(self)), range(len(self)), cells))
+
+        def key(bond: Any) -> tuple[float, ...]:
+            way = self.cartesian(bond[1:]) - self.cartesian((bond[0], (0, 0)))
+            return round(float(np.linalg.norm(way)), 3), *-abs(way[:1]).round(3), *-way[:2].round(3)
+
+        nearest = sorted({key(bond)[0] for bond in across})[:2]
+        bonds = sorted([*within, *(x for x in across if key(x)[0] in nearest)], key=key)
+        return [((i, (0, 0, 0)), (j, cell)) for i, j, cell in bonds]
+
+    def _in_file_axes(self, h: float, k: float, l: float = 0.0) -> Momentum:  # noqa: E741
+        return self.zone.from_rlu((h, k, l))
 
     def _shells(self, count: int) -> list[tuple[float, list[Bond]]]:
         """At least so many, each with its least length."""

@@ -1,5 +1,6 @@
 """One state and model at the several χ that levels need, each set up when it is first used."""
 
+import copy
 import math
 from dataclasses import replace
 from functools import cached_property, partial
@@ -15,14 +16,16 @@ from torchpeps.contraction.truncation import Truncation
 from torchpeps.contraction.windows import total
 from torchpeps.environments.environment import point_for
 from torchpeps.environments.expectation import seen_by
-from torchpeps.excitations.clusters import Clusters
 from torchpeps.excitations.decoupled import Decoupling
 from torchpeps.excitations.effective_hamiltonian import EffectiveOperators
 from torchpeps.excitations.generators import generators
+from torchpeps.excitations.interpolation.operations import Operation, find_operations
 from torchpeps.excitations.level_solver import Context
-from torchpeps.excitations.product_states import PaddedProduct, check_use_of_bonds, clusters_on
+from torchpeps.excitations.products.clusters import Clusters
+from torchpeps.excitations.products.levels import PaddedProduct, check_use_of_bonds, clusters_on
 from torchpeps.excitations.settings import Settings
 from torchpeps.excitations.solvers.pencil import Operators
+from torchpeps.excitations.solvers.verdict import STATIONARY
 from torchpeps.excitations.stationary_state import stationary
 from torchpeps.excitations.tangent_space import BasePoint
 from torchpeps.groundstate.ansatz import check_class
@@ -59,8 +62,9 @@ class ChiSequence:
         settings: Settings,
         memory: float | str | None,
         known: FixedPoint | None,
+        processes: int = 1,
     ) -> None:
-        self._model, self._settings, self._known = model, settings, known
+        self._model, self.settings, self._known = model, settings, known
         self._state, self._cuts = Network.of(peps), Truncation(settings.chi, settings.adjust_chi)
         self.scale = model.scale
         self.cell = peps.cell.joined(model.cell)
@@ -75,23 +79,41 @@ class ChiSequence:
         available = budget(memory, peps.device)
         chi = 1 if peps.D > 1 and used_bond_dimension(self.balanced) == 1 else settings.chi
         footprint.require(need, chi, available)  # a product state's environment has one state
-        self._spare = (available - need(chi)) / 2
+        self.processes = int(min(processes, available // need(chi)))  # as many as fit
+        self._spare = (available / self.processes - need(chi)) / 2
+
+    def changed(self, **settings: Any) -> "ChiSequence":
+        """With other settings at the same χ, before anything but `given` has been used."""
+        other = copy.copy(self)
+        other.settings = self.settings._replace(**settings)
+        return other
+
+    def raised(self) -> "ChiSequence":
+        """With the second χ as the main one."""
+        chi = self.settings.second_chi
+        assert chi
+        assert self.second
+        other = self.changed(chi=chi, second_chi=defaults.next_chi(chi))
+        for name in "second", "smaller", "uncapped", "operations":
+            vars(other).pop(name, None)
+        vars(other).update(point=self.second.point, main=self.second)
+        return other
 
     @cached_property
     def given(self) -> FixedPoint:
         """The state's own environment at the χ asked for."""
-        return self._known or self._state.converge(self._cuts, method=self._settings.method)
+        return self._known or self._state.converge(self._cuts, method=self.settings.method)
 
     @cached_property
     def tolerance(self) -> float:
         """On an eigenvector's residual."""
         point = point_for(self.given, self._model)
         size = point.ket.shape[-1], point.chi, len(point.ket)
-        return self._settings.tolerance or defaults.residual_tolerance(*size)
+        return self.settings.tolerance or defaults.residual_tolerance(*size)
 
     def tolerance_for(self, error: float) -> float:
         """The same for levels that may err by so much anyway. Pairing's zero modes keep theirs."""
-        if self._settings.tolerance or self._settings.pairing:
+        if self.settings.tolerance or self.settings.pairing:
             return self.tolerance
         return min(max(self.tolerance, defaults.ERROR_MARGIN * error), defaults.ROUGH_TOLERANCE)
 
@@ -105,29 +127,44 @@ class ChiSequence:
         return self._operators(self.point)
 
     def context(self, parameters: dict[str, Any]) -> Context:
-        point, pairing = self.main.point, self._settings.pairing
+        point, pairing = self.main.point, self.settings.pairing
         charges = find_charges(point.ket[: len(point.cell)], point.cell, self._terms.local)
         if charges and pairing:  # which joins a charge to its opposite
             charges = charges.unsigned
-        span = None
-        if pairing and point.ket.shape[-1] > 1:
-            span = generators(self._model, point.cell, self._terms.local).to(point.ket.device)
+        span = self.generators if pairing and point.ket.shape[-1] > 1 else None
         base, decoupling = BasePoint.of(point, charges), Decoupling.of(self._model, point)
         return Context(base, self.gauge, self._model, parameters, self.scale, decoupling, span)
 
     @cached_property
+    def generators(self) -> Tensor:
+        return generators(self._model, self.cell, self._terms.local).to(self.gauge.device)
+
+    @cached_property
+    def operations(self) -> list[Operation]:
+        """The symmetries that relate momenta."""
+        return find_operations(self.main)
+
+    def paired_at_small_chi(self) -> EffectiveOperators:
+        """With K, on the state as it was given."""
+        point, smallest = self.given, max(SMALLEST_CHI, self.given.ket.shape[-1] ** 2)
+        if point.chi > _WORTH_SMALLEST * smallest:
+            point = reconverge(point, Truncation(smallest), _SMALLER_TOLERANCE)
+        point = point_for(point, self._model)
+        return EffectiveOperators(point, self._terms, False, 1.0, self._spare, pairing=True)
+
+    @cached_property
     def uncapped(self) -> EffectiveOperators:
         """Without the cap on the projectors' response, which would leave gauge modes a norm."""
-        return self.main if self._settings.pairing else self._operators(self.point, clip=1.0)
+        return self.main if self.settings.pairing else self._operators(self.point, clip=1.0)
 
     @cached_property
     def second(self) -> EffectiveOperators | None:
         """At the larger χ that confirms levels."""
-        if self._settings.second_chi == 0:
+        if self.settings.second_chi == 0:
             return None
         if self.point.truncation <= defaults.CORNER_FLOOR:  # nothing was cut off
             return self.main
-        most = self._settings.second_chi or defaults.second_chi(self.point.chi)
+        most = self.settings.second_chi or defaults.second_chi(self.point.chi)
         truncation = Truncation(most, least=math.ceil(_SECOND_CHI_FACTOR * self.point.chi))
         point = reconverge(self.point, truncation, _SECOND_TOLERANCE, self.point)
         point = self._stationary(point, truncation, first=False)
@@ -141,7 +178,7 @@ class ChiSequence:
         """At the χ that prepare a search, ascending. With pairing there is no middle one."""
         chi, smallest = self.point.chi, max(SMALLEST_CHI, self.point.ket.shape[-1] ** 2)
         chis = [smallest] * (chi > _WORTH_SMALLEST * smallest)
-        chis += [chi // 2] * (chi >= _WORTH_HALF * smallest and not self._settings.pairing)
+        chis += [chi // 2] * (chi >= _WORTH_HALF * smallest and not self.settings.pairing)
         points = (reconverge(self.point, Truncation(x), _SMALLER_TOLERANCE) for x in chis)
         return list(map(self._operators, points))
 
@@ -166,14 +203,18 @@ class ChiSequence:
         check_class(self._state.balanced, self._model, self.cell, energy / len(self.cell))
 
     def _stationary(self, point: FixedPoint, cuts: Truncation, first: bool) -> FixedPoint:
-        if not self._settings.pairing or not point.converged:
+        if not self.settings.pairing or not point.converged:
             return point
         tolerance = max(self.tolerance**2, defaults.GRADIENT_TOLERANCE)
         point, scale = point_for(point, self._model), self._model.scale
-        return stationary(point, self._terms, tolerance, cuts, scale, warns=first)
+        # With `accuracy` the χ is not the user's, so some polishing is to be expected.
+        noticeable = STATIONARY if self.settings.accuracy else defaults.FLAT_GRADIENT
+        return stationary(
+            point, self._terms, tolerance, cuts, scale, noticeable if first else math.inf
+        )
 
     def _operators(self, point: FixedPoint, clip: float = _RATIO_CLIP) -> EffectiveOperators:
-        point, pairing = point_for(point, self._model), bool(self._settings.pairing)
-        frozen = self._settings.projectors == "frozen"
+        point, pairing = point_for(point, self._model), bool(self.settings.pairing)
+        frozen = self.settings.projectors == "frozen"
         clip = 1.0 if pairing else clip  # K and H must be derivatives of one energy
         return EffectiveOperators(point, self._terms, frozen, clip, self._spare, pairing)

@@ -1,9 +1,6 @@
 """Excitations as users see them."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property, partial
-from pathlib import Path
+from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -14,36 +11,32 @@ from torchpeps.contraction.bond_gauge import transformed
 from torchpeps.environments.compatibility import check_model, model_for
 from torchpeps.environments.environment import Environment, check_environment
 from torchpeps.excitations.chi_sequence import ChiSequence
-from torchpeps.excitations.interpolation.paths import along_legs, is_worth_it
-from torchpeps.excitations.interpolation.refinement import Refinement
-from torchpeps.excitations.interpolation.schemes import Grid
-from torchpeps.excitations.level_solver import Context, LevelSolver
-from torchpeps.excitations.momentum_map import MomentumMap, Running, file_name
+from torchpeps.excitations.momentum_map import Running
 from torchpeps.excitations.observables.curves import Curves
 from torchpeps.excitations.observables.moments import matrices, moments
 from torchpeps.excitations.observables.neutrons import Neutrons
 from torchpeps.excitations.observables.probes import Probe, Probing
+from torchpeps.excitations.observables.several_sites import TermProbe
 from torchpeps.excitations.observables.susceptibility import susceptibility
 from torchpeps.excitations.observables.velocity import velocity
-from torchpeps.excitations.product_states import cluster_levels
+from torchpeps.excitations.provider import LevelProvider, Request
 from torchpeps.excitations.settings import Settings
-from torchpeps.excitations.solvers.verdict import check_stationary, on_lattice, warn_about
+from torchpeps.excitations.solvers.verdict import check_stationary
 from torchpeps.excitations.zone.zone import Zone
 from torchpeps.geometry import momenta
 from torchpeps.geometry.momenta import Momentum, MomentumLike, PathLike
-from torchpeps.groundstate.search import GroundState
-from torchpeps.io import archive, runs
+from torchpeps.groundstate.search import GroundState, ground_state
 from torchpeps.io.archive import File
-from torchpeps.models import Model
+from torchpeps.models.model import Model, is_on_several_sites
 from torchpeps.peps import PEPS
-from torchpeps.results.broadening import Broadening
+from torchpeps.results.broadening import Broadening, Resolution
 from torchpeps.results.curves import Dispersion, StructureFactor
 from torchpeps.results.estimate import Estimate
-from torchpeps.results.levels import Levels, trimmed
-from torchpeps.runtime.checks import Array, as_seed, positive_integer
+from torchpeps.results.levels import Levels
+from torchpeps.runtime.checks import Array, Device, as_seed, available, positive_integer, real_array
 from torchpeps.runtime.diagnostics import Warner
-from torchpeps.runtime.progress import logger
-from torchpeps.runtime.torch_settings import own_arithmetic
+from torchpeps.runtime.progress import one_display
+from torchpeps.runtime.workers import Workers
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -75,6 +68,8 @@ class Excitation:
             2% more than their errors say.
     """
 
+    ground_state: GroundState | None = None
+
     @torch.inference_mode(False)
     def __init__(
         self,
@@ -90,11 +85,12 @@ class Excitation:
         tolerance: float | None = None,
         memory: float | str | None = None,
         pairing: bool | str = False,
+        accuracy: float | None = None,
+        workers: int | Executor | None = None,
     ) -> None:
         known = None
         if isinstance(peps, GroundState):
-            model = model or peps.model
-            peps = peps.peps
+            self.ground_state, model, peps = peps, model or peps.model, peps.peps
         if isinstance(peps, Environment):
             if chi is None:
                 chi, adjust_chi = peps.truncation[:2]
@@ -106,30 +102,66 @@ class Excitation:
             raise TypeError("Excitation needs a model, unless it is given a GroundState")
         check_model(model, peps.d)
         model = model_for(peps, model)
-        settings = Settings.checked(
-            peps.D, chi, method, adjust_chi, projectors, norm_cut, second_chi, tolerance, pairing
-        )
-        self._chis = ChiSequence(peps, model, settings, memory, known)
-        self.peps, self.model, self.pairing = peps, model, settings.pairing or False
-        self.parameters: dict[str, Any] = {
-            "model": model.describe(),
-            "state": peps.fingerprint(),
-            "D": peps.D,
-            **settings._asdict(),
-            "tolerance": self._chis.tolerance,
-            "zone": model.crystal and model.zone._asdict(),
-            "spins": model.crystal and model.crystal.tensor_spins,
-        }
-        if pairing:
-            self.parameters["restricted_pairing"] = pairing != "full"
-        self._warn = Warner()
-        if self._chis.clusters is None:
-            self._chis.padded_product  # noqa: B018 (it warns of bonds that are not used)
-        check_environment(self._chis.given, settings.chi, self._warn)
+        choices = method, adjust_chi, projectors, norm_cut, second_chi, tolerance, pairing, accuracy
+        settings = Settings.checked(peps.D, chi, *choices)
+        automatic = workers is None and accuracy is not None and peps.device.type == "cpu"
+        self._workers = Workers(torch.get_num_threads() if automatic else workers, automatic)
+        chis = ChiSequence(peps, model, settings, memory, known, self._workers.count)
+        self._workers.count = chis.processes
+        if chis.clusters is None:
+            chis.padded_product  # noqa: B018 (it warns of bonds that are not used)
+        if accuracy is None or chi is not None:  # otherwise another χ may do better
+            check_environment(chis.given, settings.chi, Warner())
         record = peps._current_metadata()
         searched = "ansatz" in record and model._is_described_by(record.get("model"))
         if not searched:  # a search that was free to drop a mirror may still end with one
-            self._chis.check_class()
+            chis.check_class()
+        record = {
+            "model": model.describe(),
+            "state": peps.fingerprint(),
+            "D": peps.D,
+            "zone": model.crystal and model.zone.record(),
+            "spins": model.crystal and model.crystal.tensor_spins,
+        }
+        with one_display(None):
+            self._provider = LevelProvider(chis, model, record, chi is not None, self._workers)
+        self.peps, self.model, self.parameters = peps, model, self._provider.parameters
+        self._chis, self.pairing = self._provider.chis, self.parameters["pairing"] or False
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        D: int = 2,
+        *,
+        accuracy: float = defaults.ACCURACY,
+        pairing: bool | str = "auto",
+        workers: int | Executor | None = None,
+        seed: int = 0,
+        device: Device | None = None,
+        checkpoint: File | None = None,
+        progress: bool | None = None,
+    ) -> "Excitation":
+        """Find a model's order and ground state, and choose every setting for its excitations."""
+        Settings.checked(
+            positive_integer(D, "D"),
+            None,
+            "ctmrg",
+            True,
+            "responding",
+            None,
+            None,
+            None,
+            pairing,
+            accuracy,
+        )
+        if workers is None and D > 1 and available(device or "cpu").type == "cpu":
+            workers = torch.get_num_threads()
+        Workers(workers).warm_up()
+        search: dict[str, Any] = {"seed": seed, "device": device, "checkpoint": checkpoint}
+        with one_display(progress):
+            found = ground_state(model, D, "auto", progress=progress, **search)
+            return cls(found, accuracy=accuracy, pairing=pairing, workers=workers)
 
     @property
     @torch.inference_mode(False)
@@ -154,15 +186,16 @@ class Excitation:
     ) -> Levels:
         """The `n` lowest levels of all sectors or of one `charge`. Only a small H_q is built."""
         q, count = self._momentum(q), positive_integer(n, "n")
-        return self._with_warnings(self._levels(q, count, charge, as_seed(seed)))
+        return self._provider.for_user(q, Request(count, charge), as_seed(seed))
 
     def spectrum(self, q: MomentumLike, *, charge: int | None = None) -> Levels:
         """Every level, or those of one `charge`, from the full matrices."""
-        return self._with_warnings(self._levels(self._momentum(q), None, charge))
+        request = Request(charge=charge, only_bright=charge is None)
+        return self._provider.for_user(self._momentum(q), request)
 
     def matrices(self, q: MomentumLike) -> tuple[Tensor, Tensor]:
         """H_q and N_q, null modes included, on the flattened B of every site of the cell."""
-        return matrices(self._context, self._chis.uncapped, self._momentum(q))
+        return matrices(self._provider.context, self._chis.uncapped, self._momentum(q))
 
     def dispersion(
         self,
@@ -171,7 +204,8 @@ class Excitation:
         n: int | None = None,
         *,
         charge: int | None = None,
-        interpolate: bool | float = False,
+        rlu: bool = False,
+        interpolate: bool | float | None = None,
         checkpoint: File | None = None,
         progress: bool | None = None,
         group: "ProcessGroup | None" = None,
@@ -188,8 +222,8 @@ class Excitation:
             progress: True draws a bar, False is silent, None suits the output.
             group: a process group of `torch.distributed`, whose ranks share the momenta.
         """
-        running = Running(checkpoint, progress, group)
-        return self._curves(interpolate, running, charge).dispersion(path, points, n)
+        curves = self._curves(Request(charge=charge), interpolate, checkpoint, progress, group)
+        return curves.dispersion(curves.route(path, points, rlu), n)
 
     def structure_factor(
         self,
@@ -198,11 +232,13 @@ class Excitation:
         points: int | None = None,
         *,
         broadening: float | None = None,
-        resolution: float | None = None,
+        resolution: Resolution = None,
         lineshape: str | None = None,
         omega: Array = None,
         qz: float = 0.0,
-        interpolate: bool | float = False,
+        temperature: float | None = None,
+        rlu: bool = False,
+        interpolate: bool | float | None = None,
         checkpoint: File | None = None,
         progress: bool | None = None,
         group: "ProcessGroup | None" = None,
@@ -221,9 +257,25 @@ class Excitation:
                 the last; by default up to twice the brightest band.
         """
         shape = Broadening.checked(broadening, resolution, lineshape, omega, usual="lorentzian")
+        shape = shape.at(temperature, self.model.unit)
+        if is_on_several_sites(op):
+            if interpolate:
+                raise ValueError(
+                    "an operator on several sites is not interpolated; use fewer points"
+                )
+            curves, probe = (
+                self._curves(Request(), False),
+                TermProbe(op, self.model, self._chis.cell),
+            )
+            route, running = (
+                curves.route(path, points, rlu),
+                Running(checkpoint, progress, group, self._workers),
+            )
+            vectors = self.model.zone.wave_vectors(route.momenta, float(real_array(qz, "qz")))
+            return curves.of_amplitudes(self._provider.poles(probe, vectors, running), route, shape)
         probing = Probing.of(op, self.model, self._chis.cell)
-        running = Running(checkpoint, progress, group)
-        return self._curves(interpolate, running).intensity(probing, path, points, qz, shape)
+        curves = self._curves(self._request(probing), interpolate, checkpoint, progress, group)
+        return curves.intensity(probing, curves.route(path, points, rlu), qz, shape)
 
     def neutron_intensity(
         self,
@@ -234,12 +286,14 @@ class Excitation:
         orbital: bool | None = None,
         g: Array = None,
         domains: Any = 1,
-        resolution: float | None = None,
+        resolution: Resolution = None,
         broadening: float | None = None,
         lineshape: str | None = None,
         omega: Array = None,
         qz: float = 0.0,
-        interpolate: bool | float = False,
+        temperature: float | None = None,
+        rlu: bool = False,
+        interpolate: bool | float | None = None,
         checkpoint: File | None = None,
         progress: bool | None = None,
         group: "ProcessGroup | None" = None,
@@ -256,14 +310,16 @@ class Excitation:
                 list of rotations. "spin" is the mean over all directions of an isotropic order.
             resolution, broadening, lineshape: as for `structure_factor`, but Gaussian by default.
         """
-        shape = Broadening.checked(broadening, resolution, lineshape, omega)
+        shape = Broadening.checked(broadening, resolution, lineshape, omega).at(
+            temperature, self.model.unit
+        )
         probing = Neutrons(self.model, ion, g, domains, orbital).probing(self._chis.cell)
-        running = Running(checkpoint, progress, group)
-        return self._curves(interpolate, running).intensity(probing, path, points, qz, shape)
+        curves = self._curves(self._request(probing), interpolate, checkpoint, progress, group)
+        return curves.intensity(probing, curves.route(path, points, rlu), qz, shape)
 
     def zone(
         self,
-        tolerance: float = defaults.INTERPOLATION_TOLERANCE,
+        tolerance: float | None = None,
         *,
         checkpoint: File | None = None,
         progress: bool | None = None,
@@ -274,19 +330,22 @@ class Excitation:
         The grid is refined until it predicts the lowest and the bright levels to the `tolerance`,
         in units of `model.scale`, or to a third of their error from χ.
         """
-        running = Running(checkpoint, progress, group)
-        refinement = Refinement(self._chis, self._solver_for(running).context, running, tolerance)
-        return Zone(refinement.fitted([Grid()])[0])
+        running = Running(checkpoint, progress, group, self._workers)
+        return Zone(self._provider.zone(tolerance, running))
 
     def static_structure_factor(self, op: Array, q: MomentumLike) -> Tensor:
         """The connected equal-time S(q) per site, in the laboratory's frame."""
-        return moments(self._context, self._chis.uncapped, self._probes(op, q), norm_only=True)[1]
+        return moments(
+            self._provider.context, self._chis.uncapped, self._probes(op, q), norm_only=True
+        )[1]
 
     def single_mode_energy(self, op: Array, q: MomentumLike) -> Tensor:
         """The energy of op(q) on the ground state (Bijl-Feynman), in the laboratory's frame."""
         probes, scale, chis = self._probes(op, q), self.model.scale, self._chis
         check_stationary((chis.second or chis.main).gradient_norm * scale, scale, Warner())
-        first, zeroth = moments(self._context, self._chis.uncapped, probes, norm_only=False)
+        first, zeroth = moments(
+            self._provider.context, self._chis.uncapped, probes, norm_only=False
+        )
         if zeroth < defaults.NO_WEIGHT:
             raise ValueError(f"the operator creates no excitation at this q: S(q) = {zeroth:.1e}")
         return first / zeroth
@@ -295,7 +354,7 @@ class Excitation:
         """The slope of the lowest band at a Goldstone point, from there along a momentum."""
         self._require_pairing("velocity")
         start, way = self._momentum(q0), self._momentum(direction)
-        return velocity(self._solver.with_full_pairing(), self._chis.smaller, start, way)
+        return velocity(self._provider.solver.with_full_pairing(), self._chis.smaller, start, way)
 
     def susceptibility(self, op: Array, q: MomentumLike) -> Tensor:
         """The static response of op(q) to its own field, per site and in the laboratory's frame.
@@ -303,7 +362,7 @@ class Excitation:
         It is infinite for a field that turns the order.
         """
         self._require_pairing("susceptibility")
-        return susceptibility(self._solver, self._chis.smaller, self._probes(op, q))
+        return susceptibility(self._provider.solver, self._chis.smaller, self._probes(op, q))
 
     def __repr__(self) -> str:
         pairing = f", pairing={self.pairing!r}" * bool(self.pairing)
@@ -325,87 +384,16 @@ class Excitation:
             x.probes()[0] for x in probing.at(self.model.zone.wave_vectors([self._momentum(q)]))
         ]
 
-    @cached_property
-    @own_arithmetic()
-    def _context(self) -> Context:
-        return self._chis.context(self.parameters)
-
-    @cached_property
-    @own_arithmetic()
-    def _solver(self) -> LevelSolver:
-        chis = self._chis
-        return LevelSolver(
-            self._context, chis.main, chis.second, chis.padded_product, warn=self._warn
-        )
-
-    def _solver_for(self, running: Running) -> LevelSolver:
-        """A folder from before format version 3 goes on with the full K that it began with."""
-        stored = runs.parameters_of(running.checkpoint) if running.checkpoint else {}
-        if self.pairing and stored.get("pairing") and "restricted_pairing" not in stored:
-            logger.info('%s goes on as it began, with pairing="full"', running.checkpoint)
-            return self._solver.with_full_pairing()
-        return self._solver
-
-    @own_arithmetic()
-    def _levels(
-        self,
-        q: Momentum,
-        n: int | None,
-        charge: int | None,
-        seed: int = 0,
-        solver: LevelSolver | None = None,
-    ) -> Levels:
-        """The `n` lowest or all, without their warnings."""
-        if clusters := (chis := self._chis).clusters:
-            state = chis.balanced, chis.gauge, self.model, self.parameters
-            levels = cluster_levels(clusters, *state, q, charge, n)
-            return on_lattice(replace(levels, chi=chis.given.chi), q, self.model, chis.cell)
-        solver = solver or self._solver
-        return solver.lowest(q, n, charge, chis.smaller, seed) if n else solver.spectrum(q, charge)
-
-    def _with_warnings(self, levels: Levels) -> Levels:
-        warn_about(levels, self.model.scale, self.model, self._chis.cell, self._warn)
-        return levels
-
-    def _curves(
-        self, interpolate: bool | float, running: Running, charge: int | None = None
-    ) -> Curves:
-        tolerance = defaults.INTERPOLATION_TOLERANCE if interpolate is True else interpolate
-        solver = None if self._chis.clusters else self._solver_for(running)  # they need none
-        parameters = solver.context.parameters if solver else self.parameters
-
+    def _curves(self, request: Request, interpolate: bool | float | None, *running: Any) -> Curves:
         def source(branches: list[list[Momentum]], n: int | None) -> list[list[Levels]]:
-            if tolerance and solver and is_worth_it(branches, self.model.on_tensors):
-                refinement = Refinement(self._chis, solver.context, running, tolerance)
-                return along_legs(refinement, branches, n, charge)
-            record = parameters | {"levels": n or "all", "charge": charge}
-            found = MomentumMap(running, record, self._saved_levels)
-            solve = partial(self._levels, n=n, charge=charge, solver=solver)
-            work = {file_name(q): partial(_trimmed, solve, q) for line in branches for q in line}
-            found.complete(work, "momenta", _describe)
-            return [[self._with_warnings(found[file_name(q)]) for q in line] for line in branches]
+            how = Running(*running, workers=self._workers)  # type: ignore[misc]
+            return self._provider.along(branches, request._replace(n=n), interpolate, how)
 
-        asked = {"interpolation": tolerance or None, "charge": charge}
+        tolerance = defaults.INTERPOLATION_TOLERANCE if interpolate is True else interpolate
+        asked = {"interpolation": tolerance or None, "charge": request.charge}
         asked = {name: x for name, x in asked.items() if x is not None}
-        return Curves(source, self.model, self.model.scale, parameters | asked)
+        return Curves(source, self.model, self.model.scale, self.parameters | asked)
 
-    def _saved_levels(self, file: Path) -> Levels | None:
-        """None if they must be computed again.
-
-        In format version 1 the projectors could fail or choose another χ. Before version 3 a
-        product state had no bound states.
-        """
-        levels = Levels.load(file, self._chis.gauge.device)
-        version = archive.read(file, "levels").format_version
-        if self._chis.clusters:
-            return levels if version >= 3 else None
-        return levels if version > 1 or (levels.converged and levels.chi == self.chi) else None
-
-
-def _trimmed(solve: Callable[[Momentum], Levels], q: Momentum) -> Levels:
-    return trimmed(solve(q))
-
-
-def _describe(levels: Levels) -> str:
-    lowest = f"{float(levels.energies[0]):.5f}" if len(levels) else "none"
-    return f"omega = {lowest} at {levels.label}"
+    def _request(self, probing: Probing) -> Request:
+        automatic = self._provider.accuracy is not None
+        return Request(only_bright=automatic and probing.lies_within(self._chis.generators))

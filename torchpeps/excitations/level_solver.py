@@ -1,14 +1,14 @@
 """The levels at one momentum, from operators that are contracted or tabulated."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.excitations.decoupled import Decoupling, RandomPhase
 from torchpeps.excitations.effective_hamiltonian import EffectiveOperators
-from torchpeps.excitations.product_states import PaddedProduct
+from torchpeps.excitations.products.levels import PaddedProduct
 from torchpeps.excitations.solvers.errors import Candidates
 from torchpeps.excitations.solvers.lowest import lowest
 from torchpeps.excitations.solvers.pencil import Eigenproblem, Operators, Pairing, Pencil
@@ -41,6 +41,11 @@ class Context:
     scale: float
     decoupling: Decoupling | None  # the operators hold only its mean field
     generators: Tensor | None  # of `generators.py`, with pairing at D > 1
+
+    def within(self, columns: Tensor, operators: Tensor) -> Self:
+        """With a small basis, which holds what these operators make of the state."""
+        parameters = self.parameters | {"small_basis": columns.shape[1]}
+        return replace(self, base=self.base.within(columns, operators), parameters=parameters)
 
     @property
     def pairing(self) -> bool:
@@ -86,6 +91,7 @@ class LevelSolver:
     error_from_D: float = 0.0  # or else a bound for all
     interpolation_error: float = 0.0
     norm_noise: float = 0.0  # of an interpolated N
+    error_from_chi: float = 0.0  # measured at other momenta, where `second` is no larger χ
     warn: Warner = field(default_factory=Warner)
 
     @own_arithmetic()
@@ -123,7 +129,9 @@ class LevelSolver:
         if self.product:
             from_D = self.product.errors(context.geometry.on_grid(q), levels.amplitudes) * scale
         decoupling = context.decoupling.error * scale if context.decoupling else 0.0
-        shares = error_shares(levels.errors, from_D, self.interpolation_error, decoupling)
+        shares = error_shares(
+            levels.errors + self.error_from_chi, from_D, self.interpolation_error, decoupling
+        )
         levels = replace(levels, **shares)
         return on_lattice(levels, q, context.geometry, context.base.point.cell)
 

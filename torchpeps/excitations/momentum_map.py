@@ -15,6 +15,7 @@ from torchpeps.geometry.momenta import Momentum
 from torchpeps.io import runs
 from torchpeps.io.archive import File
 from torchpeps.runtime.progress import Progress
+from torchpeps.runtime.workers import Workers
 
 _POLL_SECONDS = 0.1  # while other ranks finish the last momenta
 
@@ -25,6 +26,7 @@ class Running(NamedTuple):
     checkpoint: File | None
     progress: bool | None
     group: "dist.ProcessGroup | None"
+    workers: Workers
 
 
 class Savable(Protocol):
@@ -49,19 +51,27 @@ class MomentumMap(Generic[Value]):
 
     def complete(
         self,
-        work: Mapping[str, Callable[[], Value]],
+        function: Callable[..., Value],
+        calls: Mapping[str, tuple[Any, ...]],
         title: str,
-        describe: Callable[[Value], str] | None = None,
+        in_this_process: bool = False,
     ) -> None:
-        """Compute what is neither known nor saved."""
-        names = [name for name in work if name not in self._known]
+        """Call the function for each name whose value is neither known nor saved."""
+        names = [name for name in calls if name not in self._known]
+        pending = {name: calls[name] for name in names if name not in self}
+        if self._running.group is None:
+            values = (Workers(1) if in_this_process else self._running.workers).map(
+                function, pending
+            )
+        else:
+            values = ((name, function(*calls[name])) for name in self._turns(list(pending)))
+        before = len(self._known) + len(pending) - len(names)
         with Progress(title, len(names), self._running.progress) as progress:
-            for name in self._turns([name for name in names if name not in self]):
-                self._known[name] = value = work[name]()
+            for name, value in values:
+                self._known[name] = value
                 if self._folder is not None:
                     value.save(self._folder / f"{name}.npz", overwrite=True)
-                done = sum(name in self._known for name in names)
-                progress.advance(describe(value) if describe else name, done)
+                progress.advance(done=len(self._known) - before)
 
     def __contains__(self, name: str) -> bool:
         file = self._folder and self._folder / f"{name}.npz"
@@ -79,9 +89,9 @@ class MomentumMap(Generic[Value]):
         A rank starts with its own share, and then takes whatever is free: momenta differ in cost,
         and a rank may die. No rank waits in a collective call, which would time out.
         """
-        if (group := self._running.group) is None or self._folder is None:
-            yield from pending
-            return
+        group = self._running.group
+        assert group is not None
+        assert self._folder is not None
         own = pending[group.rank() :: group.size()]
         pending = own + [name for name in reversed(pending) if name not in own]
         while pending:

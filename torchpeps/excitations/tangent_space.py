@@ -15,9 +15,21 @@ from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.windows import site_metrics
 from torchpeps.geometry.grid import is_full_turn, mirror, rotate
 from torchpeps.geometry.momenta import Momentum
-from torchpeps.linalg.subspaces import Blocks, complement, hermitian, svd
+from torchpeps.linalg.subspaces import Blocks, complement, hermitian, product, svd
 from torchpeps.response.plane_wave import Wave
 from torchpeps.symmetry.charges import Charges
+
+
+class SmallBasis(NamedTuple):
+    """Tensors B that stand for the whole tangent space, at any momentum."""
+
+    columns: Tensor  # orthonormal, in the form that the operators take
+    duals: Tensor  # which give the coordinates of any B, by projection in the sites' environments
+    operators: Tensor  # rows [(site, S, s)] whose images of the state it holds
+
+    def sides(self, of: Tensor, kinds: int) -> Tensor:
+        """For the left of H, N and perhaps K, which leads to the conjugate space."""
+        return torch.stack([of, of, of.conj()][:kinds])
 
 
 class BasePoint(NamedTuple):
@@ -26,6 +38,7 @@ class BasePoint(NamedTuple):
     point: FixedPoint
     root: Tensor  # of the inverse of each site's environment; the whole would square its condition
     charges: Charges | None
+    small: SmallBasis | None = None
 
     @staticmethod
     def of(point: FixedPoint, charges: Charges | None = None) -> "BasePoint":
@@ -39,6 +52,29 @@ class BasePoint(NamedTuple):
         like = point.ket[: len(point.cell)]
         kept = charges and all(charges.conserved_by(function, like) for function in functions)
         return BasePoint(point, root, charges if kept else None)
+
+    def whitened(self, columns: Tensor) -> Tensor:
+        """Tensors B in coordinates in which each site's environment is 1."""
+        return _on_bonds(torch.linalg.inv(self.root), columns)
+
+    def unwhitened(self, columns: Tensor) -> Tensor:
+        return _on_bonds(self.root, columns)
+
+    def scaled(self, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For the span of orthonormal tensors, what `TangentSpace._least_norm` gives."""
+        left, sizes, right = svd(self.whitened(columns))
+        return columns @ right.mH / sizes, _on_bonds(torch.linalg.inv(self.root).mH, left), sizes
+
+    def within(self, columns: Tensor, operators: Tensor) -> "BasePoint":
+        """With the small basis that these tensors span. Charges then label no sectors."""
+        columns = torch.linalg.qr(columns).Q
+        basis, dual, _ = self.scaled(columns)
+        small = SmallBasis(columns, dual @ basis.mH @ columns, operators)
+        return self._replace(charges=None, small=small)
+
+    def reduced(self, columns: Tensor) -> Tensor:
+        """The coordinates of tensors B in the small basis, if there is one."""
+        return product(self.small.duals.mH, columns) if self.small else columns
 
 
 class _Sector(NamedTuple):
@@ -72,11 +108,15 @@ class TangentSpace:
         self.scales: Blocks = []
         self.parities: list[dict[int, int]] = []  # under the reflections, by their axes
         self.charges: list[int] = []  # if the state has them
-        span = torch.ones_like(null[0]).diag() if whole else complement(null.mT)
+        self._held = base.small and base.small.operators
+        if base.small:
+            span = base.small.columns.to(null)
+        else:
+            span = torch.ones_like(null[0]).diag() if whole else complement(null.mT)
         for sector, parities, own in self._sectors(span, base.charges):
             if charge not in (None, own):
                 continue
-            basis, dual, scales = self._least_norm(sector)
+            basis, dual, scales = base.scaled(sector) if base.small else self._least_norm(sector)
             if (kept := (scales**2 > defaults.METRIC_FLOOR) | whole).any():
                 self.bases.append(basis[:, kept])
                 self.duals.append(dual[:, kept])
@@ -115,14 +155,25 @@ class TangentSpace:
         """Coordinates that span the state's tensor times every operator, on each site."""
         return self.coordinates(operators_on(self.tensors))
 
+    def whole_operators(self) -> Blocks:
+        """The same for the operators whose images the space holds whole."""
+        return self.coordinates(self._whole_images(self.tensors))
+
+    def _whole_images(self, tensors: Tensor) -> Tensor:
+        images = operators_on(tensors)
+        return images if self._held is None else self._held.to(images) @ images
+
     def moved_to(self, point: FixedPoint) -> "TangentSpace":
         """The same coordinates at a nearby state. One-site operators then act on its tensors.
 
         They hold the generators of its symmetries, so a zero mode stays one.
         """
         other = copy.copy(self)
-        there, other.bases = operators_on(point.ket[: len(point.cell)].to(self.tensors)).mT, []
-        for basis, here in zip(self.bases, self.one_site_operators(), strict=True):
+        there, other.bases = (
+            self._whole_images(point.ket[: len(point.cell)].to(self.tensors)).mT,
+            [],
+        )
+        for basis, here in zip(self.bases, self.whole_operators(), strict=True):
             shares = torch.linalg.pinv(here, atol=defaults.FAINT_NORM)
             other.bases.append(basis + (there - basis @ here) @ shares)
         return other
@@ -196,6 +247,12 @@ def operators_on(tensors: Tensor) -> Tensor:
     (sites, d), flat = tensors.shape[:2], tensors.flatten(2)
     places = torch.ones_like(flat[:, :, 0]).flatten().diag().view(-1, sites, d)
     return torch.einsum("knS,nsv->ksnSv", places, flat).reshape(sites * d * d, -1)
+
+
+def _on_bonds(matrices: Tensor, columns: Tensor) -> Tensor:
+    """Each site's matrix on the virtual legs of tensors B."""
+    shape = len(matrices), -1, matrices.shape[1], columns.shape[1]
+    return product(matrices[:, None], columns.reshape(shape)).reshape(columns.shape)
 
 
 def _mirror_axes(q: Momentum) -> list[int]:

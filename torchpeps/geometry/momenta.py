@@ -30,6 +30,24 @@ class Reciprocal(NamedTuple):
     points: dict[str, Sequence[float]]
     path: str
     vectors: list[list[float]]
+    axes: list[list[float]] | None = None  # of a crystal file, which then define the r.l.u.
+
+    def record(self) -> dict[str, Any]:
+        """For a result's parameters."""
+        return {name: x for name, x in self._asdict().items() if x is not None}
+
+    def from_rlu(self, indices: Sequence[float]) -> Momentum:
+        """The phases of (h, k) or (h, k, l)."""
+        if self.axes is None:
+            return momentum([math.tau * x for x in indices], self)
+        vector = math.tau * np.linalg.solve(self.axes, [*indices, 0][:3])
+        return tuple(self.phases(vector).tolist())
+
+    def to_rlu(self, phases: Any) -> np.ndarray:
+        """The inverse, for rows of phases."""
+        if self.axes is None:
+            return np.asarray(phases) / math.tau
+        return self.cartesian(phases) @ np.transpose(self.axes) / math.tau
 
     @staticmethod
     def of(parameters: Mapping[str, Any]) -> "Reciprocal":
@@ -75,12 +93,13 @@ class Path(NamedTuple):
 
     momenta: list[Momentum]
     labels: dict[int, str]
+    rlu: bool = False  # the user counts in reciprocal lattice units
 
 
-def momentum(value: MomentumLike, zone: Reciprocal = SQUARE) -> Momentum:
+def momentum(value: MomentumLike, zone: Reciprocal = SQUARE, rlu: bool = False) -> Momentum:
     """One momentum, from a label, from a text such as "π/2,0.5pi", or from its components."""
     if isinstance(value, str):
-        found = parse(value, zone)
+        found = parse(value, zone, rlu)
         if len(found) != 1:
             raise ValueError(f"{value!r} names {len(found)} momenta, where one is needed")
         return found[0]
@@ -100,42 +119,50 @@ def momentum(value: MomentumLike, zone: Reciprocal = SQUARE) -> Momentum:
         )
     if not all(map(math.isfinite, q)):
         raise ValueError(f"the momentum {value!r} contains NaN or infinity")
-    return zone.completed(q)
+    return zone.from_rlu(q) if rlu else zone.completed(q)
 
 
 def path(
-    corners: PathLike, points: int | None, default_points: int, zone: Reciprocal = SQUARE
+    corners: PathLike,
+    points: int | None,
+    default_points: int,
+    zone: Reciprocal = SQUARE,
+    rlu: bool = False,
 ) -> Path:
     """`points` momenta along straight lines that pass through every corner.
 
     A list without `points`, and a single momentum, stand as they are. None is the usual path.
     """
     if corners is None or isinstance(corners, str):
-        stops = parse(zone.path if corners is None else corners, zone)
+        stops = parse(zone.path if corners is None else corners, zone, rlu)
         points = default_points if points is None else points
     else:
-        stops = [momentum(corner, zone) for corner in corners]
+        stops = [momentum(corner, zone, rlu) for corner in corners]
     if not stops:
         raise ValueError("the path has no momentum")
     if points is None or len(stops) == 1:
-        named = {n: label(q, zone) for n, q in enumerate(stops)}
+        named = {n: label(q, zone, rlu) for n, q in enumerate(stops)}
         few = len(stops) <= 6
-        return Path(stops, {n: name for n, name in named.items() if few or name in zone.points})
+        return Path(
+            stops, {n: name for n, name in named.items() if few or name in zone.points}, rlu
+        )
     if positive_integer(points, "points", defaults.MOST_POINTS) < len(stops):
         raise ValueError(f"points = {points} cannot cover a path with {len(stops)} corners")
     lengths = [math.dist(*segment) for segment in pairwise(zone.cartesian(stops).tolist())]
-    momenta, labels = [stops[0]], {0: label(stops[0], zone)}
+    momenta, labels = [stops[0]], {0: label(stops[0], zone, rlu)}
     for (start, end), count in zip(pairwise(stops), _intervals(lengths, points - 1), strict=True):
         momenta += map(tuple, np.linspace(start, end, count + 1)[1:].tolist())
-        labels[len(momenta) - 1] = label(end, zone)
-    return Path(momenta, labels)
+        labels[len(momenta) - 1] = label(end, zone, rlu)
+    return Path(momenta, labels, rlu)
 
 
-def label(q: Momentum, zone: Reciprocal = SQUARE) -> str:
-    """The name of a point of high symmetry, or the components in units of π."""
+def label(q: Momentum, zone: Reciprocal = SQUARE, rlu: bool = False) -> str:
+    """The name of a point of high symmetry, or the components: in r.l.u., or in units of π."""
     for name, point in zone.points.items():
         if math.dist(q, point) < 1e-12:
             return name
+    if rlu or zone.axes:
+        return f"({', '.join(f'{x:.3g}' for x in zone.to_rlu(q).round(9) + 0.0)})"
     parts = [{0: "0", 1: "π", -1: "-π"}.get(x / math.pi, f"{x / math.pi:.3g}π") for x in q]  # type: ignore[call-overload]
     return f"({', '.join(parts)})"
 
@@ -179,8 +206,8 @@ def parse(text: str, zone: Reciprocal, rlu: bool = False) -> list[Momentum]:
 def _from_words(words: list[str], zone: Reciprocal, rlu: bool) -> Momentum:
     if not rlu and "/" in "".join(words) and not _has_pi("".join(words)):
         message = f"({', '.join(words)}) is taken in radians. For reciprocal lattice units, "
-        warn(message + "multiply by 2pi, or use lattice.rlu or --rlu", UserWarning)
-    return momentum([(math.tau if rlu else 1) * _component(word, zone) for word in words], zone)
+        warn(message + "pass rlu=True, or --rlu on the command line", UserWarning)
+    return momentum([_component(word, zone) for word in words], zone, rlu)
 
 
 def _intervals(lengths: list[float], total: int) -> list[int]:

@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from torchpeps.environments.naming import name_order
 from torchpeps.groundstate.descent import Descent
 from torchpeps.groundstate.plan import CellChoice, Plan
@@ -82,7 +84,10 @@ def order_of(plan: Plan, run: Descent) -> Order:
     model, ket = plan.model, plan.ansatz.to_user(run.point.ket)
     point = replace(run.point.to(ket.dtype), ket=ket)
     energy = run.energy * model.scale / model.spins_per_tensor
-    return Order(*name_order(point, model.crystal), energy, point.cell.site_pattern)
+    name, vector = name_order(point, model.crystal)
+    if model.zone.axes:
+        vector = tuple((model.zone.to_rlu(math.tau * np.array(vector)).round(6) + 0.0).tolist())
+    return Order(name, vector, energy, point.cell.site_pattern)
 
 
 def _warn_of(beyond: Unreachable | None) -> None:

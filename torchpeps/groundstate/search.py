@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
@@ -25,7 +25,7 @@ from torchpeps.peps import PEPS
 from torchpeps.runtime.checks import Device, as_seed, positive_integer
 from torchpeps.runtime.diagnostics import ConvergenceWarning, StateWarning, warn
 from torchpeps.runtime.memory import Footprint, budget
-from torchpeps.runtime.progress import logger
+from torchpeps.runtime.progress import logger, one_display
 from torchpeps.symmetry.search import group_named
 
 _VARIANCE_SHARE = 1e-3  # of the product state's variance: a search must gain this much
@@ -85,7 +85,7 @@ class GroundState:
 def ground_state(
     model: Model,
     D: int,
-    chi: int | None = None,
+    chi: int | Literal["auto"] | None = None,
     *,
     seed: int = 0,
     initial: PEPS | None = None,
@@ -127,13 +127,16 @@ def ground_state(
         positive_integer(D, "D", defaults.LARGEST_D),
         positive_integer(max_steps, "max_steps"),
     )
+    rising, asked = isinstance(chi, str) and chi == "auto", chi
+    if rising:
+        chi = defaults.search_chi(D)
     chi = defaults.chi(D) if chi is None else positive_integer(chi, "chi", defaults.LARGEST_CHI)
     if not tolerance > 0:
         raise ValueError(f"tolerance must be positive; got {tolerance}")
     check_model(model)
     seed = as_seed(seed)
     cell = requested_cell(model, D, initial, pattern)
-    settings = describe_search(model, D, chi, seed, initial, pattern, symmetry)
+    settings = describe_search(model, D, asked if rising else chi, seed, initial, pattern, symmetry)
     saved = Checkpoint(checkpoint, settings)
     device = device or ("cpu" if initial is None else initial.device)
     initial = saved.inherited_state(cell) or initial
@@ -160,7 +163,8 @@ def ground_state(
     ]
     for search in searches if free else ():
         search.pitch_directions = free_directions(search.plan.model.on_lattice("a pitch"))
-    stages, orders, rivals = compared(searches, D, chi, beyond)
+    with one_display(progress):
+        stages, orders, rivals = compared(searches, D, chi, beyond)
     if symmetry is not None:
         plan = keeping(settings["symmetry"], stages.plan, D)
         stages = replace(stages, plan=plan, prefix="symmetric, " * bool(orders))
@@ -170,8 +174,11 @@ def ground_state(
         logger.info(
             "ansatz: %s, on the pattern %s", plan.ansatz.kind, plan.ansatz.cell.site_pattern
         )
-    runs = stages.optimum(D, chi)
-    result = _report(runs, stages, chi)
+    with one_display(progress):
+        result = _report(runs := stages.optimum(D, chi), stages, chi)
+        while rising and result.cause and not plan.hopeless and chi < 2 * defaults.chi(D):
+            _check_memory(plan, D, chi := 2 * chi, memory)
+            result = _report(runs := [*runs, stages.continued(runs[-1], chi)], stages, chi)
     if model.crystal or open_order:
         order = order_of(stages.plan, runs[-1])._replace(energy=result.energy)
         result = replace(result, order=order, orders=orders or [order], close_orders=rivals)
@@ -209,7 +216,7 @@ def _too_close(best: Order, rival: Order) -> str:
 def describe_search(
     model: Model,
     D: int,
-    chi: int | None,
+    chi: int | str | None,
     seed: int,
     initial: PEPS | None,
     pattern: CellChoice,

@@ -81,11 +81,16 @@ class Stages:
             tensors, runs = self._grown(D, chi)
             if "head start" in self.saved.runs:  # a stage of checkpoints of format version 2
                 runs.append(self.saved.runs["head start"])
-            final = self._heir(f"chi{chi}", runs[-1] if runs else tensors, chi)
-            stage = Stage(chi, self.tolerance, self.max_steps, guide=small if small < chi else None)
-            runs.append(self._descend(final, plan.landscape, stage, f"chi = {chi}"))
+            runs.append(self.continued(runs[-1] if runs else tensors, chi))
         self.saved.save(force=True)
         return runs
+
+    def continued(self, before: Descent | Tensor, chi: int) -> Descent:
+        """To the optimum at this χ, guided by the trials' χ."""
+        run = self._heir(f"chi{chi}", before, chi)
+        small = self._trial_chi(run.tensors.shape[-1], chi)
+        stage = Stage(chi, self.tolerance, self.max_steps, guide=small if small < chi else None)
+        return self._descend(run, self.plan.landscape, stage, f"chi = {chi}")
 
     def _trial_chi(self, D: int, chi: int) -> int:
         return min(chi, defaults.trial_chi(D, self.plan.landscape.symmetric))

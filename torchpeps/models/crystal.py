@@ -33,6 +33,7 @@ class Crystal:
     settled: bool  # whether the order is known to fit that frame and cell
     free: bool = False  # the frame is mean field's guess, which a search or a state may replace
     g: list[list[Any]] = field(default_factory=list)  # of each atom's Zeeman terms
+    unit: str | None = None  # of energy, for the axes of plots
 
     @staticmethod
     def of(

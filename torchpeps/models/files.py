@@ -17,7 +17,7 @@ from torchpeps.models.crystal import checked_spins
 from torchpeps.models.model import Model
 from torchpeps.runtime.text import decoded
 
-_SETTINGS = ("name", "lattice", "spin", "grouping", "frame")
+_SETTINGS = ("name", "lattice", "spin", "grouping", "frame", "unit", "cif", "ions")
 # A comment, a string of any of TOML's four kinds, one in curly quotes, or any other character.
 _TOKEN = re.compile(
     r"""(\#.*|"{3}(?s:\\.|[^\\])*?"{3,5}|'{3}(?s:.)*?'{3,5}|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')"""
@@ -73,6 +73,10 @@ class _Reader:
                 raise ValueError(
                     f"unknown name {key!r}; use {', '.join([*_SETTINGS, *terms.__all__])}"
                 )
+        if "cif" in document and "lattice" not in document:
+            document["lattice"] = {key: document[key] for key in ("cif", "ions") if key in document}
+        elif document.keys() & {"cif", "ions"}:
+            raise ValueError(f"{self.file}: give either a lattice, or cif with ions")
         if "lattice" not in document:
             raise ValueError(f'{self.file}: it names no lattice, as in lattice = "honeycomb"')
         lattice = self.lattice(document["lattice"])
@@ -96,6 +100,7 @@ class _Reader:
                 grouping=document.get("grouping"),
                 frame=frame.lower() if isinstance(frame, str) else frame,
                 name=str(document.get("name", Path(self.file).stem)),
+                unit=document.get("unit"),
             )
         except (TypeError, ValueError) as error:
             named = [place // 1000 for place, x in found.items() if x.name in str(error)]
@@ -105,6 +110,11 @@ class _Reader:
 
     def lattice(self, entry: Any) -> Lattice:
         line, table = self.line("lattice"), entry if isinstance(entry, dict) else {"name": entry}
+        if "cif" in table:
+            with self.blaming(self.line("cif")):
+                if table.keys() != {"cif", "ions"}:
+                    raise ValueError('cif goes with ions and nothing else, as in ions = "Fe"')
+                return Lattice.from_cif(Path(self.file).parent / str(table["cif"]), table["ions"])
         if "vectors" in table:
             return self.call(Lattice, table, line)
         name = re.sub(r"[- ]", "_", str(table.pop("name", "")).strip().lower())
@@ -132,7 +142,7 @@ class _Reader:
                 )
         with self.blaming(line):
             arguments = {
-                names[k]: v if k in ("name", "mean_field") else _numbers(v, names[k])
+                names[k]: v if k in ("name", "mean_field", "symmetric") else _numbers(v, names[k])
                 for k, v in table.items()
             }
             if len(arguments) < len(table):

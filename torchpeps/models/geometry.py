@@ -1,5 +1,6 @@
 """Where a model's spins lie and how their frame turns: what a probe needs, without the terms."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,11 @@ class Geometry:
     def zone(self) -> Reciprocal:
         """The labels and the metric of its momenta."""
         return self.crystal.lattice.zone if self.crystal else SQUARE
+
+    @property
+    def unit(self) -> str | None:
+        """Of its energies, if that is known."""
+        return self.crystal.unit if self.crystal else None
 
     def on_tensors(self, q: Momentum) -> Momentum:
         """A momentum's phases from one tensor to the next."""
@@ -67,6 +73,8 @@ def as_record(geometry: Geometry) -> dict[str, Any]:
         "frame": crystal.frame.as_record(),
         "pattern": crystal.cell.pattern,
         "g": crystal.g,
+        "unit": crystal.unit,
+        "axes": lattice.zone.axes,
     }
 
 
@@ -76,12 +84,14 @@ def from_record(record: dict[str, Any]) -> Geometry:
         turn = pairs and torch.view_as_complex(torch.from_numpy(np.array(pairs, float)))
         return Geometry(record["d"], rotation=turn)
     lattice = Lattice(**record["lattice"])
+    if axes := record.get("axes"):
+        lattice.zone = lattice.zone._replace(axes=axes)
     groups, supercell, periods, offsets = record["layout"]
     groups = [list(map(lattice.site, group)) for group in groups]
     layout = Layout(lattice, groups, np.array(supercell), np.array(periods), offsets)
     frame, cell = Frame.from_record(record["frame"]), Cell(record["pattern"])
     crystal = Crystal(layout, record["spins"], [], frame, cell, False, g=record.get("g", []))
-    return Geometry(record["d"], crystal)
+    return Geometry(record["d"], replace(crystal, unit=record.get("unit")))
 
 
 def _pairs(matrix: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +55,10 @@ class LocalTerms:
     def real(self) -> "LocalTerms":
         """All that a real state sees."""
         return self._mapped(lambda matrix, _: matrix.real)
+
+    @property
+    def adjoint(self) -> "LocalTerms":
+        return self._mapped(lambda matrix, _: matrix.conj().T)
 
     def __truediv__(self, scale: float) -> "LocalTerms":
         return self._mapped(lambda matrix, _: matrix / scale)
@@ -120,25 +125,34 @@ class LocalTerms:
         found = [*short, self.within(shapes.ROW), self.within(shapes.BLOCK)]
         return [group for group in found if group.matrices] or [self]
 
-    def windows(self, cell: Cell) -> list[list[Part]]:
-        """The terms in each window of `size`. Each is shared evenly by those that contain it."""
+    def windows(self, cell: Cell, k: Sequence[float] = (0, 0)) -> list[list[Part]]:
+        """The terms in each window of `size`. Each is shared evenly by those that contain it.
+
+        With a momentum, each has the phase of its first site, counted from the window's own site.
+        """
         kinds = window_places(self.size, Cell())
         shares = {
             key: sum(len(placements(key[0], kind)) for kind in kinds) for key in self.matrices
         }
+
+        def phase(way: np.ndarray) -> complex:
+            return np.exp(1j * way @ k) if any(k) else 1
+
         return [
             [
-                Part(matrix / shares[key], legs)
+                Part(matrix * phase(np.subtract(window[legs[0]], own)) / shares[key], legs)
                 for key, matrix in self.matrices.items()
                 for legs in placements(key[0], window)
                 if self.cell.label(*window[legs[0]]) == key[1]
             ]
-            for window in window_places(self.size, cell)
+            for window, own in zip(window_places(self.size, cell), cycle(cell.positions))
         ]
 
-    def dense(self, cell: Cell) -> np.ndarray:
+    def dense(self, cell: Cell, k: Sequence[float] = (0, 0)) -> np.ndarray:
         """[window, bra legs, ket legs], with d⁸ entries for a plaquette."""
-        sums = [summed(parts, self.d, range(self.size)).toarray() for parts in self.windows(cell)]
+        sums = [
+            summed(parts, self.d, range(self.size)).toarray() for parts in self.windows(cell, k)
+        ]
         return np.stack(sums).reshape(-1, *[self.d] * 2 * self.size)
 
     @cached_property

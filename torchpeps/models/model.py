@@ -97,6 +97,7 @@ class Model(Geometry):
         grouping: Grouping = None,
         frame: FrameChoice = "auto",
         name: str | None = None,
+        unit: str | None = None,
     ) -> "Model":
         """A model on any lattice, in the laboratory's frame. Energies and weights are per spin.
 
@@ -113,7 +114,11 @@ class Model(Geometry):
             name: for tables, plots and files; by default the lattice's.
         """
         crystal = Crystal.of(lattice, terms, spin, grouping, frame)
-        return cls._of(crystal, lattice.name if name is None else name)
+        if unit is None and (any(crystal.g) or lattice.zone.axes):
+            unit = "meV"
+        return cls._of(
+            replace(crystal, unit=unit and str(unit)), lattice.name if name is None else name
+        )
 
     @classmethod
     def _of(cls, crystal: Crystal, name: str) -> "Model":
@@ -225,3 +230,8 @@ def _hermitian(value: Array, name: str, sites: int) -> Matrix:
             "be all the bra's followed by all the ket's, as in h[S, T, s, t]"
         )
     return tidy((matrix + adjoint) / 2, 0)
+
+
+def is_on_several_sites(op: Any) -> bool:
+    listed = isinstance(op, list | tuple) and any(isinstance(x, Coupling) for x in op)
+    return listed or isinstance(op, Model | Coupling)

@@ -42,6 +42,26 @@ def stationary_point(
     return symmetrise(gradient) if point.symmetric else from_frames(gradient), multipliers
 
 
+def wave_gradient(step: LinearStep, terms: Terms, k: tuple[float, ...], tally: Tally) -> Tensor:
+    """g [site, ...] with ⟨B at k|O|state⟩ = B†·g, for the terms O of `Terms.of(..., k)`.
+
+    The step must be a general and complex one.
+    """
+    point, wave = step.point, Wave(step.point, k).for_bra()
+    cotangent = Fields(*(torch.zeros_like(x) for x in step.background)).as_batch()
+    for size, copies in terms.windows.items():
+        patch, slopes = WINDOWS[size], []
+        for term, tensors in zip(copies, patch.arguments(point, step.background), strict=True):
+            with torch.enable_grad():
+                leaves = [tensor.detach().requires_grad_() for tensor in tensors]
+                slopes.append(gradients(patch.function(term, *leaves).real, leaves))
+        for slot, own in zip(patch.slots, zip(*slopes, strict=True), strict=True):
+            field, phases = getattr(cotangent, slot.field), wave.matrix(slot.turn, slot.shift)
+            field += (phases[: len(own)].mH @ torch.stack(own).flatten(1)).view(field.shape)
+    (bra,), _ = Response(step, wave).pull_back(cotangent, defaults.RESPONSE_TOLERANCE, tally)
+    return from_frames(bra[:, 0].conj())
+
+
 class SecondDerivative:
     """A patch's mixed second derivative: from the ket's response to a cotangent of the bra's.
 

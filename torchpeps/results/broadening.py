@@ -1,20 +1,26 @@
 """How poles become an intensity."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from scipy.constants import physical_constants
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchpeps import defaults
 from torchpeps.results.curves import StructureFactor, line
-from torchpeps.runtime.checks import Array, as_tensor, one_of, positive_integer
+from torchpeps.runtime.checks import Array, as_tensor, one_of, positive_integer, real_array
 
 _BINS_IN_A_LINE = 16  # in its half width; the intensity then errs by under 1e-3
-_VISIBLE_WEIGHT = 0.01  # of a typical momentum's brightest pole
+_VISIBLE_WEIGHT = 0.1  # of a typical momentum's brightest pole
+_HEADROOM = 1.15  # from the highest visible pole to the top of a picture
+_BOLTZMANN = 1000 * physical_constants["Boltzmann constant in eV/K"][0]  # meV per kelvin
+
+Resolution = float | Callable[[float], float] | None
 
 
 class Broadening(NamedTuple):
@@ -24,11 +30,31 @@ class Broadening(NamedTuple):
     lineshape: str
     omega: Tensor | None
     points: int  # of the energies, if `omega` is None
+    resolution: Callable[[float], float] | None = None  # in place of the width, if that varies
+    thermal_energy: float = 0.0  # in meV
+
+    def at(self, temperature: float | None, unit: str | None) -> "Broadening":
+        """With the Bose factor of a temperature in kelvin, for energies in this unit."""
+        if temperature is None:
+            return self
+        if real_array(temperature, "temperature").ndim or temperature < 0:
+            raise ValueError(
+                f"temperature must be one number of kelvins from 0 up; got {temperature!r}"
+            )
+        if unit not in (None, "meV"):
+            raise ValueError(f"temperature is in kelvin, and needs energies in meV, not in {unit}")
+        return self._replace(thermal_energy=_BOLTZMANN * float(temperature))
+
+    def with_bose_factor(self, energies: Tensor, weights: Tensor) -> Tensor:
+        if not self.thermal_energy:
+            return weights
+        factors = -1 / torch.expm1(-energies / self.thermal_energy)
+        return weights * factors.where(energies > 0, 1)
 
     @staticmethod
     def checked(
         broadening: float | None,
-        resolution: float | None,
+        resolution: Resolution,
         lineshape: str | None,
         omega: Array,
         usual: str = "gaussian",
@@ -37,6 +63,10 @@ class Broadening(NamedTuple):
 
         `omega` is the energies, their number, or a tuple of the first and the last.
         """
+        if callable(resolution):
+            return Broadening.checked(broadening, 1.0, lineshape, omega)._replace(
+                resolution=resolution
+            )
         for name, value in ("broadening", broadening), ("resolution", resolution):
             if value is not None and not (as_tensor(value, name).ndim == 0 and float(value) > 0):
                 raise ValueError(f"{name} must be positive, and one number; got {value!r}")
@@ -78,6 +108,8 @@ class Broadening(NamedTuple):
         tensor = tensor.where(~tensor.isnan(), 0)
         weights = tensor.diagonal(dim1=2, dim2=3).real.sum(2)
         shape = self.settled(energies, weights, scale)
+        factors = self.with_bose_factor(energies, torch.ones_like(weights))
+        weights, tensor = weights * factors, tensor * factors[..., None, None]
         return StructureFactor(
             energies=energies,
             errors=errors,
@@ -85,6 +117,7 @@ class Broadening(NamedTuple):
             omega=shape.omega,
             broadening=shape.width,
             lineshape=shape.lineshape,
+            widths=shape.widths(energies) if self.resolution else None,
             tensor=tensor if components else None,
             **curve,
         )
@@ -92,35 +125,55 @@ class Broadening(NamedTuple):
     def settled(self, energies: Tensor, weights: Tensor, scale: float) -> "Lines":
         """With what was left open chosen for these poles [momentum, pole]."""
         if self.omega is None:
-            most, places = weights.max(1, keepdim=True)
-            seen = most >= _VISIBLE_WEIGHT * most.median()  # not at the Γ of a magnet
-            brightest = energies.nan_to_num().gather(1, places)[seen]
-            top = 2 * max(float(brightest.max()), scale / 10)  # a band at zero needs a range too
+            most = weights.amax(1, keepdim=True)
+            seen = weights >= _VISIBLE_WEIGHT * most.clamp_min(most.median())
+            highest = float(energies.nan_to_num()[seen].max())
+            top = _HEADROOM * max(highest, scale / 10)  # a band at zero needs a range too
             omega = _grid(0, top, self.points, weights)
         else:
             omega = self.omega.to(weights)
         width = self.width or defaults.BROADENING_SHARE * (float(omega.abs().max()) or scale)
-        return Lines(width, self.lineshape, omega)
+        lines = Lines(width, self.lineshape, omega, self)
+        return lines._replace(width=float(lines.widths(omega).min()))
 
 
 class Lines(NamedTuple):
-    width: float
+    width: float  # the least, if it varies
     lineshape: str
     omega: Tensor
+    choice: Broadening
+
+    def widths(self, energies: Tensor) -> Tensor:
+        """Each pole's half width. The user's function is asked only within the picture's range."""
+        if (resolution := self.choice.resolution) is None:
+            return torch.full_like(energies, self.width)
+        inside = energies.nan_to_num().clamp(self.omega.min(), self.omega.max())
+        distinct, places = inside.unique(return_inverse=True)
+        widths = np.array([resolution(x) for x in distinct.tolist()], float).reshape(len(distinct))
+        if len(bad := np.flatnonzero(~(np.isfinite(widths) & (widths > 0)))):
+            raise ValueError(
+                f"resolution must give a positive width at every energy; at {distinct[bad[0]]:.4g} "
+                f"it gives {widths[bad[0]]:.4g}"
+            )
+        return energies.new_tensor(widths / 2)[places]
 
     def of_rows(self, energies: Tensor, weights: Tensor) -> Tensor:
         """The intensity [row, ω] of poles [row, pole]. Many are first gathered in narrow bins."""
-        energies, weights = energies.nan_to_num(), weights.where(~energies.isnan(), 0)
+        weights = self.choice.with_bose_factor(energies, weights).where(~energies.isnan(), 0)
+        energies, step, rows = energies.nan_to_num(), self.width / _BINS_IN_A_LINE, []
         if len(self.omega) == 1:
-            return (line(self.omega - energies, *self[:2]) * weights).sum(1, keepdim=True)
-        step, rows = self.width / _BINS_IN_A_LINE, []
+            lines = line(self.omega - energies, self.width, self.lineshape)
+            return (lines * weights).sum(1, keepdim=True)
         for places, sizes in zip(energies / step, weights, strict=True):
             bins, inverse = torch.cat([places.floor(), places.floor() + 1]).unique(
                 return_inverse=True
             )
             shares = torch.cat([sizes * (1 - places % 1), sizes * (places % 1)])
             gathered = torch.zeros_like(bins).index_add_(0, inverse, shares)
-            rows.append(line(self.omega[:, None] - bins * step, *self[:2]) @ gathered)
+            lines = line(
+                self.omega[:, None] - bins * step, self.widths(bins * step), self.lineshape
+            )
+            rows.append(lines @ gathered)
         return torch.stack(rows)
 
 

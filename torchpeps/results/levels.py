@@ -1,5 +1,6 @@
 """The levels at one momentum."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torchpeps.geometry.momenta import Momentum, Reciprocal, label
 from torchpeps.io import archive
+from torchpeps.models.model import is_on_several_sites
 from torchpeps.runtime.checks import Array, as_tensor
 from torchpeps.spins import multiplicity, on_factor, site_operator
 
@@ -91,6 +93,11 @@ class Levels(ErrorShares):
     dark: int = 0
     phases: Tensor | None = None
     charges: Tensor | None = None
+    # For operators on several sites, which need the environment. It is not saved.
+    _amplitudes_of: Callable[["Levels", Any], Tensor | None] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_amplitudes_of": None}
 
     @property
     def label(self) -> str:
@@ -102,6 +109,13 @@ class Levels(ErrorShares):
 
         For `Model.on` it is per spin, and a named operator or one of an atom's size acts on each.
         """
+        if self._amplitudes_of and (found := self._amplitudes_of(self, op)) is not None:
+            return found.abs().square()
+        if is_on_several_sites(op):
+            raise ValueError(
+                "an operator on several sites needs the state's environment, which these levels "
+                "lack. Take them straight from Excitation.spectrum or Excitation.lowest"
+            )
         (sites, d, _), spins = self.amplitudes.shape[1:], self.parameters.get("spins") or [None]
         if self.phases is None or not (isinstance(op, str) or len(as_tensor(op, "op")) < d):
             operators = site_operator(op, "op", d).to(self.amplitudes)
@@ -124,11 +138,15 @@ class Levels(ErrorShares):
         record = f"q={self.label}, chi={self.chi}, converged={self.converged}"
         record += f", discarded={self.discarded}" * bool(self.discarded)
         record += f", dark={self.dark}" * bool(self.dark)
-        return f"Levels({record}: {', '.join(shown)})"
+        return f"Levels({record}: {', '.join(shown)})" + caveats(self.parameters, self)
 
     def save(self, file: archive.File, overwrite: bool = False) -> None:
         arrays = {k: v.numpy(force=True) for k, v in vars(self).items() if isinstance(v, Tensor)}
-        record = {name: value for name, value in vars(self).items() if name not in (*arrays, "q")}
+        record = {
+            name: value
+            for name, value in vars(self).items()
+            if name not in (*arrays, "q", "_amplitudes_of")
+        }
         archive.write(file, "levels", {"q": self.q, **arrays}, record, overwrite)
 
     @staticmethod
@@ -142,4 +160,17 @@ class Levels(ErrorShares):
 
 def trimmed(levels: Levels) -> Levels:
     """Without their tensors, so that memory does not grow along a path."""
-    return replace(levels, tensors=levels.tensors[:0].clone(), partners=None)
+    return replace(levels, tensors=levels.tensors[:0].clone(), partners=None, _amplitudes_of=None)
+
+
+def caveats(parameters: dict[str, Any], shares: ErrorShares | None = None) -> str:
+    """Lines for a result's printout, on what its levels and errors leave out."""
+    from_D = None if shares is None else shares.errors_from_D
+    lines = []
+    if (reached := parameters.get("accuracy_reached")) is not None:
+        lines.append(f"The bright levels are accurate to {reached:.2%} of the bands' height.")
+    if from_D is None or not from_D.any():
+        lines.append(f"The errors leave out that of the finite D = {parameters['D']}.")
+    if size := parameters.get("small_basis"):
+        lines.append(f"The basis has only {size} tensors, and lacks the dark levels.")
+    return "".join(f"\n{line}" for line in lines)

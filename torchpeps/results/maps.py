@@ -7,7 +7,15 @@ import torch
 from torch import Tensor
 
 from torchpeps.io import archive
-from torchpeps.results.records import title_of, write_csv, write_fields
+from torchpeps.results.cuts import Cut, at_value, check_one_of
+from torchpeps.results.records import (
+    energy_label,
+    intensity_label,
+    momentum_label,
+    title_of,
+    write_csv,
+    write_fields,
+)
 from torchpeps.runtime.text import literal
 
 if TYPE_CHECKING:
@@ -68,17 +76,9 @@ class _Map:
         x, y, values = (getattr(self, x).numpy(force=True) for x in (*self._columns, "intensity"))
         return plot_map(x, y, values, self._quantity, labels, ax, **style)
 
-    def _curve(self, ax: "Axes | None", style: dict[str, Any], x: Tensor, **labels: str) -> "Axes":
-        from torchpeps.results.plots import axes_or_new
-
-        ax = axes_or_new(ax)
-        ax.plot(x.numpy(force=True), self.intensity.flatten().numpy(force=True), **style)
-        ax.set(ylim=0, **labels)
-        return ax
-
     @property
     def _quantity(self) -> str:
-        return literal(self.parameters.get("quantity", "S(q, ω)"))
+        return intensity_label(self.parameters)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -93,7 +93,8 @@ class ConstantEnergy(_Map):
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the colour map. `style` goes to matplotlib's `pcolormesh`."""
         title = self._title(f", ω = {float(self.omega):g}")
-        return self._draw(ax, style, xlabel="qx", ylabel="qy", title=title, aspect="equal")
+        x, y = (momentum_label(self.parameters, name) for name in self._columns)
+        return self._draw(ax, style, xlabel=x, ylabel=y, title=title, aspect="equal")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -107,16 +108,37 @@ class Powder(_Map):
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the colour map, or the curve of a single radius. `style` goes to matplotlib."""
         if len(self.radii) == 1:
-            title = self._title(f", |Q| = {float(self.radii):g}")
-            return self._curve(
-                ax, style, self.omega, xlabel="ω", ylabel=self._quantity, title=title
-            )
+            return self.cut(float(self.radii)).plot(ax, **style)
         if len(self.omega) == 1:
-            title = self._title(f", ω = {float(self.omega):g}")
-            return self._curve(
-                ax, style, self.radii, xlabel="|Q|", ylabel=self._quantity, title=title
-            )
-        return self._draw(ax, style, xlabel="|Q|", ylabel="ω", title=self._title())
+            return self.cut(omega=float(self.omega)).plot(ax, **style)
+        x, y = momentum_label(self.parameters, "|Q|"), energy_label(self.parameters)
+        return self._draw(ax, style, xlabel=x, ylabel=y, title=self._title())
+
+    def cut(self, q: float | None = None, *, omega: float | None = None) -> Cut:
+        """The intensity at one length |Q|, or at one energy. It is interpolated linearly.
+
+        Args:
+            q: the length |Q|, in the unit of `radii`.
+            omega: in its place, an energy in the model's unit.
+
+        Returns:
+            A `Cut`, which has `.plot()`.
+        """
+        check_one_of(q, omega)
+        if q is not None:
+            labels = {
+                "xlabel": energy_label(self.parameters),
+                "title": self._title(f", |Q| = {q:g}"),
+            }
+            values = at_value(self.radii, self.intensity, q, "q")
+            return Cut(self.omega, values, "omega", labels | {"ylabel": self._quantity})
+        assert omega is not None
+        labels = {
+            "xlabel": momentum_label(self.parameters, "|Q|"),
+            "title": self._title(f", ω = {omega:g}"),
+        }
+        values = at_value(self.omega, self.intensity.mT, omega, "omega")
+        return Cut(self.radii, values, "radii", labels | {"ylabel": self._quantity})
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -127,5 +149,10 @@ class DensityOfStates(_Map):
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the curve. `style` goes to matplotlib's `plot`."""
-        quantity = "levels per spin and unit of ω"
-        return self._curve(ax, style, self.omega, xlabel="ω", ylabel=quantity, title=self._title())
+        quantity = f"levels per spin and {literal(self.parameters.get('unit') or 'unit of ω')}"
+        labels = {
+            "xlabel": energy_label(self.parameters),
+            "ylabel": quantity,
+            "title": self._title(),
+        }
+        return Cut(self.omega, self.intensity, "omega", labels).plot(ax, **style)

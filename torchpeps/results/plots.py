@@ -12,6 +12,8 @@ class PathAxis(NamedTuple):
     distance: np.ndarray
     labels: dict[int, str]  # of the path's corners, by point
     converged: np.ndarray
+    energy: str  # the labels of the two axes
+    momentum: str
 
 
 def plot_bands(
@@ -35,14 +37,15 @@ def plot_bands(
 
 def plot_intensity(
     path: PathAxis,
+    x: np.ndarray,
     omega: np.ndarray,
     intensity: np.ndarray,
     quantity: str,
     ax: Axes | None,
     **style: Any,
 ) -> Axes:
-    """The intensity is [point, ω]."""
-    ax, x = _axes(path, ax), path.distance
+    """The intensity is [distance x, ω]."""
+    ax = _axes(path, ax)
     if len(x) == 1:
         ax.plot(intensity[0], omega, **style)
         ax.set(xlabel=f"{quantity} at {path.labels[0]}")
@@ -56,9 +59,26 @@ def plot_intensity(
     bad = ~path.converged
     if bad.any():
         ax.plot(
-            x[bad], np.full(bad.sum(), ax.get_ylim()[0]), "cx", label="not converged", clip_on=False
+            path.distance[bad],
+            np.full(bad.sum(), ax.get_ylim()[0]),
+            "cx",
+            label="not converged",
+            clip_on=False,
         )
         ax.legend()
+    return ax
+
+
+def plot_edges(path: PathAxis, edges: np.ndarray, ax: Axes | None, **style: Any) -> Axes:
+    """The lower and the upper edge of a continuum. Another plot keeps its range and its title."""
+    limits = ax.get_ylim() if ax and ax.has_data() else (0, None)
+    ax = ax if ax and ax.has_data() else _along(path, _axes(path, ax))
+    style = {"color": "tab:cyan", "linewidth": 0.8, "linestyle": "--", **style}
+    ax.fill_between(path.distance, *edges, color=style["color"], alpha=0.12, linewidth=0)
+    label = style.pop("label", "two particles: decay is possible")
+    ax.plot(path.distance, edges.T, **style)[0].set_label(label)
+    ax.set_ylim(*limits)
+    ax.legend(loc="upper right", fontsize="small")
     return ax
 
 
@@ -93,13 +113,15 @@ def _colour(
 ) -> None:
     if "norm" not in style:  # a Goldstone mode would otherwise outshine everything else
         style = {"vmin": 0, "vmax": brightest or None} | style
-    mesh = ax.pcolormesh(x, y, values.T, **{"cmap": "magma", "shading": "nearest", **style})
+    mesh = ax.pcolormesh(
+        x, y, values.T, **{"cmap": "magma", "shading": "nearest", "rasterized": True, **style}
+    )
     ax.figure.colorbar(mesh, ax=ax, label=quantity, extend="max")
 
 
 def _axes(path: PathAxis, ax: Axes | None) -> Axes:
     ax = axes_or_new(ax)
-    ax.set(ylabel="ω", title=path.title)
+    ax.set(ylabel=path.energy, title=path.title)
     return ax
 
 
@@ -108,6 +130,6 @@ def _along(path: PathAxis, ax: Axes) -> Axes:
         ax.set_xticks(path.distance[list(path.labels)], list(path.labels.values()))
         ax.grid(axis="x", color="0.8", linewidth=0.6)
     else:
-        ax.set_xlabel("distance along the path")
+        ax.set_xlabel(path.momentum)
     ax.margins(x=0.01)
     return ax

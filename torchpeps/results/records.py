@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from torchpeps.io import archive
+from torchpeps.runtime.text import literal
 
 
 def write_fields(file: archive.File, kind: str, result: Any, overwrite: bool) -> None:
@@ -31,3 +32,18 @@ def write_csv(
 def title_of(parameters: dict[str, Any]) -> str:
     D = str(parameters["D"]).strip("[]")
     return f"{parameters['model']['name']}, D = {D}, χ = {parameters['chi_used']}"
+
+
+def energy_label(parameters: dict[str, Any]) -> str:
+    return f"ω ({literal(unit)})" if (unit := parameters.get("unit")) else "ω"
+
+
+def momentum_label(parameters: dict[str, Any], name: str) -> str:
+    """A crystal file and a form factor both mean that lengths are in ångströms."""
+    in_angstroms = (parameters.get("zone") or {}).get("axes") or parameters.get("ion")
+    return f"{name} (Å⁻¹)" if in_angstroms else name
+
+
+def intensity_label(parameters: dict[str, Any]) -> str:
+    quantity = parameters.get("quantity", "S(q, ω)")
+    return literal(quantity.replace("unit of ω", parameters.get("unit") or "unit of ω"))

@@ -21,6 +21,9 @@ class Warner:
     def __init__(self) -> None:
         self._given: set[str] = set()
 
+    def __contains__(self, topic: str) -> bool:
+        return topic in self._given
+
     def __call__(self, topic: str, message: str, category: type[Warning]) -> None:
         if topic not in self._given:
             self._given.add(topic)

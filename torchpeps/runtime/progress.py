@@ -1,47 +1,82 @@
-"""Progress: a bar in terminals and notebooks, and plain lines through `logging` elsewhere."""
+"""Progress: one bar in terminals and notebooks, and elsewhere a logged line every ten seconds."""
 
 import logging
 import sys
 import time
-from types import TracebackType
+from contextvars import ContextVar
 from typing import Self
 
 from tqdm import tqdm
 
-_LOG_SECONDS = 10
+LOG_SECONDS = 10
 
 logger = logging.getLogger("torchpeps")
 
 
+class _Display:
+    """What the user sees of one call, however many stages it has."""
+
+    def __init__(self, show: bool | None) -> None:
+        watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+        self.bar = (
+            tqdm(leave=False, delay=0.5 * (show is None))
+            if show or (show is None and watched)
+            else None
+        )
+        self.silent, self.logged = show is False, time.monotonic()
+        self.stage: Progress | None = None
+
+
+_display = ContextVar[_Display | None]("display", default=None)
+
+
 class Progress:
-    """Counts finished steps. `show=None` draws a bar where someone can watch it."""
+    """Counts the finished steps of one stage. Stages within another share its bar.
+
+    `show=None` draws a bar where someone can watch it.
+    """
 
     def __init__(self, title: str, total: int, show: bool | None, done: int = 0) -> None:
-        self._silent, self._logged = show is False, -float("inf")
-        watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-        self._drawn = watched if show is None else show
-        self._bar = tqdm(
-            desc=title, total=total, initial=done, disable=not self._drawn, leave=False
-        )
-        self._title, self._total, self._first, self._done = title, total, done, done
-        self._start = time.monotonic()
+        self._title, self._total, self._show = title, total, show
+        self._first, self._done, self._start = done, done, time.monotonic()
 
-    def advance(self, status: str, done: int | None = None) -> None:
+    def advance(self, status: str = "", done: int | None = None) -> None:
         done = self._done + 1 if done is None else done
         if self._done == self._first and done > self._done + 1:  # a run that goes on
             self._first = done - 1
-        self._bar.set_postfix_str(status, refresh=False)
-        self._bar.update(done - self._done)
-        self._done, now = done, time.monotonic()
-        due = now - self._logged >= _LOG_SECONDS or done == self._total
-        if due and not self._drawn and not self._silent:
+        self._done, now, display = done, time.monotonic(), self._display
+        if display.silent or self._show is False:
+            return
+        if (bar := display.bar) is not None:
+            if display.stage is not self:
+                display.stage, bar.desc, bar.total, bar.n = (
+                    self,
+                    self._title,
+                    self._total,
+                    self._first,
+                )
+                bar.last_print_n = self._first
+            bar.set_postfix_str(status, refresh=False)
+            bar.update(done - bar.n)
+        elif now - display.logged >= LOG_SECONDS:
             left = (now - self._start) * (self._total - done) / max(done - self._first, 1)
-            remaining = tqdm.format_interval(left)
-            logger.info("%s %d/%d, %s left: %s", self._title, done, self._total, remaining, status)
-            self._logged = now
+            line = f"{self._title}: {done} of {self._total}, {tqdm.format_interval(left)} left"
+            logger.info("%s", f"{line}; {status}" if status else line)
+            display.logged = now
 
     def __enter__(self) -> Self:
+        outer = _display.get()
+        self._display = outer or _Display(self._show)
+        self._token = None if outer else _display.set(self._display)
         return self
 
-    def __exit__(self, *error: type[BaseException] | BaseException | TracebackType | None) -> None:
-        self._bar.close()
+    def __exit__(self, *error: object) -> None:
+        if self._token:
+            _display.reset(self._token)
+            if self._display.bar is not None:
+                self._display.bar.close()
+
+
+def one_display(show: bool | None) -> Progress:
+    """A context in which all stages share one bar."""
+    return Progress("", 0, show)

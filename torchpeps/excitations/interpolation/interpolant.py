@@ -18,9 +18,12 @@ from torchpeps.excitations.level_solver import Context, LevelSolver
 from torchpeps.excitations.tangent_space import TangentSpace
 from torchpeps.geometry.momenta import Momentum
 from torchpeps.linalg.subspaces import seeded_normal
-from torchpeps.results.levels import Levels
+from torchpeps.results.levels import Levels, trimmed
 from torchpeps.runtime.diagnostics import Warner
+from torchpeps.runtime.progress import Progress
+from torchpeps.runtime.workers import Workers
 
+_BATCH = 17  # momenta that a worker gets at once
 _SAMPLED_COLUMNS = 24  # random ones, between which the matrices set their common denominator
 
 
@@ -40,6 +43,8 @@ class Quality(NamedTuple):
     noise: float = 0.0  # the eigenvalue of the scaled N below which its miss could exceed it
     lag: float = 0.0  # the matrices' miss, over their change from the coarser scheme
     error_from_D: float = 0.0  # of a product state, which needs the model's terms
+    error_from_chi: float = 0.0  # with `accuracy`, whose nodes have no second χ
+    error_from_basis: float = 0.0  # if that is a small one
     passed: bool = True
     solved: bool = True  # whether every linear solve converged
     rational: bool = True  # a product state's series is finite, and needs no denominator
@@ -63,11 +68,12 @@ class Interpolant:
         self.context, self.scheme, self.quality, self.warn = context, scheme, quality, Warner()
         rough = rough_scheme(context, scheme)
         self.tables = [
-            Table(context.base.point, context.operations, x.points, matrices)
+            Table(context.base, context.operations, x.points, matrices)
             for x, matrices in ((scheme, first), (rough, second))
             if matrices is not None
         ]
-        basis = torch.cat(TangentSpace(context.base, defaults.GENERIC_MOMENTUM).bases, 1).to(first)
+        space = TangentSpace(context.base, defaults.GENERIC_MOMENTUM)
+        basis = context.base.reduced(torch.cat(space.bases, 1)).to(first)
         probes = basis @ seeded_normal((basis.shape[1], _SAMPLED_COLUMNS), basis, seed=0)
         samples = self.tables[0].between(probes).flatten(1).numpy(force=True)
         self.series, self._coarser, self._rough = (
@@ -102,9 +108,28 @@ class Interpolant:
 
     def levels(self, q: Momentum, charge: int | None = None, count: int | None = None) -> Levels:
         """All or the `count` lowest, with the warnings that they deserve."""
-        solver = self.solver
-        return self.judged(
-            solver.lowest(q, count, charge, []) if count else solver.spectrum(q, charge)
+        return self.judged(self._solved(q, charge, count))
+
+    def along(
+        self, momenta: list[Momentum], charge: int | None, count: int | None, workers: Workers
+    ) -> list[Levels]:
+        """The same at many momenta, without their tensors."""
+        batches = [momenta[n : n + _BATCH] for n in range(0, len(momenta), _BATCH)]
+        found: list[Levels] = []
+        with Progress("interpolating", len(momenta), None) as progress:
+            for batch in workers.in_order(partial(self._batch, charge, count), batches):
+                found += map(self.judged, batch)
+                progress.advance(done=len(found))
+        return found
+
+    def _batch(
+        self, charge: int | None, count: int | None, momenta: list[Momentum]
+    ) -> list[Levels]:
+        return [trimmed(self._solved(q, charge, count)) for q in momenta]
+
+    def _solved(self, q: Momentum, charge: int | None, count: int | None) -> Levels:
+        return (
+            self.solver.lowest(q, count, charge, []) if count else self.solver.spectrum(q, charge)
         )
 
     def judged(self, found: Levels) -> Levels:
@@ -124,13 +149,16 @@ class Interpolant:
 
     def _solver(self, first: Matrices, second: Matrices, quality: Quality) -> LevelSolver:
         context, (near, far) = self.context, self.context.gradient_norms
-        main = Tabulated(context.base.point, context.pairing, near, quality.solved, first)
+        main = Tabulated(
+            context.base.point, context.pairing, near, quality.solved, first, context.base.small
+        )
         other = (
             replace(main, point=context.second, gradient_norm=far, matrices=second)
             if context.second
             else None
         )
-        errors = quality.error_from_D, quality.error, quality.noise
+        interpolation = quality.error + quality.error_from_basis
+        errors = quality.error_from_D, interpolation, quality.noise, quality.error_from_chi
         return LevelSolver(context, main, other, None, *errors, self.warn)
 
     def _confirming(self, lag: float, momenta: np.ndarray) -> Tensor:

@@ -9,7 +9,7 @@ from torchpeps.excitations.interpolation.interpolant import Interpolant
 from torchpeps.excitations.interpolation.operations import reduced
 from torchpeps.excitations.interpolation.schemes import Leg
 from torchpeps.excitations.interpolation.tables import Table
-from torchpeps.excitations.product_states import PaddedProduct
+from torchpeps.excitations.products.levels import PaddedProduct
 from torchpeps.excitations.tangent_space import TangentSpace
 from torchpeps.results.levels import Levels
 
@@ -33,9 +33,7 @@ def measure_quality(
 ) -> None:
     """Set its `quality`, from the true matrices at one node for each class of these points."""
     context, tolerance = fit.context, fit.context.parameters["interpolation"] * fit.context.scale
-    true = Table(fit.context.base.point, context.operations, points, nodes).summed(
-        np.eye(len(points))
-    )
+    true = Table(context.base, context.operations, points, nodes).summed(np.eye(len(points)))
     bases = [_scaled_basis(fit, k).to(true) for k in points.tolist()]
     scaled, misses, changes = (
         torch.stack([basis.mH @ x[:2] @ basis for basis, x in zip(bases, matrices, strict=True)])
@@ -50,7 +48,7 @@ def measure_quality(
     for kx, ky in points[distinct].tolist():
         q = context.geometry.from_tensors((kx, ky))
         truth = exact.spectrum(q)
-        distances, errors = _distances(truth, fit.solver.spectrum(q))
+        distances, errors = bright_distances(truth, fit.solver.spectrum(q))
         # What χ leaves open, as where a level meets the norm cut, no finer scheme settles.
         allowed = (errors.nan_to_num() / defaults.ERROR_MARGIN).clamp_min(tolerance)
         passed &= bool((distances <= allowed).all())
@@ -66,7 +64,8 @@ def measure_quality(
 
 def _scaled_basis(fit: Interpolant, k: list[float]) -> Tensor:
     """That in which levels are solved, padded with zeros to one size."""
-    basis = torch.cat(TangentSpace(fit.context.base, (k[0], k[1])).bases, dim=1)
+    base = fit.context.base
+    basis = base.reduced(torch.cat(TangentSpace(base, (k[0], k[1])).bases, dim=1))
     return torch.nn.functional.pad(basis, (0, len(basis) - basis.shape[1]))
 
 
@@ -78,7 +77,7 @@ def _floor(n: Tensor, misses: Tensor) -> float:
     return max(-float(torch.linalg.eigvalsh(torch.cat([n + misses, n - misses])).min()), 0.0)
 
 
-def _distances(truth: Levels, found: Levels) -> tuple[Tensor, Tensor]:
+def bright_distances(truth: Levels, found: Levels) -> tuple[Tensor, Tensor]:
     """How far the lowest and the bright true levels are from those found, and their own errors."""
     weights = truth.amplitudes.abs().square().flatten(1).sum(1).nan_to_num()
     distances = (truth.energies[:, None] - found.energies).abs().nan_to_num(torch.inf, torch.inf)

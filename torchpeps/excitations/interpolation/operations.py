@@ -1,8 +1,8 @@
 """The symmetries that take one momentum's matrices to another's."""
 
+import itertools
 import math
 from collections.abc import Iterator
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
+from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.excitations.effective_hamiltonian import EffectiveOperators
+from torchpeps.excitations.tangent_space import BasePoint
 from torchpeps.geometry.grid import Cell, from_frame, mirror, rotate
-from torchpeps.linalg.subspaces import seeded_normal
+from torchpeps.linalg.subspaces import product, seeded_normal
 from torchpeps.response.channel_sums import Tally
 
 _POINT_SYMMETRY = 1e-8  # a larger relative change of a product with H_q breaks a symmetry
@@ -51,16 +53,31 @@ class Operation(NamedTuple):
         image = mirror(image) if self.mirrored else image
         return image.conj() if self.conjugated else image
 
-    def on_matrices(self, matrices: Tensor, tensors: Tensor, cell: Cell) -> Tensor:
-        """Those of the image's momentum. They act on flattened tensors of this shape."""
-        numbers = torch.arange(tensors.numel(), device=tensors.device).view(tensors.shape)
-        order = self.on_tensors(numbers).flatten()
-        image = matrices.index_select(-2, order).gather(-1, order.expand(matrices.shape))
-        image = image.conj() if self.conjugated else image
-        if not any(self.fold):
+    def on_columns(self, columns: Tensor, point: FixedPoint) -> Tensor:
+        """The image of flattened tensors B, without the fold."""
+        image = columns.index_select(-2, self._order(point))
+        return image.conj() if self.conjugated else image
+
+    def on_matrices(self, matrices: Tensor, base: BasePoint) -> Tensor:
+        """H, N and perhaps K [..., kind, m, m] at the image's momentum."""
+        point, image = base.point, matrices.conj() if self.conjugated else matrices
+        if self[:3] == (0, False, False) and not any(self.fold):
             return image
-        phases = self.phases(cell, image.device).repeat_interleave(tensors[0].numel())
-        return image * (phases[:, None] * phases.conj())
+        phases = self.phases(point.cell, image.device).repeat_interleave(point.ket[0].numel())
+        if small := base.small:
+            kinds = matrices.shape[-3]
+            duals = self.on_columns(small.sides(small.duals, kinds), point)
+            duals = phases[:, None] * duals if any(self.fold) else duals
+            turns = product(small.sides(small.columns, kinds).mH, duals).to(image)
+            return turns @ image @ turns[0].mH
+        order = self._order(point)
+        image = image.index_select(-2, order).gather(-1, order.expand(matrices.shape))
+        return image * (phases[:, None] * phases.conj()) if any(self.fold) else image
+
+    def _order(self, point: FixedPoint) -> Tensor:
+        tensors = point.ket[: len(point.cell)]
+        numbers = torch.arange(tensors.numel(), device=tensors.device).view(tensors.shape)
+        return self.on_tensors(numbers).flatten()
 
 
 def find_operations(operators: EffectiveOperators) -> list[Operation]:
@@ -97,8 +114,11 @@ def reverses(operations: list[Operation], k: np.ndarray, direction: np.ndarray) 
 def _candidates(cell: Cell, symmetric: bool) -> Iterator[Operation]:
     """In the real form of the C4v path, reversing time is the half turn."""
     span = range(math.lcm(cell.width, cell.height))
-    places, reversals = list(product(span, span)), (False,) if symmetric else (False, True)
-    for turn, mirrored, conjugated in product(range(4), (False, True), reversals):
+    places, reversals = (
+        list(itertools.product(span, span)),
+        (False,) if symmetric else (False, True),
+    )
+    for turn, mirrored, conjugated in itertools.product(range(4), (False, True), reversals):
         operation = Operation(turn, mirrored, conjugated, [])
         for shift in sorted(cell.positions, key=any):
             old = (np.array(places) @ operation.matrix + shift).astype(int).tolist()

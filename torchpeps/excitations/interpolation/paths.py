@@ -12,30 +12,43 @@ from torchpeps.excitations.interpolation.operations import Operation, reverses
 from torchpeps.excitations.interpolation.refinement import Refinement
 from torchpeps.excitations.interpolation.schemes import Leg
 from torchpeps.geometry.momenta import Momentum
-from torchpeps.results.levels import Levels, trimmed
+from torchpeps.results.levels import Levels
+from torchpeps.runtime.workers import Workers
 
 _SHORT_LEG = 8  # a path with fewer momenta on a leg is solved point by point
 
 
 def along_legs(
-    refinement: Refinement, branches: list[list[Momentum]], n: int | None, charge: int | None
+    refinement: Refinement,
+    branches: list[list[Momentum]],
+    n: int | None,
+    charge: int | None,
+    workers: Workers,
 ) -> list[list[Levels]]:
     """The `n` lowest or all levels at the momenta of each branch."""
     context = refinement.context
-    legs: list[Leg] = []
-    stretches = []
-    for branch, momenta in enumerate(branches):
-        ks = np.unwrap([context.geometry.on_tensors(q) for q in momenta], axis=0)
-        for first, last in _straight_stretches(ks):
-            stretches.append((branch, last, *_leg_for(ks[first : last + 1], legs, context)))
+    legs, stretches = legs_of(branches, context)
     found: list[list[Levels]] = [[] for _ in branches]
     fits = refinement.fitted(legs)
     for branch, last, number, operation in stretches:
         leg = cast(Leg, fits[number].scheme).image(operation.on_momenta)
         fit = Interpolant(context, leg, *fits[number].stored, fits[number].quality)
         momenta = branches[branch][len(found[branch]) : last + 1]
-        found[branch] += [trimmed(fit.levels(q, charge, n)) for q in momenta]
+        found[branch] += fit.along(momenta, charge, n, workers)
     return found
+
+
+def legs_of(
+    branches: list[list[Momentum]], context: FitContext
+) -> tuple[list[Leg], list[tuple[int, int, int, Operation]]]:
+    """The distinct legs; and each stretch's branch, last point, leg, and symmetry from that leg."""
+    legs: list[Leg] = []
+    stretches = []
+    for branch, momenta in enumerate(branches):
+        ks = np.unwrap([context.geometry.on_tensors(q) for q in momenta], axis=0)
+        for first, last in _straight_stretches(ks):
+            stretches.append((branch, last, *_leg_for(ks[first : last + 1], legs, context)))
+    return legs, stretches
 
 
 def _leg_for(momenta: np.ndarray, legs: list[Leg], context: FitContext) -> tuple[int, Operation]:

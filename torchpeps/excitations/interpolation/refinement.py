@@ -1,7 +1,8 @@
 """Refining a scheme until it predicts the levels at momenta that it was not fitted to."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -14,9 +15,9 @@ from torchpeps.excitations.interpolation.interpolant import (
     rough_scheme,
 )
 from torchpeps.excitations.interpolation.left_out import measure_quality, points_to_test
-from torchpeps.excitations.interpolation.nodes import Nodes
-from torchpeps.excitations.interpolation.operations import find_operations, reduced
-from torchpeps.excitations.interpolation.schemes import Leg, Scheme
+from torchpeps.excitations.interpolation.nodes import Node, Nodes
+from torchpeps.excitations.interpolation.operations import reduced
+from torchpeps.excitations.interpolation.schemes import Grid, Leg, Scheme
 from torchpeps.excitations.level_solver import Context
 from torchpeps.excitations.momentum_map import Running
 from torchpeps.runtime.progress import logger
@@ -24,23 +25,46 @@ from torchpeps.runtime.torch_settings import own_arithmetic
 
 
 class Refinement:
-    """`tolerance` is on the lowest and on the bright levels, in units of the model's scale."""
+    """`tolerance` is on the lowest and on the bright levels, in units of the model's scale.
+
+    If the `error_from_chi` has been measured already, no node is computed at the second χ. `train`
+    gives a small basis.
+    """
 
     @own_arithmetic()
     def __init__(
-        self, chis: ChiSequence, context: Context, running: Running, tolerance: float
+        self,
+        chis: ChiSequence,
+        context: Context,
+        running: Running,
+        tolerance: float,
+        error_from_chi: float | None = None,
+        train: Callable[[], Node] | None = None,
     ) -> None:
         self._chis, tolerance = chis, checked_tolerance(tolerance)
         own = {"tolerance": chis.tolerance_for(tolerance), "interpolation": tolerance}
         self._nodes = Nodes(chis, context, running, own["tolerance"])
-        self._log = logger.debug if running.progress is False else logger.info
-        self._truncated = chis.second not in (None, chis.main)
+        from_basis = self._nodes.use_basis(train).error if train else 0.0
+        self._quality = Quality(
+            error_from_chi=error_from_chi or 0.0,
+            error_from_basis=from_basis,
+            rational=context.base.point.chi > 1,
+        )
+        second, context = (
+            chis.second if error_from_chi is None else chis.main,
+            self._nodes.builder.context,
+        )
+        self._truncated = second not in (None, chis.main)
         self.context = FitContext(
             **vars(replace(context, parameters=context.parameters | own)),
-            second=chis.second.point if chis.second else None,
-            operations=find_operations(chis.main),
-            gradient_norms=[chis.main.gradient_norm, (chis.second or chis.main).gradient_norm],
+            second=second.point if second else None,
+            operations=chis.operations,
+            gradient_norms=[chis.main.gradient_norm, (second or chis.main).gradient_norm],
         )
+
+    @cached_property
+    def zone(self) -> Interpolant:
+        return self.fitted([Grid()])[0]
 
     @own_arithmetic()
     def fitted(self, schemes: Sequence[Scheme]) -> list[Interpolant]:
@@ -54,7 +78,7 @@ class Refinement:
                 true, fit = self._nodes.at(self._classes([points])), fits[n]
                 fit.quality = fit.quality._replace(solved=fit.quality.solved and true.converged)
                 measure_quality(fit, points, true.matrices, self._chis.padded_product)
-                self._log("%s: the interpolation misses by %.0e", fit.scheme, fit.quality.error)
+                logger.debug("%s: the interpolation misses by %.0e", fit.scheme, fit.quality.error)
                 pending[n] = fits[n].series.finer
                 if fit.quality.passed or fit.scheme.finest or self._fills_memory(fit):
                     done[n] = self._completed(fit, pending[n])
@@ -78,7 +102,7 @@ class Refinement:
         for scheme, first, second in zip(schemes, firsts, seconds, strict=True):
             main, other = self._nodes.at(first), self._truncated and self._nodes.at(second, True)
             solved = main.converged and (not other or other.converged)
-            quality = Quality(solved=solved, rational=self.context.base.point.chi > 1)
+            quality = self._quality._replace(solved=solved)
             matrices = main.matrices, other.matrices if other else None
             found.append(Interpolant(self.context, scheme, *matrices, quality))
         return found

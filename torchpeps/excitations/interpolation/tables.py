@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.excitations.interpolation.operations import Operation, reduced
+from torchpeps.excitations.tangent_space import BasePoint, SmallBasis
 from torchpeps.geometry.momenta import Momentum
 from torchpeps.response.channel_sums import Tally
 
@@ -20,10 +21,9 @@ class Table:
     """H, N and perhaps K as [node, kind, m, m], at one node for each class of the points."""
 
     def __init__(
-        self, point: FixedPoint, operations: list[Operation], points: np.ndarray, matrices: Tensor
+        self, base: BasePoint, operations: list[Operation], points: np.ndarray, matrices: Tensor
     ) -> None:
-        self._tensors, self._cell = point.ket[: len(point.cell)], point.cell
-        self._operations, self.matrices = operations, matrices
+        self._base, self._operations, self.matrices = base, operations, matrices
         self._classes, self._images = reduced(points, operations)[1:]
 
     def summed(self, weights: np.ndarray) -> Tensor:
@@ -36,14 +36,14 @@ class Table:
         sums = torch.from_numpy(shares[used]).to(rows).mT.flatten(0, 1) @ rows
         parts = sums.view(matrices.dtype).view(len(used), len(weights), *matrices.shape[1:])
         images = (
-            self._operations[image].on_matrices(part, self._tensors, self._cell)
+            self._operations[image].on_matrices(part, self._base)
             for image, part in zip(used, parts, strict=True)
         )
         return reduce(torch.add, images).resolve_conj()
 
     def between(self, probes: Tensor) -> Tensor:
         """The matrices at every point, between a few columns."""
-        images = (x.on_matrices(self.matrices, self._tensors, self._cell) for x in self._operations)
+        images = (x.on_matrices(self.matrices, self._base) for x in self._operations)
         small = torch.stack([probes.mH @ image @ probes for image in images])
         return small[self._images.tolist(), self._classes.tolist()]
 
@@ -57,6 +57,7 @@ class Tabulated:
     gradient_norm: float
     converged: bool  # every linear solve behind the matrices
     matrices: Matrices = field(repr=False)
+    small: SmallBasis | None = None  # in which they are given
 
     def apply(
         self,
@@ -69,4 +70,8 @@ class Tabulated:
     ) -> list[Tensor]:
         tally.converged &= self.converged
         matrices = self.matrices(np.array([q]))[0]
-        return list(rows @ (matrices if rows.is_complex() else matrices.real).mT)
+        matrices = matrices if rows.is_complex() else matrices.real
+        if self.small is None:
+            return list(rows @ matrices.mT)
+        duals = self.small.duals.to(rows)
+        return list(rows @ duals.conj() @ matrices.mT @ self.small.sides(duals, len(matrices)).mT)

@@ -54,7 +54,7 @@ class Neutrons:
             )
         tensors = _g_of_the_model(crystal) if g is None else _g_tensors(g, count)
         self._isotropic = isinstance(domains, str) and domains == "spin"
-        self._rotations = _rotations(1 if self._isotropic else domains)
+        self._rotations, self._fractions = _domains(1 if self._isotropic else domains)
         # In the mean over all directions of the order, each entry of g meets each of the spin's
         # components with the weight 1/3.
         rule = "ab,cSs->abcSs" if self._isotropic else "ab,bSs->aSs"
@@ -72,6 +72,7 @@ class Neutrons:
             "ion": form_factors.as_record(ion),
             "orbital": bool(orbital),
             "domains": domains if isinstance(domains, str | Integral) else self._rotations.tolist(),
+            **({"fractions": self._fractions.tolist()} if np.ptp(self._fractions) else {}),
         }
 
     def probing(self, cell: Cell) -> Probing:
@@ -79,9 +80,9 @@ class Neutrons:
 
     def _branches(self, cell: Cell, vectors: np.ndarray) -> list[Branch]:
         lengths, found = np.linalg.norm(vectors, axis=1), []
-        factors = [x(lengths) / len(self._rotations) ** 0.5 for x in self._form_factors]
-        for rotation in self._rotations:
-            seen = vectors @ rotation
+        sizes = [x(lengths) for x in self._form_factors]
+        for rotation, fraction in zip(self._rotations, self._fractions, strict=True):
+            seen, factors = vectors @ rotation, [x * fraction**0.5 for x in sizes]
             units = seen / np.where(lengths > 0, lengths, 1)[:, None]
             across = np.eye(3) - units[:, :, None] * units[:, None]
             across[lengths == 0] = math.sqrt(2 / 3) * np.eye(3)  # the mean over directions
@@ -129,16 +130,30 @@ def _g_tensors(g: Any, atoms: int) -> list[np.ndarray]:
     return tensors
 
 
-def _rotations(domains: Any) -> np.ndarray:
+def _domains(domains: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The rotation of each domain, and its fraction of the sample."""
     if isinstance(domains, Integral):
-        angles = math.tau * np.arange(positive_integer(domains, "domains", 360)) / int(domains)
-        cos, sin, zero = np.cos(angles), np.sin(angles), 0 * angles
-        return np.array([[cos, -sin, zero], [sin, cos, zero], [zero, zero, zero + 1]]).transpose(
-            2, 0, 1
-        )
-    matrices: Any = np.zeros(0) if isinstance(domains, str) else real_array(domains, "domains")
-    if matrices.ndim != 3 or not all(map(is_rotation, matrices)):
+        count = positive_integer(domains, "domains", 360)
+        domains = 360 * np.arange(count) / count
+    listed = list(domains.items()) if isinstance(domains, Mapping) else domains
+    try:
+        pairs = [x if legs_of(x) and len(x) == 2 else (x, 1) for x in listed]
+        rotations = [_rotation(real_array(turn, "domains")) for turn, _ in pairs]
+        fractions = real_array([fraction for _, fraction in pairs], "domains")
+    except (TypeError, ValueError):
+        rotations, fractions = [], np.zeros(0)
+    if not rotations or not all(map(is_rotation, rotations)) or fractions.ndim != 1:
         raise ValueError(
-            f'domains must be a number, "spin" or a list of 3×3 rotations; got {domains!r}'
+            'domains must be a number, "spin" or a list of 3×3 rotations or of angles in degrees, '
+            f"each perhaps with its fraction, as in {{0: 0.7, 90: 0.3}}; got {domains!r}"
         )
-    return matrices
+    if fractions.min() < 0 or not fractions.any():
+        raise ValueError(f"the domains' fractions must be positive; got {fractions.tolist()}")
+    return np.array(rotations)[fractions > 0], fractions[fractions > 0] / fractions.sum()
+
+
+def _rotation(turn: np.ndarray) -> np.ndarray:
+    if turn.ndim:
+        return turn
+    cos, sin = math.cos(math.radians(turn)), math.sin(math.radians(turn))
+    return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])

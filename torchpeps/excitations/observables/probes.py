@@ -50,6 +50,14 @@ class Probing(NamedTuple):
     def of(op: Array, model: Geometry, cell: Cell) -> "Probing":
         return Probing(partial(branches, atom_operators(op, model), model, cell), op is None, {})
 
+    def lies_within(self, operators: Tensor) -> bool:
+        """Whether rows [(site, S, s)] span its operators, up to constants."""
+        basis = np.concatenate([branch.basis for branch in self.at(np.zeros((1, 3)))])
+        (count, sites, d, _), rows = basis.shape, operators.numpy(force=True)
+        span = np.concatenate([rows, np.kron(np.eye(sites), np.eye(d).ravel())])
+        own = basis.reshape(count, -1)
+        return bool(np.allclose(own @ np.linalg.pinv(span) @ span, own, atol=1e-8))
+
 
 class Poles(NamedTuple):
     """At one momentum, by ascending energy."""
@@ -109,7 +117,7 @@ def branches(
         for shift, part, atom, place in _parts(operators, model, position):
             if np.linalg.norm(part) <= smallest:
                 continue
-            first = next((x for x in found if _folded(model, cell, x, shift)), shift)
+            first = next((x for x in found if folded(model, cell, x, shift)), shift)
             if first not in found:
                 moved = momenta + shift
                 own = moved - math.tau * np.rint(moved / math.tau) if any(shift) else momenta
@@ -156,7 +164,7 @@ def _parts(operators: AtomOperators, model: Geometry, position: Shift) -> Iterat
             )
 
 
-def _folded(model: Geometry, cell: Cell, first: Momentum, second: Momentum) -> bool:
+def folded(model: Geometry, cell: Cell, first: Momentum, second: Momentum) -> bool:
     """Momenta that the cell folds onto each other have the same levels, and interfere."""
     offset = np.subtract(model.on_grid(first), model.on_grid(second))
     shifts = [(0, 0, 1), *((x, y, 0) for x, y in cell.translations())]

@@ -115,7 +115,7 @@ class NormCuts:
 
     def _bases(self, side: int, cut: float) -> Blocks:
         space, bases = self._spaces[side], []
-        protected = self._pencil.operators.pairing and space.one_site_operators()
+        protected = self._pencil.operators.pairing and space.whole_operators()
         for sector, (values, axes) in enumerate(self._spectra[side]):
             kept = space.scales[sector][:, None] * axes[:, values > cut * self._largest]
             kept = torch.linalg.qr(kept).Q

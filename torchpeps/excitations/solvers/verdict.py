@@ -19,7 +19,7 @@ from torchpeps.models.geometry import Geometry
 from torchpeps.results.levels import Levels
 from torchpeps.runtime.diagnostics import ConvergenceWarning, StateWarning, Warner
 
-_STATIONARY = 0.02  # a larger gradient gets a warning
+STATIONARY = 0.02  # a larger gradient gets a warning
 _UNPOLISHED = 1e-3  # a larger gradient would move a zero mode by over 0.03
 
 
@@ -122,7 +122,7 @@ def _cause(problem: Eigenproblem, found: Candidates, refuted: bool) -> str | Non
 
 
 def check_stationary(gradient_norm: float, scale: float, warn: Warner) -> None:
-    if gradient_norm > _STATIONARY * scale:
+    if gradient_norm > STATIONARY * scale:
         message = (
             "the state is far from stationary for this model: the energy's gradient has the norm "
             f"{gradient_norm:.2g}. Optimise it with ground_state, or raise chi"

@@ -10,7 +10,7 @@ from torchpeps.excitations.generators import generators
 from torchpeps.excitations.interpolation.interpolant import FitContext, Interpolant, Quality
 from torchpeps.excitations.interpolation.operations import Operation
 from torchpeps.excitations.interpolation.schemes import Grid
-from torchpeps.excitations.tangent_space import BasePoint
+from torchpeps.excitations.tangent_space import BasePoint, SmallBasis
 from torchpeps.geometry.grid import Cell
 from torchpeps.io import archive
 from torchpeps.models.geometry import as_record, from_record
@@ -32,6 +32,8 @@ def write(file: archive.File, fit: Interpolant, overwrite: bool) -> None:
     }
     for name, each in points.items():
         tensors |= {f"{name}.{key}": x for key, x in (each.tensors() if each else {}).items()}
+    if small := context.base.small:
+        tensors |= {f"small.{key}": x for key, x in small._asdict().items()}
     if charges:
         tensors |= {key: getattr(charges, key) for key in ("spins", "bonds", "table")}
     record: dict[str, Any] = {
@@ -67,8 +69,12 @@ def read(file: archive.File, device: torch.device) -> Interpolant:
         geometry, span = from_record(record["geometry"]), tensors.get("generators")
         if span is None and record["parameters"]["pairing"] and first.ket.shape[-1] > 1:
             span = generators(geometry, cell, None).to(device)  # format version 2 has none
+        base = BasePoint.of(first, record["charges"] and Charges(**record["charges"], **bases))  # type: ignore[arg-type]
+        if "small.columns" in tensors:
+            small = SmallBasis(*(tensors[f"small.{key}"] for key in SmallBasis._fields))
+            base = base._replace(small=small)
         context = FitContext(
-            BasePoint.of(first, record["charges"] and Charges(**record["charges"], **bases)),  # type: ignore[arg-type]
+            base,
             tensors["gauge"],
             geometry,
             record["parameters"],

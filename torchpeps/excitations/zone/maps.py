@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.excitations.interpolation.interpolant import FitContext
@@ -20,6 +21,8 @@ from torchpeps.runtime.progress import Progress
 
 Piece = TypeVar("Piece")
 _AT_ONCE = 10_000  # momenta
+_ONE_PARTICLE = 0.5  # of the brightest level's weight: such a level counts for the upper edge
+_STACKED_GRID = 48, 48, 6  # of the momenta of one particle, if the layers are coupled
 _SAMPLED_SPHERES, _SAMPLES = 8, 50
 
 
@@ -38,7 +41,8 @@ class Maps(NamedTuple):
         plane = np.stack(np.meshgrid(qx, qy, [qz], indexing="ij"), -1).reshape(-1, 3)
         assert shape.omega is not None
         width = shape.width or defaults.MAP_BROADENING * self.context.scale
-        lines = Lines(width, shape.lineshape, shape.omega.to(self.context.gauge.device))
+        omega = shape.omega.to(self.context.gauge.device)
+        lines = shape._replace(width=width).settled(omega, omega, self.context.scale)
         probed, parts, converged = Probed(self.survey, self.context, probing), [], True
         for vectors in self._counted(np.split(plane, range(_AT_ONCE, len(plane), _AT_ONCE))):
             poles = probed.at(vectors)
@@ -91,6 +95,38 @@ class Maps(NamedTuple):
         density = lines.of_rows(energies, torch.ones_like(energies))[0] / (len(grid) * spins)
         return DensityOfStates(intensity=density, **self._record(probing, converged, lines))
 
+    def continuum(self, probing: Probing, vectors: np.ndarray) -> tuple[Tensor, Tensor, bool]:
+        """Its lower and upper edge at each wave vector, and whether the levels converged."""
+        geometry, stacked = self.context.geometry, len(self.context.geometry.zone.vectors) == 3
+        shape = (
+            _STACKED_GRID
+            if stacked and self.context.decoupling
+            else (*[defaults.DENSITY_GRID] * 2, 1)
+        )
+        steps, spacing = np.indices(shape).reshape(3, -1).T, math.tau / np.array(shape)
+        branches = probing.at(vectors)
+        basis = np.concatenate([branch.basis for branch in branches])
+        each = np.broadcast_to(
+            np.eye(len(basis), dtype=complex), (len(steps), len(basis), len(basis))
+        )
+        branch = Branch(each.copy(), basis, steps * spacing @ np.linalg.pinv(geometry.to_grid))
+        energies, weights, converged = Probed(self.survey, self.context, probing).of_branch(branch)
+        band = weights >= _ONE_PARTICLE * weights.amax(1, keepdim=True)
+        lowest = energies.nan_to_num(math.inf).amin(1)
+        highest = energies.where(band, -math.inf).nan_to_num(-math.inf).amax(1)
+        edges = []
+        for values, extreme in (lowest, np.min), (highest, np.max):
+            own = values.numpy(force=True)
+            sums = [
+                [
+                    extreme(own + _between(own.reshape(shape), k / spacing - steps))
+                    for k in x.momenta @ geometry.to_grid
+                ]
+                for x in branches
+            ]
+            edges.append(energies.new_tensor(extreme(sums, axis=0)))
+        return edges[0], edges[1], converged
+
     def _grid_side(self, radius: float) -> int:
         """Spheres come near each other's momenta again and again, so those are rounded to a grid.
 
@@ -127,6 +163,13 @@ class Maps(NamedTuple):
             "converged": converged,
             "parameters": self.parameters | probing.labels,
         }
+
+
+def _between(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """A periodic grid's values, interpolated linearly at rows of fractional indices."""
+    from scipy.ndimage import map_coordinates  # slow to import
+
+    return map_coordinates(values, places.T, order=1, mode="grid-wrap")
 
 
 def _sphere(count: int) -> np.ndarray:

@@ -60,7 +60,8 @@ class Survey:
         self._fit, self._anchors = fit, dict[tuple[int, int], _Anchor]()
         point = fit.context.base.point
         self._sites = len(point.cell)
-        self._probes = operators_on(point.ket[: self._sites]).mT.to(fit.stored[0])
+        probes = operators_on(point.ket[: self._sites]).mT
+        self._probes = fit.context.base.reduced(probes).to(fit.stored[0])
 
     def solved(self, momenta: np.ndarray, operators: Tensor) -> Solved:
         """At rows (kx, ky, kz), with the amplitudes of the rows of operators [(site, S, s)]."""
@@ -166,7 +167,8 @@ class Survey:
             basis = torch.cat(
                 times(problem.main.space.bases, problem.main.halves(found.vectors)[0]), 1
             )
-            n, basis = fit.matrices(k[None])[0, 1], basis[:, found.real].to(self._probes)
+            n, basis = fit.matrices(k[None])[0, 1], basis[:, found.real]
+            basis = fit.context.base.reduced(basis).to(self._probes)
             bright = self._probes @ whitening(
                 self._probes.mH @ n @ self._probes, defaults.NO_WEIGHT**0.5
             )

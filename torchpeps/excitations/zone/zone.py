@@ -15,11 +15,14 @@ from torchpeps.excitations.zone.survey import Survey
 from torchpeps.geometry import momenta
 from torchpeps.geometry.momenta import Momentum, MomentumLike, PathLike
 from torchpeps.io.archive import File
-from torchpeps.results.broadening import Broadening
-from torchpeps.results.curves import Dispersion, StructureFactor
-from torchpeps.results.levels import Levels, trimmed
+from torchpeps.models.model import is_on_several_sites
+from torchpeps.results.broadening import Broadening, Resolution
+from torchpeps.results.curves import Continuum, Dispersion, StructureFactor
+from torchpeps.results.levels import Levels, caveats
 from torchpeps.results.maps import ConstantEnergy, DensityOfStates, Powder
 from torchpeps.runtime.checks import Array, Device, available, real_array
+from torchpeps.runtime.diagnostics import warn
+from torchpeps.runtime.workers import Workers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,8 +67,10 @@ class Zone:
         n: int | None = None,
         *,
         charge: int | None = None,
+        rlu: bool = False,
     ) -> Dispersion:
-        return self._curves(charge).dispersion(path, points, n)
+        self._warn_of_dark_levels("dispersion")
+        return self._curves(charge).dispersion(self._curves().route(path, points, rlu), n)
 
     def structure_factor(
         self,
@@ -74,13 +79,16 @@ class Zone:
         points: int | None = None,
         *,
         broadening: float | None = None,
-        resolution: float | None = None,
+        resolution: Resolution = None,
         lineshape: str | None = None,
         omega: Array = None,
         qz: float = 0.0,
+        temperature: float | None = None,
+        rlu: bool = False,
     ) -> StructureFactor:
         shape = Broadening.checked(broadening, resolution, lineshape, omega, usual="lorentzian")
-        return self._curves().intensity(self._probing(op, {}), path, points, qz, shape)
+        curves, shape = self._curves(), shape.at(temperature, self._geometry.unit)
+        return curves.intensity(self._probing(op, {}), curves.route(path, points, rlu), qz, shape)
 
     def neutron_intensity(
         self,
@@ -88,14 +96,36 @@ class Zone:
         points: int | None = None,
         *,
         broadening: float | None = None,
-        resolution: float | None = None,
+        resolution: Resolution = None,
         lineshape: str | None = None,
         omega: Array = None,
         qz: float = 0.0,
+        temperature: float | None = None,
+        rlu: bool = False,
         **sample: Any,
     ) -> StructureFactor:
         shape = Broadening.checked(broadening, resolution, lineshape, omega)
-        return self._curves().intensity(self._probing("neutrons", sample), path, points, qz, shape)
+        curves, shape = self._curves(), shape.at(temperature, self._geometry.unit)
+        probing = self._probing("neutrons", sample)
+        return curves.intensity(probing, curves.route(path, points, rlu), qz, shape)
+
+    def continuum(
+        self, path: PathLike = None, points: int | None = None, *, rlu: bool = False
+    ) -> Continuum:
+        """The edges of the two-particle continuum along a path, in the laboratory's momenta."""
+        route, maps = self._curves().route(path, points, rlu), self._maps(None)
+        vectors = self._geometry.zone.wave_vectors(route.momenta)
+        *edges, converged = maps.continuum(self._probing(None, {}), vectors)
+        energies, quality = torch.stack(edges, dim=1), self._fit.quality
+        error = 2 * (quality.error + quality.error_from_chi + quality.error_from_basis)
+        return Continuum(
+            energies.new_tensor(route.momenta),
+            route.labels,
+            energies,
+            torch.full_like(energies, error),
+            torch.full_like(energies[:, 0], converged, dtype=torch.bool),
+            maps.parameters | {"rlu": rlu or None},
+        )
 
     def constant_energy(
         self,
@@ -105,9 +135,10 @@ class Zone:
         *,
         extent: Array = None,
         broadening: float | None = None,
-        resolution: float | None = None,
+        resolution: Resolution = None,
         lineshape: str | None = None,
         qz: float = 0.0,
+        temperature: float | None = None,
         progress: bool | None = None,
         **sample: Any,
     ) -> ConstantEnergy:
@@ -120,6 +151,7 @@ class Zone:
         if (energy := real_array(omega, "omega")).size != 1:
             raise ValueError(f"omega must be one energy; got {omega!r}")
         shape = Broadening.checked(broadening, resolution, lineshape, [energy.item()])
+        shape = shape.at(temperature, self._geometry.unit)
         probing, height = self._probing(op, sample), float(real_array(qz, "qz"))
         return self._maps(progress).constant_energy(probing, shape, points, extent, height)
 
@@ -130,14 +162,16 @@ class Zone:
         *,
         omega: Array = None,
         broadening: float | None = None,
-        resolution: float | None = None,
+        resolution: Resolution = None,
         lineshape: str | None = None,
         directions: int = defaults.POWDER_DIRECTIONS,
+        temperature: float | None = None,
         progress: bool | None = None,
         **sample: Any,
     ) -> Powder:
         """The mean of S(Q, ω) over all directions in space, at each length |Q| of `radii`."""
         shape = Broadening.checked(broadening, resolution, lineshape, omega)
+        shape = shape.at(temperature, self._geometry.unit)
         return self._maps(progress).powder(self._probing(op, sample), shape, radii, directions)
 
     def density_of_states(
@@ -146,12 +180,13 @@ class Zone:
         *,
         omega: Array = None,
         broadening: float | None = None,
-        resolution: float | None = None,
+        resolution: Resolution = None,
         lineshape: str | None = None,
         progress: bool | None = None,
     ) -> DensityOfStates:
         """The levels per spin and unit of energy, dark ones too, on `points` × `points` momenta."""
         shape = Broadening.checked(broadening, resolution, lineshape, omega)
+        self._warn_of_dark_levels("density of states")
         return self._maps(progress).density_of_states(self._probing(None, {}), shape, points)
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
@@ -171,11 +206,11 @@ class Zone:
             f"Zone({self.parameters['model']['name']}, D={self.parameters['D']}, chi={self.chi}, "
             f"{self._fit.scheme} from {self.nodes} momenta, error={self.error:.0e}, "
             f"converged={self.converged})"
-        )
+        ) + caveats(self.parameters)
 
     def _curves(self, charge: int | None = None) -> Curves:
         def source(branches: list[list[Momentum]], n: int | None) -> list[list[Levels]]:
-            return [[trimmed(self._fit.levels(q, charge, n)) for q in line] for line in branches]
+            return [self._fit.along(line, charge, n, Workers(1)) for line in branches]
 
         parameters = self.parameters | ({} if charge is None else {"charge": charge})
         return Curves(source, self._geometry, self._fit.context.scale, parameters)
@@ -187,8 +222,32 @@ class Zone:
             return Neutrons(self._geometry, **sample).probing(self._cell)
         if sample:
             raise TypeError(f'unexpected argument {min(sample)!r}; a sample needs op="neutrons"')
-        return Probing.of(op, self._geometry, self._cell)
+        if is_on_several_sites(op):
+            raise ValueError(
+                "an operator on several sites needs the state's environment, which a zone does "
+                "not hold; use Excitation.structure_factor"
+            )
+        probing, small = Probing.of(op, self._geometry, self._cell), self._fit.context.base.small
+        if small and not probing.lies_within(small.operators):
+            raise ValueError(
+                "this zone holds only the levels that spin operators excite, and op is not one. "
+                "Make the zone from an Excitation without accuracy="
+            )
+        return probing
+
+    def _warn_of_dark_levels(self, result: str) -> None:
+        if self._fit.context.base.small:
+            warn(
+                f"this zone holds only the levels that spin operators excite, so its {result} "
+                "lacks the dark ones. For those, make the zone from an Excitation without "
+                "accuracy=, or call Excitation.dispersion",
+                UserWarning,
+            )
 
     def _maps(self, progress: bool | None) -> Maps:
-        parameters = self.parameters | {"chi_used": self.chi, "interpolation_error": self.error}
+        parameters = self.parameters | {
+            "chi_used": self.chi,
+            "interpolation_error": self.error,
+            "unit": self._geometry.unit,
+        }
         return Maps(self._survey, self._fit.context, parameters, progress)

@@ -61,12 +61,20 @@ class Frame(NamedTuple):
         angle = self.angles[: len(position)] @ position
         return turn(angle * self.axis, spin) @ turn(self.tilt, spin)
 
+    def transfers(self, matrix: np.ndarray, spins: Sequence[float]) -> dict[int, np.ndarray]:
+        """A laboratory's matrix on these spins, split by the angular momentum that it gives.
+
+        Moved by t, the part m gains the phase exp(i·m·pitch·t) in this frame.
+        """
+        basis = reduce(np.kron, [turn(_onto(Z, self.axis), spin) for spin in spins])
+        moments = reduce(np.add.outer, [-np.arange(multiplicity(x)) for x in spins]).ravel()
+        along, steps = basis.conj().T @ matrix @ basis, np.subtract.outer(moments, moments)
+        return {int(m): basis @ (along * (steps == m)) @ basis.conj().T for m in np.unique(steps)}
+
     def parts(self, operators: np.ndarray, spin: float) -> dict[int, np.ndarray]:
         """The laboratory's operators [..., S, s] at t are Σ exp(i·m·pitch·t)·parts[m] here."""
-        basis, tilt = turn(_onto(Z, self.axis), spin), turn(self.tilt, spin)
-        along, back = basis.conj().T @ operators @ basis, tilt.conj().T @ basis
-        steps = np.subtract.outer(*[-np.arange(len(basis))] * 2)
-        return {int(m): back @ (along * (steps == m)) @ back.conj().T for m in np.unique(steps)}
+        tilt = turn(self.tilt, spin)
+        return {m: tilt.conj().T @ x @ tilt for m, x in self.transfers(operators, [spin]).items()}
 
 
 class Axis(NamedTuple):

@@ -40,7 +40,7 @@ def _point_group(crystal: Crystal) -> list[np.ndarray]:
     sizes = np.array([strength(x, crystal.spins) for x in pairs])
     ways, sizes = np.concatenate([ways, -ways]).reshape(-1, 2), np.tile(sizes, 2)
     length, found = math.sqrt(abs(np.linalg.det(vectors))), []
-    for matrix, turn in cell_operations(crystal.lattice):
+    for matrix, turn in cell_operations(vectors):
         near = abs((ways @ turn)[:, None] - ways).max(2) < TYPED * length
         if (near & np.isclose(sizes[:, None], sizes, 1e-6, 0)).any(1).all():
             found.append(matrix)

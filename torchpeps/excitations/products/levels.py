@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.contraction.bond_gauge import transformed
-from torchpeps.excitations.clusters import Clusters
+from torchpeps.excitations.products.clusters import Clusters
 from torchpeps.excitations.solvers.verdict import refuse_charge, refuse_count
 from torchpeps.geometry.grid import Cell
 from torchpeps.geometry.momenta import Momentum
@@ -110,8 +110,11 @@ def cluster_levels(
     q: Momentum,
     charge: int | None,
     count: int | None,
-) -> Levels:
-    """K vanishes on an eigenstate, so pairing only takes the sign from each charge."""
+) -> tuple[Levels, np.ndarray]:
+    """With their vectors [cluster, level].
+
+    K vanishes on an eigenstate, so pairing only takes the sign from each charge.
+    """
     unsigned = bool(parameters["pairing"])
     known = [] if clusters.charges is None else clusters.charges.astype(int).tolist()
     known = list(map(abs, known)) if unsigned else known
@@ -125,7 +128,7 @@ def cluster_levels(
     charges = None if found.charges is None else energies.new_tensor(found.charges[:count])
     operators = flips[..., None] * torch.from_numpy(clusters.spins).to(flips).conj()[:, None]
     tensors = (operators @ balanced.to(flips).flatten(2)).view(-1, *balanced.shape)
-    return Levels(
+    levels = Levels(
         model.on_tensors(q),
         energies * model.scale,
         **error_shares(0 * errors, D=errors * model.scale),
@@ -141,3 +144,4 @@ def cluster_levels(
         parameters=parameters,
         charges=charges.abs() if unsigned and charges is not None else charges,
     )
+    return levels, found.vectors[:, :count]

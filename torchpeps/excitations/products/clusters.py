@@ -35,6 +35,7 @@ class ClusterLevels(NamedTuple):
     errors: np.ndarray
     flips: np.ndarray  # [level, site, d]: the part that changes one site alone
     charges: np.ndarray | None
+    vectors: np.ndarray  # [cluster, level]
 
 
 class Clusters:
@@ -93,7 +94,27 @@ class Clusters:
         each = np.eye(len(self._cell))[sites, :, None] * self._bases[sites, states][:, None]
         flips = np.tensordot(vectors[single][:, order].T, each, 1)
         labels = None if self.charges is None else self.charges[order]
-        return ClusterLevels(energies[order], np.sqrt(abs(squares[order])), flips, labels)
+        return ClusterLevels(
+            energies[order], np.sqrt(abs(squares[order])), flips, labels, vectors[:, order]
+        )
+
+    def made_by(self, terms: LocalTerms, k: tuple[float, ...]) -> np.ndarray:
+        """Each cluster's amplitude in O|state⟩. A term has the phase of its first site."""
+        found, width = np.zeros(len(self._clusters), complex), self._clusters.shape[1]
+        numbers = {tuple(x): n for n, x in enumerate(self._clusters.tolist())}
+        for window in MeanField(terms).windows(self._cell):
+            image = window.on_flips(self._bases, window.term @ window.flipped(self._bases)[0])
+            states = np.argwhere(abs(image) > _NEGLIGIBLE)
+            states, places = states[states.any(1)], np.array(window.places)
+            flips = np.pad(
+                self._encoded(places, states), ((0, 0), (0, width)), constant_values=_EMPTY
+            )
+            clusters, firsts = self._canonical(flips)
+            amplitudes = image[tuple(states.T)] * np.exp(1j * (places[0] - firsts) @ k)
+            for cluster, amplitude in zip(clusters.tolist(), amplitudes, strict=True):
+                if cluster[width] == _EMPTY and (key := tuple(cluster[:width])) in numbers:
+                    found[numbers[key]] += amplitude
+        return found
 
     def _enumerated(self, channels: tuple[int, ...]) -> np.ndarray:
         """Each cluster once, with as many flipped neighbours as `_MOST_CLUSTERS` allows."""

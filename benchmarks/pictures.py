@@ -1,0 +1,84 @@
+"""From couplings to a neutron picture with default settings: the time, and the true error.
+
+Each path has 200 momenta. Three of them that are no nodes are solved again directly, in the whole
+basis and at a larger χ. The miss is the largest distance of a bright level from those.
+"""
+
+import time
+import warnings
+from argparse import ArgumentParser
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from magnets import magnets
+from measure import file_stem, header, row, stored
+
+from torchpeps import PEPS, Excitation, StructureFactor, models
+
+POINTS, CHECKED = 200, [23, 101, 170]
+
+
+def miss(excitation: Excitation, found: StructureFactor, neutrons: bool, checked: int) -> float:
+    """As a share of the highest bright level."""
+    chi = 3 * excitation.chi // 2 + 1
+    direct = Excitation(
+        excitation.stationary_peps, excitation.model, chi, pairing=excitation.pairing, second_chi=0
+    )
+    points = CHECKED[-checked:]
+    call = direct.neutron_intensity if neutrons else partial(direct.structure_factor, None)
+    truth, misses = call(found.momenta[points].tolist(), progress=False), [0.0]
+    for energies, weights, point in zip(truth.energies, truth.weights, points, strict=True):
+        bright = energies[weights > 0.1 * weights.max()]
+        misses += (
+            (bright[:, None] - found.energies[point]).abs().nan_to_num(np.inf).amin(1).tolist()
+        )
+    tops = found.energies.gather(1, found.weights.argmax(1, keepdim=True))
+    return max(misses) / float(tops.nan_to_num().max())
+
+
+def picture(name: str, D: int, options: Any) -> dict[str, Any]:
+    start = time.perf_counter()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        if neutrons := name != "Heisenberg":
+            excitation = Excitation.of(magnets()[name]()[0], D, accuracy=options.accuracy)
+        else:
+            peps, model = PEPS.load(f"heisenberg-D{D}"), models.heisenberg()
+            excitation = Excitation(peps, model, accuracy=options.accuracy, pairing=True)
+        ready = time.perf_counter() - start
+        source = excitation.zone() if options.zone or D == 1 else excitation
+        found = (source.neutron_intensity if neutrons else source.structure_factor)(points=POINTS)
+        if D == 1:
+            source.powder("neutrons", np.linspace(0.1, 3, 60))
+    seconds, file = time.perf_counter() - start, options.out / f"{file_stem(name)}-D{D}"
+    found.save(file.with_suffix(".npz"), overwrite=True)
+    found.plot().figure.savefig(file.with_suffix(".png"), dpi=80)
+    with warnings.catch_warnings(action="ignore"):
+        missed = miss(excitation, found, neutrons, options.check) if options.check else np.nan
+    return {
+        "chi": excitation.chi,
+        "pairing": excitation.pairing,
+        "basis": found.parameters.get("small_basis", "whole"),
+        "ready": f"{ready:.0f} s",
+        "total": f"{seconds:.1f} s",
+        "reported": f"{found.accuracy:.2%}",
+        "miss": f"{missed:.2%}",
+        "warnings": "; ".join(dict.fromkeys(str(x.message)[:60] for x in caught)),
+    }
+
+
+if __name__ == "__main__":
+    parser = ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="of magnets, or Heisenberg; default: all magnets")
+    parser.add_argument("--D", type=int, default=2, help="at D = 1 a powder map is timed too")
+    parser.add_argument("--accuracy", type=float, default=0.005)
+    parser.add_argument("--zone", action="store_true", help="take the path from a whole zone")
+    parser.add_argument("--check", type=int, default=len(CHECKED), help="how many momenta")
+    parser.add_argument("--out", type=Path, default=Path("runs/pictures"), help="to go on from")
+    options = parser.parse_args()
+    header("magnet", "χ", "pairing", "basis", "state and χ", "all", "reported", "miss", "warnings")
+    for name in options.names or magnets():
+        work = partial(picture, name, options.D, options)
+        row(name, *(stored(options.out, f"{name}-D{options.D}", work) or {}).values())

@@ -1,0 +1,1 @@
+"""What `accuracy=` and `pairing="auto"` choose for the user: pairing, χ and a small basis."""
