@@ -1,8 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-SOURCES := torchpeps tests scripts benchmarks notebooks setup.py
+SOURCES := torchpeps tests scripts benchmarks notebooks docs/site setup.py
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint docs bench
 
 demo: .venv/installed
 	$(BIN)/python scripts/dispersion.py --model heisenberg --D 2 --accuracy 0.005 --pairing auto --points 200 --out runs/demo
@@ -18,8 +18,12 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check $(SOURCES)
 	$(BIN)/mypy
 
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build --strict
+
 bench: .venv/installed
 	$(BIN)/python benchmarks/comparison.py
+	$(BIN)/python benchmarks/pictures.py
 	$(BIN)/python benchmarks/speed.py
 
 .venv/installed: requirements.txt pyproject.toml

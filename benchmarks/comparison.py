@@ -1,4 +1,4 @@
-"""The present code beside the release be46f55, and beside variPEPS. Arguments pick cases by name.
+"""The present code beside the release 56f488c, and beside variPEPS. Arguments pick cases by name.
 
 Each run is a process of its own. VARIPEPS_PYTHON names the Python of an environment that has the
 package `varipeps`; without it those rows are left out.
@@ -16,7 +16,7 @@ from pathlib import Path
 from measure import SHARED, header, row
 from workloads import WORKLOADS
 
-HERE, RELEASE = Path(__file__).resolve().parent, "be46f55"
+HERE, RELEASE = Path(__file__).resolve().parent, "56f488c"
 PEERS = {"two-sites": "S·S on two sites, D = 2, χ = 16", "honeycomb": "honeycomb, D = 3, χ = 32"}
 
 
@@ -42,9 +42,6 @@ def beside_release(names: list[str]) -> None:
                 row(work.title, "", "", "", "", "skipped: its state is not here")
                 continue
             now, result = ours(name, HERE.parent)
-            if work.new:
-                row(work.title, "", f"{now:.3g}{work.unit}", "", "", result)
-                continue
             then, old = ours(name, Path(folder))
             sizes = (f"{x:.3g}{work.unit}" for x in (then, now))
             row(work.title, *sizes, f"{then / now:.2g}", old, result)

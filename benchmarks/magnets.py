@@ -25,7 +25,7 @@ from torchpeps import Excitation, GroundState, Model, StructureFactor, ground_st
 from torchpeps.geometry.momenta import momentum
 from torchpeps.models.classical.frames import Frame, given_frame
 
-D, CHI = 2, 6
+D, CHI = 2, 8
 BRIGHT = 0.1  # of a momentum's weight
 SLACK = 1e-3  # of an energy, between local minima
 
@@ -40,14 +40,15 @@ def run(build: Callable[[], tuple[Model, str]], known: Known, seed: int = 0) -> 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         model, momenta = build()
-        seconds, found = timed(lambda: ground_state(model, D, CHI, seed=seed, progress=False))
+        seconds, found = timed(lambda: ground_state(model, D, "auto", seed=seed, progress=False))
         record = {"order": str(found.order), "energy": found.energy, "seconds": [seconds]}
         misses = _order_misses(found, known)
         if seed == 0:
-            excitation = Excitation(found, chi=CHI, pairing=True)
+            excitation = Excitation(found, chi=4, second_chi=6, pairing=True)
             seconds, poles = timed(lambda: excitation.structure_factor(None, momenta.split()))
             record["levels"] = [_bright(poles, n) for n in range(len(poles.momenta))]
             record["seconds"].append(seconds)
+            misses += ["no level is bright"] * (not any(record["levels"]))
             misses += _level_misses(model, poles, momenta.split(), known)
     if seed == 0:
         misses += _lower_by_hand(model, found, known)

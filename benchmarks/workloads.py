@@ -15,10 +15,10 @@ import torch
 from measure import SHARED, heisenberg_state, timed
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchpeps import PEPS, Environment, Excitation, Model, ground_state, models
+from torchpeps import PEPS, Environment, Excitation, Model, ground_state, lattices, models, terms
 
 HEISENBERG, PATH = models.heisenberg(), "G,X,M,G"
-INTERPOLATES = hasattr(Excitation, "zone")
+AUTOMATIC = hasattr(Excitation, "of")
 Result = tuple[float, str]
 
 
@@ -26,7 +26,6 @@ class Workload(NamedTuple):
     title: str
     run: Callable[[], Result]
     published: bool = False  # it needs such a state
-    new: bool = False  # the release cannot do it
     unit: str = " s"
 
 
@@ -39,26 +38,32 @@ class Counter(TorchDispatchMode):
 
 
 def demo() -> Result:
-    peps, options = PEPS.load("heisenberg-D2"), {"interpolate": True} if INTERPOLATES else {}
-    seconds, curve = timed(lambda: Excitation(peps, HEISENBERG, 16).dispersion(PATH, 40, **options))
+    excitation = Excitation(PEPS.load("heisenberg-D2"), HEISENBERG, 16)
+    seconds, curve = timed(lambda: excitation.dispersion(PATH, 40, interpolate=True))
     return seconds, f"{curve.energies[5]:.5f} ± {curve.errors[5]:.0e} at the sixth"
 
 
-def structure_factor() -> Result:
-    """Without interpolation one momentum stands for all, and the set-up counts once."""
-    excitation = Excitation(heisenberg_state(3), HEISENBERG, 36)
-    if INTERPOLATES:
-        seconds, found = timed(
-            lambda: excitation.structure_factor(None, PATH, 200, interpolate=2e-3)
-        )
-    else:
-        setup = timed(lambda: excitation.lowest("X"))[0]
-        seconds, found = timed(lambda: excitation.structure_factor(None, [(pi * 3 / 58, 0)]))
-        seconds = setup + 200 * seconds
-    point = 3 * INTERPOLATES
-    pole = found.weights[point].argmax()
-    level = f"{found.energies[point, pole]:.4f} ± {found.errors[point, pole]:.0e}"
-    return seconds, f"{level} at qx = {found.momenta[point, 0]:.4f}"
+def magnet() -> Result:
+    """The release gets the settings that an expert would choose."""
+
+    def work() -> Any:
+        model = Model.on(lattices.triangular(5.856), [terms.exchange((1.67, 1.67, 1.5865))])
+        if AUTOMATIC:
+            return Excitation.of(model).neutron_intensity(points=200)
+        excitation = Excitation(ground_state(model, 2, 8).peps, model, 4, pairing=True)
+        return excitation.neutron_intensity(points=200, interpolate=5e-3)
+
+    seconds, found = timed(work)
+    return seconds, f"{found.energies[100, found.weights[100].argmax()]:.3f} at the 101st"
+
+
+def large_spins() -> Result:
+    def work() -> Any:
+        model = Model.on(lattices.honeycomb(), [terms.exchange(1.54), terms.exchange(0.36, 3)], 2.5)
+        return Excitation(ground_state(model, 2, 4).peps, model, 4, second_chi=0).lowest("M")
+
+    seconds, found = timed(work)
+    return seconds, f"{found.energies[0]:.4f}"
 
 
 def maps() -> Result:
@@ -104,9 +109,10 @@ def heisenberg(solver: str, D: int, chi: int) -> Workload:
 SYMMETRIC = partial(PEPS.load, SHARED / "states/j2_0.25_D3_u1.json")
 TWO_SITES = partial(PEPS.load, "heisenberg-two-sites-D2")
 WORKLOADS = {
-    "demo": Workload("the demo's 40 momenta, D = 2, χ = 16", demo),
-    "path": Workload("S(q, ω) at 200 momenta, D = 3, χ = 36", structure_factor, published=True),
-    "maps": Workload("a zone, a 100×100 map and a powder of 50 radii, D = 2", maps, new=True),
+    "demo": Workload("40 interpolated momenta, D = 2, χ = 16", demo),
+    "magnet": Workload("a triangular magnet, from couplings to 200 momenta, D = 2", magnet),
+    "large-spins": Workload("`lowest` for a honeycomb of spins 5/2, D = 2, χ = 4", large_spins),
+    "maps": Workload("a zone, a 100×100 map and a powder of 50 radii, D = 2", maps),
     "spectrum-D3": heisenberg("spectrum", 3, 36),
     "spectrum-U1": Workload(
         "`spectrum` of `j2_0.25_D3_u1.json`, χ = 24",

@@ -1,5 +1,8 @@
-"""The README's snippets and the notebooks run."""
+"""The README, the pages for newcomers, the docstrings' examples and the notebooks run."""
 
+import dataclasses
+import doctest
+import inspect
 import re
 import shlex
 
@@ -8,24 +11,76 @@ import pytest
 from helpers import ROOT, close
 from nbclient import NotebookClient
 
+import torchpeps
+from torchpeps import Zone
 from torchpeps.cli.main import main
+from torchpeps.results.curves import Bands, Continuum
+from torchpeps.results.cuts import Cut
 
-README = (ROOT / "README.md").read_text()
+MODULES = torchpeps, torchpeps.models, torchpeps.lattices, torchpeps.terms, torchpeps.analysis
 
 
-def snippets(language):
-    found = re.findall(rf"```{language}\n(.*?)```", README, re.DOTALL)
+def snippets(language, page="README.md"):
+    found = re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     assert found
     return found
 
 
+def run(page):
+    names = {}
+    for snippet in snippets("python", page):
+        exec(snippet, names)
+    return names
+
+
+def public():
+    """Each exported function and class, and those classes' methods, with the signature's owner."""
+    exported = [getattr(module, name) for module in MODULES for name in module.__all__]
+    found = {x: x for x in exported if inspect.isfunction(x)}
+    for kind in filter(inspect.isclass, [*exported, Cut, Bands, Continuum]):
+        if not (dataclasses.is_dataclass(kind) or issubclass(kind, Warning | tuple | Zone)):
+            found[kind] = kind.__init__
+        for name, method in inspect.getmembers(kind, inspect.isroutine):
+            module = getattr(method, "__module__", None) or ""
+            # A model's `Geometry` serves the package, and is no part of the API.
+            if name[0] != "_" and module.startswith("torchpeps") and "geometry" not in module:
+                found[method] = method
+    return found
+
+
+def test_every_public_argument_is_documented():
+    missing = []
+    for owner, function in public().items():
+        text = inspect.getdoc(owner) or ""
+        names = set(inspect.signature(function).parameters) - {"self"}
+        lacking = [x for x in names if not re.search(rf"(?m)^    {x}: ", text)]
+        missing += [f"{owner.__qualname__}: {x}" for x in lacking + ["docstring"] * (not text)]
+    assert missing == []
+
+
+def test_the_docstrings_examples():
+    runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
+    for owner in public():
+        names = {name: getattr(torchpeps, name) for name in torchpeps.__all__}
+        runner.run(parser.get_doctest(inspect.getdoc(owner), names, owner.__qualname__, None, 0))
+    assert runner.failures == 0 < runner.tries
+
+
+@pytest.mark.slow
 def test_the_readmes_python(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for snippet in snippets("python"):
-        exec(snippet, names)
-    close(names["result"].energy, -0.660231, 1e-6)
-    close(names["levels"].energies[0], 2.2930, 1e-4)
+    found = run("README.md")["found"]
+    close(found.bands().energies[0, 0], 0.6, 0.02)
+    assert (tmp_path / "neutrons.png").exists()
+
+
+def test_the_page_for_users_of_tensor_networks():
+    close(run("docs/tensor-networks.md")["levels"].energies[0], 2.2930, 1e-4)
+
+
+@pytest.mark.slow
+def test_the_page_for_users_of_spin_waves():
+    close(run("docs/spin-waves.md")["found"].bands().energies[-1].nan_to_num().max(), 2.6, 0.1)
 
 
 def test_the_readmes_commands(tmp_path, monkeypatch):

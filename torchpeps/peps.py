@@ -33,12 +33,20 @@ _OF_A_SEARCH = (
 
 
 class PEPS(nn.Module):
-    """An infinite PEPS from one tensor `[s, u, r, d, l]`, or from a list of them and a pattern.
+    """A state of the infinite square lattice: an infinite projected entangled-pair state.
 
-    `pattern` holds the tensors' numbers, with its rows running downward: `[[0, 1], [1, 0]]` is a
-    checkerboard and `[[0, 1]]` has vertical stripes. Tensors are copied, in double precision.
-    `metadata` is saved with the state and says where it came from. Once the tensors have
-    changed, what a search recorded there is no longer saved.
+    It is a `torch.nn.Module` whose parameters are the tensors. They are copied, in double
+    precision.
+
+    Args:
+        tensor: one tensor [s, u, r, d, l] with the physical leg and then the bonds up, right, down
+            and left; or a list of such tensors.
+        pattern: for a list, the tensors' numbers as rows that run downward: `[[0, 1], [1, 0]]` is a
+            checkerboard, and `[[0, 1]]` has vertical stripes.
+
+    Attributes:
+        metadata: where the state came from. It is saved with the state, but what a search recorded
+            is dropped once the tensors change.
     """
 
     _recorded: tuple[str, dict[str, Any]] = "", {}  # the fingerprint, and what was true of it
@@ -85,7 +93,14 @@ class PEPS(nn.Module):
         return self.tensors[0].device
 
     def site_tensors(self, cell: Cell | None = None) -> Tensor:
-        """The tensor on each site of a cell, padded to D and scaled to norm 1; differentiable."""
+        """The tensor on each site of a cell, padded to D and scaled to norm 1; differentiable.
+
+        Args:
+            cell: a cell of tensors that is a multiple of the object's own.
+
+        Returns:
+            The tensors [site, s, u, r, d, l].
+        """
         cell, D, padded = cell or self.cell, self.D, []
         for tensor in self.tensors:
             _site_tensor(tensor)  # it may have been changed in place
@@ -95,7 +110,14 @@ class PEPS(nn.Module):
         return stacked / self.site_norms(cell).view(-1, 1, 1, 1, 1, 1)
 
     def site_norms(self, cell: Cell) -> Tensor:
-        """The norms that `site_tensors` divides by."""
+        """The norms that `site_tensors` divides by.
+
+        Args:
+            cell: a cell of tensors that is a multiple of the object's own.
+
+        Returns:
+            The norms [site].
+        """
         norms = []
         for label in self._labels(cell):
             sizes = self.tensors[label].detach().abs().double()
@@ -132,14 +154,27 @@ class PEPS(nn.Module):
         return bool((tensors - symmetrise(tensors)).norm() < defaults.SYMMETRY_TOLERANCE)
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
-        """As `nn.Module.to`, with a clear error for a missing device."""
+        """As `nn.Module.to`, with a clear error for a missing device.
+
+        Args:
+            args: a device or a number type.
+            kwargs: the same by name.
+
+        Returns:
+            This state.
+        """
         for device in (*args[:1], kwargs.get("device")):
             if isinstance(device, str | torch.device):
                 available(device)
         return super().to(*args, **kwargs)
 
     def save(self, file: str | PathLike[str], overwrite: bool = False) -> None:
-        """Write an npz file or, if the name ends in `.json`, a peps-torch file."""
+        """Write an npz file or, if the name ends in `.json`, a peps-torch file.
+
+        Args:
+            file: the path of the file.
+            overwrite: whether to replace a file that exists.
+        """
         arrays = [tensor.numpy(force=True) for tensor in self.tensors]
         states.write(file, states.Stored(arrays, self.pattern, self._current_metadata()), overwrite)
 
@@ -147,10 +182,15 @@ class PEPS(nn.Module):
     def load(
         cls, file: str | PathLike[str], pattern: Pattern | None = None, legs: str | None = None
     ) -> "PEPS":
-        """Read a file of this package or of peps-torch, a plain array, or a shipped state by name.
+        """Read a state from a file of this package or of peps-torch, or from a plain array.
 
-        `pattern` says how a cell tiles the plane where its file does not. A plain `.npy`,
-        `.npz` or `.pt` needs `legs`, the order of its axes, such as "suldr".
+        Args:
+            file: the path, or the name of a shipped state such as "heisenberg-D2".
+            pattern: how the cell tiles the plane, where the file does not say.
+            legs: for a plain `.npy`, `.npz` or `.pt` file, the order of its axes, such as "suldr".
+
+        Returns:
+            The `PEPS`, on the CPU.
         """
         stored = states.read(file, pattern, legs)
         try:

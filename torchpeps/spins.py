@@ -18,7 +18,14 @@ def multiplicity(spin: float) -> int:
 
 
 def spin_operators(spin: float = 0.5) -> tuple[Tensor, Tensor, Tensor]:
-    """The complex matrices Sˣ, Sʸ and Sᶻ, in the basis m = spin, ..., -spin."""
+    """The complex matrices Sˣ, Sʸ and Sᶻ, in the basis m = spin, ..., -spin.
+
+    Args:
+        spin: the spin S.
+
+    Returns:
+        Three tensors [2S + 1, 2S + 1].
+    """
     if not 0 < 2 * spin < defaults.LARGEST_d or 2 * spin != round(2 * spin):
         raise ValueError(
             f"spin must be a positive multiple of 1/2, below {defaults.LARGEST_d // 2}; got {spin}"

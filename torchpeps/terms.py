@@ -39,7 +39,25 @@ def exchange(
     symmetric: bool = False,
     mean_field: bool = False,
 ) -> Coupling:
-    """S_i·J·S_j, with a number, the three entries of a diagonal, or a 3×3 matrix."""
+    """The exchange S_i·J·S_j on each bond, counted once. A positive J is antiferromagnetic.
+
+    Args:
+        J: an energy: a number, the three entries of a diagonal, or a 3×3 matrix.
+        shell: which neighbours: 1 for the nearest, which is the default, 2 for the next, and so on.
+        bond: in place of a shell, the bond (i, j, (x, y)) from atom i to atom j of the cell at x·a₁
+            + y·a₂, or a list of bonds. (i, j, (x, y, z)) joins layers.
+        symmetric: whether to add every equivalent bond, with the coupling turned as the lattice's
+            symmetry requires. A coupling that the symmetry forbids is refused.
+        mean_field: whether to decouple the term, so that each spin sees only the other's mean
+            value.
+
+    Returns:
+        A term for `Model.on`.
+
+    Example:
+        >>> terms.exchange((1, 1, 0.9), bond=(0, 0, (1, 0)), symmetric=True)
+        exchange((1, 1, 0.9), bond=(0, 0, (1, 0)), symmetric=True)
+    """
     matrix = spin_tensor(J, "J")
     if bond is None and not np.allclose(matrix, matrix.T, 1e-10, 0):
         raise ValueError("a J that is not symmetric depends on the bond's direction: give bond=")
@@ -63,7 +81,20 @@ def exchange(
 
 
 def dm(D: Array, *, bond: Any, symmetric: bool = False, mean_field: bool = False) -> Coupling:
-    """D·(S_i × S_j), the Dzyaloshinskii-Moriya term. Its sign follows the bond's direction."""
+    """The Dzyaloshinskii-Moriya term D·(S_i × S_j). Its sign follows the bond's direction.
+
+    Args:
+        D: three energies (x, y, z).
+        bond: the bond (i, j, (x, y)) from atom i to atom j of the cell at x·a₁ + y·a₂, or a list of
+            bonds. (i, j, (x, y, z)) joins layers.
+        symmetric: whether to add every equivalent bond, with the coupling turned as the lattice's
+            symmetry requires. A coupling that the symmetry forbids is refused.
+        mean_field: whether to decouple the term, so that each spin sees only the other's mean
+            value.
+
+    Returns:
+        A term for `Model.on`.
+    """
     matrix = np.cross(np.eye(3)[:, None], np.eye(3)) @ _vector(D, "D")
     line = _on_pairs("dm", D, None, bond, partial(_bilinear, matrix), mean_field)
     return _with_images(line, matrix, _bilinear) if _flag(symmetric, "symmetric") else line
@@ -72,7 +103,19 @@ def dm(D: Array, *, bond: Any, symmetric: bool = False, mean_field: bool = False
 def biquadratic(
     B: float, shell: int | None = None, *, bond: Any = None, mean_field: bool = False
 ) -> Coupling:
-    """B·(S_i·S_j)²."""
+    """The biquadratic exchange B·(S_i·S_j)².
+
+    Args:
+        B: an energy.
+        shell: which neighbours: 1 for the nearest, which is the default, 2 for the next, and so on.
+        bond: in place of a shell, the bond (i, j, (x, y)) from atom i to atom j of the cell at x·a₁
+            + y·a₂, or a list of bonds. (i, j, (x, y, z)) joins layers.
+        mean_field: whether to decouple the term, so that each spin sees only the other's mean
+            value.
+
+    Returns:
+        A term for `Model.on`.
+    """
     strength = _number(B, "B")
 
     def matrix(spins: list[float]) -> np.ndarray:
@@ -82,13 +125,30 @@ def biquadratic(
 
 
 def field(h: Array, atoms: Any = None) -> Coupling:
-    """-h·S."""
+    """The term -h·S of a field that is given as an energy.
+
+    Args:
+        h: three energies (x, y, z).
+        atoms: the number of an atom, or a list of them; by default all.
+
+    Returns:
+        A term for `Model.on`.
+    """
     vector = _vector(h, "h")
     return _on_atoms(f"field({_brief(h)}", atoms, partial(_linear, -vector))
 
 
 def zeeman(B: Array, g: Array = 2.0, atoms: Any = None) -> Coupling:
-    """+μ_B·B·g·S, for a field B in tesla and energies in meV. Neutrons then see this g too."""
+    """The Zeeman term +μ_B·B·g·S, in meV. Neutrons then see this g too.
+
+    Args:
+        B: the field (x, y, z) in tesla.
+        g: a number, the three entries of a diagonal, or a 3×3 matrix.
+        atoms: the number of an atom, or a list of them; by default all.
+
+    Returns:
+        A term for `Model.on`.
+    """
     tensor, call = spin_tensor(g, "g"), f"zeeman({_brief(B)}, g={_brief(g)}"
     vector = _BOHR_MAGNETON * _vector(B, "B") @ tensor
     return replace(_on_atoms(call, atoms, partial(_linear, vector)), g=tensor)
@@ -97,7 +157,18 @@ def zeeman(B: Array, g: Array = 2.0, atoms: Any = None) -> Coupling:
 def anisotropy(
     D: Array, axis: Array = (0, 0, 1), atoms: Any = None, *, symmetric: bool = False
 ) -> Coupling:
-    """D·(axis·S)², which is an easy axis if D is negative; or S·D·S with a 3×3 matrix."""
+    """The single-ion anisotropy D·(axis·S)², or S·D·S with a matrix.
+
+    Args:
+        D: an energy, which is negative for an easy axis; or a diagonal or a 3×3 matrix.
+        axis: the direction, if D is one number.
+        atoms: the number of an atom, or a list of them; by default all, or with `symmetric` atom 0.
+        symmetric: whether to add every equivalent atom, with the anisotropy turned as the lattice's
+            symmetry requires.
+
+    Returns:
+        A term for `Model.on`.
+    """
     name, matrix = f"anisotropy({_brief(D)}", spin_tensor(D, "D")
     if real_array(D, "D").ndim == 0:
         if not (direction := _vector(axis, "axis")).any():
@@ -112,9 +183,15 @@ def anisotropy(
 
 
 def ring(K: complex, sites: Sequence[Any] | None = None) -> Coupling:
-    """K·P + K*·P⁻¹, where P moves each spin to the next of these sites.
+    """The ring exchange K·P + K*·P⁻¹, where P moves each spin to the next site of a loop.
 
-    Without `sites` it takes every loop of four nearest neighbours, anticlockwise.
+    Args:
+        K: an energy, which may be complex.
+        sites: the sites, each `atom` or `(atom, (x, y))` for the cell at x·a₁ + y·a₂. By default
+            every loop of four nearest neighbours, anticlockwise.
+
+    Returns:
+        A term for `Model.on`.
     """
     if (number := as_tensor(K, "K")).ndim:
         raise ValueError(f"K must be one number; got {K!r}")
@@ -135,9 +212,17 @@ def ring(K: complex, sites: Sequence[Any] | None = None) -> Coupling:
 def operator(
     matrix: Array, sites: Sequence[Any], name: str = "operator", *, mean_field: bool = False
 ) -> Coupling:
-    """Any matrix on these sites, as `kron` orders them. A site is `atom` or `(atom, (x, y))`.
+    """Any matrix on some sites. An atom of spin S stands for any system of 2S + 1 states.
 
-    An atom of spin S is any system of 2S + 1 states.
+    Args:
+        matrix: the operator, with its sites in the order of `kron`.
+        sites: the sites, each `atom` or `(atom, (x, y))` for the cell at x·a₁ + y·a₂.
+        name: for printouts and messages.
+        mean_field: whether to decouple the term, so that each spin sees only the other's mean
+            value.
+
+    Returns:
+        A term for `Model.on`.
     """
     array = as_tensor(matrix, name).numpy(force=True)
     return Coupling(f"{name}(sites={sites})", _named(sites), lambda _: array, _flag(mean_field))

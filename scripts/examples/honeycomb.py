@@ -2,17 +2,16 @@
 
 import numpy as np
 
-from torchpeps import Excitation, Model, ground_state, lattices, terms
+from torchpeps import Excitation, Model, lattices, terms
 
 lattice = lattices.honeycomb()
 model = Model.on(lattice, [terms.exchange(1.0)], name="honeycomb antiferromagnet")
-result = ground_state(model, D=2, chi=8)
-excitation = Excitation(result.peps, model, chi=8, pairing=True, second_chi=0)  # no error bars
+excitation = Excitation.of(model, D=2)
 path = ["G", "M", "K", lattice.rlu(1, 1), "G"]
 spectrum = excitation.structure_factor(
-    path=path, points=49, omega=(0, 3.5), broadening=0.06, checkpoint="runs/honeycomb"
+    path=path, points=200, resolution=0.08, checkpoint="runs/honeycomb"
 )
-print(result, spectrum, excitation.dispersion(["M", "K"]), sep="\n")
+print(excitation.ground_state, spectrum, excitation.dispersion(["M", "K"]), sep="\n")
 
 ax = spectrum.plot()
 gamma = abs(1 + np.exp(1j * spectrum.momenta.numpy()).sum(1)) / 3

@@ -2,22 +2,18 @@
 
 from pathlib import Path
 
-from torchpeps import Excitation, ground_state, models
+from torchpeps import Excitation, models
 
 model = models.load(Path(__file__).with_suffix(".toml"))
-result = ground_state(model, D=2, chi=8)
-excitation = Excitation(result.peps, model, chi=8, pairing=True)
+excitation = Excitation.of(model, D=2)
 spectrum = excitation.neutron_intensity(
     ["S", "M", "X", "S", "G", "X"],
-    points=81,
+    points=200,
     ion="Cu2+",
     domains="spin",
     resolution=20,
-    omega=(0, 450),
     checkpoint="runs/la2cuo4",
 )
-print(model, result, excitation.dispersion(["S", "X"]), sep="\n")
+print(model, excitation.ground_state, excitation.dispersion(["S", "X"]), sep="\n")
 
-ax = spectrum.plot()
-ax.set_ylabel("ω in meV")
-ax.figure.savefig("runs/la2cuo4.png", dpi=110)
+spectrum.plot().figure.savefig("runs/la2cuo4.png", dpi=110)

@@ -29,6 +29,14 @@ def fit_gap(fields: Array, gaps: Array, errors: Array = None) -> GapFit:
 
     The uncertainty joins the scatter about the fit with the effect of `errors`. It does not cover
     corrections to scaling; vary the range of fields to see those.
+
+    Args:
+        fields: the values of the parameter that drives the transition.
+        gaps: the gap at each.
+        errors: the error of each value; by default none.
+
+    Returns:
+        The `critical_field`, the exponent `nu` and the `amplitude`, each an `Estimate`.
     """
     from scipy.optimize import curve_fit  # slow to import
 
@@ -53,12 +61,20 @@ def fit_gap(fields: Array, gaps: Array, errors: Array = None) -> GapFit:
 
 
 def spin_wave_velocity(distances: Array, energies: Array, errors: Array = None) -> Estimate:
-    """The slope of a dispersion at its inflection point, as in the paper.
+    """The slope of a dispersion without pairing at its inflection point, as in the paper.
 
-    `distances` are |q - q₀| from the gapless point. Finite D opens a gap, which bends the curve
-    one way, and the lattice bends it the other. Both are fitted, as ω² = Δ² + v²k² + a·k⁴ + b·k⁶,
-    and the result is that curve's largest slope. The uncertainty joins the effect of `errors` with
-    the change on leaving out b. It does not cover the finite D, which makes the slope too low.
+    A finite D opens a gap, which bends the curve one way, and the lattice bends it the other. Both
+    are fitted, as ω² = Δ² + v²k² + a·k⁴ + b·k⁶, and the result is that curve's largest slope. The
+    uncertainty joins the effect of `errors` with the change on leaving out b. It does not cover the
+    finite D, which makes the slope too low.
+
+    Args:
+        distances: each momentum's distance |q - q₀| from the gapless point.
+        energies: the lowest level at each.
+        errors: the error of each value; by default none.
+
+    Returns:
+        An `Estimate`.
     """
     k, omega, sigma = _columns(distances, energies, errors, least=5)
     grid = np.linspace(abs(k).min(), abs(k).max(), 2001)
@@ -80,7 +96,16 @@ def spin_wave_velocity(distances: Array, energies: Array, errors: Array = None) 
 
 
 def extrapolate(correlation_lengths: Array, energies: Array, errors: Array = None) -> Extrapolation:
-    """Fit a straight line in 1/ξ to energies at several D. Uncertainties are as for `fit_gap`."""
+    """Fit a straight line in 1/ξ to energies at several D. The uncertainties are as for `fit_gap`.
+
+    Args:
+        correlation_lengths: ξ of each state, in lattice spacings.
+        energies: the energy at each.
+        errors: the error of each value; by default none.
+
+    Returns:
+        The `limit` at 1/ξ = 0 and the `slope`, each an `Estimate`.
+    """
     lengths, y, sigma = _columns(correlation_lengths, energies, errors, least=3)
     if (lengths <= 0).any():
         raise ValueError("correlation lengths must be positive")

@@ -58,15 +58,28 @@ def ladder(
     checkpoint: File | None = None,
     progress: bool | None = None,
 ) -> Ladder:
-    """The dispersion at each D, and from their changes an error for the largest.
+    """The lowest levels at several D, with an error that covers both D and χ.
 
     Args:
-        D: at least two. A number is optimised, starting from the state below it. A state, a file or
-            the name of a shipped state is used as it is.
+        model: the Hamiltonian.
+        D: at least two bond dimensions. A number is optimised, starting from the state below it. A
+            state, a file or the name of a shipped state is used as it is.
+        path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default Γ–X–M–Γ,
+            or Γ–K–M–Γ on a hexagonal lattice.
+        points: how many momenta in all, corners included. By default 40 for a text, and for a list
+            only its own momenta.
+        n: how many of the lowest levels; by default one.
         states: another name for `D`.
-        chi: one for all, or one for each D.
-        checkpoint: a folder, from which the same call goes on. Each D has its own in it.
-        Others: as for `ground_state`, `Excitation` and its `dispersion`.
+        chi: the environment's bond dimension: one for all, or one for each D.
+        pairing: as for `Excitation`.
+        pattern: as for `ground_state`.
+        seed: for the random starts, so that a run can be repeated.
+        device: where the tensors go, such as "cpu" or "cuda".
+        checkpoint: a folder, from which the same call goes on. Each D has its own folder in it.
+        progress: True draws a bar, False is silent, and None suits the output.
+
+    Returns:
+        A `Ladder`: the `Dispersion` of the largest D, with each D's own in `by_D`.
     """
     check_model(model)
     momenta.path(

@@ -62,8 +62,8 @@ def _found_and_told(options: Namespace, model: Model, team: Ranks) -> bool:
     if team.first and not options.quiet:
         unit = "spin" if model.crystal else "site"
         print(f"energy per {unit} {record['energy']:.9f} ± {record['energy_error']:.0e}")
-        if "ansatz" in record:
-            print(f"ansatz: {record['ansatz']}, on the pattern {peps.pattern}")
+        if len(peps.cell) > 1:
+            print(f"pattern of tensors: {peps.pattern}")
         if "order" in record:
             print(f"order: {record['order']}")
         print(f"wrote {options.out / 'state.npz'}")

@@ -145,13 +145,30 @@ class Lattice:
 
     @staticmethod
     def rlu(h: float, k: float, l: float | None = None) -> Momentum:  # noqa: E741
-        """The momentum h·b₁ + k·b₂ + l·b₃, as the phases that every call takes."""
+        """The momentum h·b₁ + k·b₂ + l·b₃. For a lattice from a crystal file, the b are those of
+        the file's own axes.
+
+        Args:
+            h: the first index, in reciprocal lattice units.
+            k: the second.
+            l: the third, for stacked layers.
+
+        Returns:
+            The phases in radians that every call takes.
+        """
         return tuple(math.tau * number for number in (h, k, l) if number is not None)
 
     def bonds(self, shell: int = 1) -> list[Bond]:
-        """Each pair at the `shell`-th smallest distance in a layer, as (i, j, cell of j).
+        """The pairs of atoms in one shell of neighbours within a layer, each once.
 
-        Lengths count as equal if they are within what the rounding of the typed numbers allows.
+        Lengths count as equal if they agree within the rounding of the typed numbers.
+
+        Args:
+            shell: which neighbours: 1 for the nearest, which is the default, 2 for the next, and so
+                on.
+
+        Returns:
+            A list of bonds (i, j, cell of j), as `bond=` takes them.
         """
         shells = self._shells(positive_integer(shell, "shell", defaults.MOST_SHELLS))
         length = shells[shell - 1][0]
@@ -172,7 +189,14 @@ class Lattice:
         ]
 
     def site(self, value: Any) -> Site:
-        """From an atom's number, or from that and its cell."""
+        """A site in its standard form, after checking that the lattice has it.
+
+        Args:
+            value: an atom's number, or that and its cell.
+
+        Returns:
+            (atom, cell).
+        """
         try:
             number, cell = (value, (0, 0)) if isinstance(value, Integral) else value
             atom, x, y, layer = map(index, (number, *cell, *[0] * (len(cell) == 2)))
@@ -194,6 +218,14 @@ class Lattice:
         return [(atom, (x, y)) for atom in range(len(self)) for x in cells for y in cells]
 
     def cartesian(self, site: Site) -> np.ndarray:
+        """The position of a site.
+
+        Args:
+            site: an atom and its cell, as in (0, (1, 0)).
+
+        Returns:
+            (x, y, z) in the lattice's unit of length.
+        """
         *fractions, height = self.positions[site[0]]
         place = np.append(np.add(fractions, site[1][:2]) @ self.vectors, height)
         return place if self.stacking is None else place + layer_of(site) * self.stacking

@@ -25,11 +25,12 @@ from torchpeps.runtime.memory import Footprint, budget
 
 
 class Environment(nn.Module):
-    """The contraction of a state's infinite norm network.
+    """The contraction of a state's infinite network, from which expectation values follow.
 
     It follows its state: after the tensors change or move, the next call converges it again.
 
     Args:
+        peps: the state.
         chi: the largest bond dimension, 4·D² and at least 16 by default. It is lowered to the
             environment's rank, and so that it parts no corner values that nearly tie.
         method: "ctmrg", or "vumps" for the paper's boundary MPS.
@@ -89,7 +90,14 @@ class Environment(nn.Module):
         return values / values[0]
 
     def energy(self, model: Model) -> Tensor:
-        """The energy per site, or per spin on a lattice. `.backward()` gives its exact gradient."""
+        """The energy per site, or per spin for `Model.on`.
+
+        Args:
+            model: the Hamiltonian.
+
+        Returns:
+            One number in the model's unit, whose `.backward()` gives the exact gradient.
+        """
         check_model(model, self.peps.d)
         model = model_for(self.peps, model)
         point = point_for(self._checked(), model)
@@ -100,9 +108,14 @@ class Environment(nn.Module):
     forward = energy
 
     def expectation(self, op: Array) -> Tensor:
-        """⟨op⟩ of a one-site operator: a number, or for a larger cell one for each of its sites.
+        """The mean value of an operator on one site. It is differentiable.
 
-        It is real if the operator is Hermitian, and differentiable.
+        Args:
+            op: a matrix [d, d], or "Sx", "Sy" or "Sz", in the state's frame.
+
+        Returns:
+            One number, or for a larger cell one for each site. It is real if the operator is
+            Hermitian.
         """
         point, tensors = self._checked(), self._balanced(self.peps.cell)
         op, cell = operator_on(self.peps, op, "op"), Cell(point.cell.site_pattern)
@@ -117,7 +130,15 @@ class Environment(nn.Module):
         return value if _hermitian(op) else torch.complex(value, measure((op - op.mH) / 2j))
 
     def order(self, model: Model) -> SpinOrder:
-        """The moment of each atom and the energy of each bond, for a model from `Model.on`."""
+        """The moment of each atom and the energy of each bond, in the laboratory's frame.
+
+        Args:
+            model: a model from `Model.on`.
+
+        Returns:
+            An object with `sites`, `moments` [site, 3], `bonds`, `bond_energies` [bond] and
+            `plot()`.
+        """
         check_model(model, self.peps.d)
         model = model_for(self.peps, model)
         return measure_order(self._checked(), model.on_lattice("order"), model.name)
@@ -132,7 +153,19 @@ class Environment(nn.Module):
         origin: Shift = (0, 0),
         connected: bool = False,
     ) -> Tensor:
-        """⟨first(origin) second(origin + r)⟩ for r = 1 to `distance` along +x or +y."""
+        """The correlation of two one-site operators along a row or a column of tensors.
+
+        Args:
+            first: a matrix [d, d], or "Sx", "Sy" or "Sz", in the state's frame.
+            second: the same, for the other site.
+            distance: the largest distance, in tensors.
+            direction: "x" or "y".
+            origin: the position (x, y) of the first operator.
+            connected: whether to subtract the product of the two mean values.
+
+        Returns:
+            ⟨first(origin)·second(origin + r)⟩ for r from 1 to `distance`.
+        """
         point = self._checked()
         k = 0 if one_of(direction, "direction", "x", "y") == "x" else 3
         first, second = (

@@ -43,29 +43,51 @@ if TYPE_CHECKING:
 
 
 class Excitation:
-    """The quasiparticles of a model on top of its ground state, as the state is now.
+    """The excitations of a model on top of its ground state: levels, spectra and neutron maps.
 
-    An excitation with momentum q has the amplitude exp(iq·r) on the site r. Momenta are in the
-    model's frame, except those of the structure factors, which are the laboratory's.
+    Most users start from `Excitation.of(model)`, which also finds the ground state. An excitation
+    with momentum q has the amplitude exp(iq·r) on the site r. Structure factors take the
+    laboratory's momenta. All other methods take those of the state's frame, in which the spins may
+    rotate from site to site.
 
     Args:
-        peps: the state; or an `Environment`, whose state, χ and method are then used; or the
-            result of `ground_state`, which brings its model.
+        peps: the state; or the result of `ground_state`, which brings its model; or an
+            `Environment`, whose state, χ and method are then used. Later changes to it have no
+            effect.
         model: the Hamiltonian. One from `Model.on` takes the frame that the state records.
-        chi, method, adjust_chi: as for `Environment`.
-        projectors: "responding", or "frozen" for the paper's channel sums.
-        norm_cut: leave out eigenvalues of N_q below this share of its largest. By default the cut
-            follows N_q's noise.
-        second_chi: where levels are confirmed; by default a third above χ. With 0 they are not,
-            and their errors are NaN.
-        tolerance: on an eigenvector's residual, in units of `model.scale`. From 1e-4 up the
-            search runs in single precision. By default 3e-3, and 2e-5 for cheap problems.
-        memory: the budget in bytes or as "6GB"; by default most of what the device has free.
-        pairing: add the terms that create two excitations at once, which keep every Goldstone mode
-            gapless. Levels are then no longer variational. They belong to a copy of the state that
-            is polished until it is stationary at this χ. True keeps the terms in which a spin
-            operator makes one of the two. "full" keeps all, which at D ≥ 3 shifts levels by up to
-            2% more than their errors say.
+        chi: the environment's bond dimension χ. By default `accuracy` chooses it, and without that
+            it is 4·D², and at least 16.
+        method: how the environment is found: "ctmrg", or "vumps" for the paper's way.
+        adjust_chi: False keeps `chi` even where it splits a multiplet.
+        projectors: "responding", or "frozen" for the paper's less accurate channel sums.
+        norm_cut: leave out the eigenvalues of the norm matrix N_q below this share of its largest.
+            By default the cut follows N_q's noise.
+        second_chi: the larger χ at which levels are confirmed; by default a third above χ. With 0
+            they are not confirmed, and their errors are NaN.
+        tolerance: on an eigenvector's residual, in units of `model.scale`. From 1e-4 up the search
+            runs in single precision. By default 3e-3, and 2e-5 for cheap problems.
+        memory: the budget in bytes, or as a text such as "6GB"; by default 80% of what is free.
+        pairing: whether to add the terms that create two excitations at once, as spin-wave theory
+            does. They keep Goldstone modes gapless and small gaps right, and the levels are then no
+            longer variational. "auto" adds them where they matter. True keeps the terms in which a
+            spin operator makes one of the two excitations, and "full" keeps all.
+        accuracy: the error wanted for the bright levels, as a share of the height of the bright
+            bands. It chooses χ, the tolerances, a small basis and the interpolation. It does not
+            cover the error from D.
+        workers: how many processes share the momenta, or any `concurrent.futures.Executor`. By
+            default one, or with `accuracy` one for each core.
+
+    Attributes:
+        peps: the state.
+        model: the model, in the state's frame.
+        pairing: False, True or "full": what is in use.
+        ground_state: the result of `ground_state`, if the object was made from one.
+        parameters: the state, the model and the settings, as they are stored with results.
+
+    Example:
+        >>> excitation = Excitation(PEPS.load("heisenberg-D2"), models.heisenberg(), chi=8)
+        >>> round(float(excitation.lowest("X").energies[0]), 3)
+        2.293
     """
 
     ground_state: GroundState | None = None
@@ -142,7 +164,31 @@ class Excitation:
         checkpoint: File | None = None,
         progress: bool | None = None,
     ) -> "Excitation":
-        """Find a model's order and ground state, and choose every setting for its excitations."""
+        """Find a model's magnetic order and ground state, and choose every other setting.
+
+        Args:
+            model: the Hamiltonian.
+            D: the state's bond dimension. 1 is spin-wave theory, and each larger D holds more of
+                the quantum fluctuations, at a much higher cost.
+            accuracy: the error wanted for the bright levels, as a share of the height of the bright
+                bands. It chooses χ, the tolerances, a small basis and the interpolation. It does
+                not cover the error from D.
+            pairing: as for `Excitation`; "auto" by default.
+            workers: as for `Excitation`. By default one process for each core.
+            seed: for the random starts, so that a run can be repeated.
+            device: where to compute, such as "cuda"; by default the CPU.
+            checkpoint: a file for the ground state's search, from which the same call goes on.
+            progress: True draws a bar, False is silent, and None suits the output.
+
+        Returns:
+            An `Excitation`, whose `ground_state` tells the order and the energy.
+
+        Example:
+            >>> model = Model.on(lattices.square(a=3.8), [terms.exchange(1.0)])
+            >>> spin_waves = Excitation.of(model, D=1)
+            >>> round(float(spin_waves.lowest("X").energies[0]), 6)
+            2.0
+        """
         Settings.checked(
             positive_integer(D, "D"),
             None,
@@ -184,17 +230,52 @@ class Excitation:
     def lowest(
         self, q: MomentumLike, n: int = 1, *, seed: int = 0, charge: int | None = None
     ) -> Levels:
-        """The `n` lowest levels of all sectors or of one `charge`. Only a small H_q is built."""
+        """The lowest levels at one momentum, bright or dark. For a large problem only part of H_q
+        is built.
+
+        Args:
+            q: the momentum: a label such as "M", the phases (q·a₁, q·a₂) in radians, or a text such
+                as "pi/2,0".
+            n: how many of the lowest levels; by default one.
+            seed: for the random starts, so that a run can be repeated.
+            charge: keep only the levels with this quantum number, if state and model share a
+                symmetry.
+
+        Returns:
+            `Levels`, with `energies` and `errors` [level] in the model's unit.
+        """
         q, count = self._momentum(q), positive_integer(n, "n")
         return self._provider.for_user(q, Request(count, charge), as_seed(seed))
 
     def spectrum(self, q: MomentumLike, *, charge: int | None = None) -> Levels:
-        """Every level, or those of one `charge`, from the full matrices."""
+        """Every level at one momentum.
+
+        With `accuracy`, a large problem is solved in a small basis that holds the bright levels.
+        The result then says that it lacks the dark ones.
+
+        Args:
+            q: the momentum: a label such as "M", the phases (q·a₁, q·a₂) in radians, or a text such
+                as "pi/2,0".
+            charge: keep only the levels with this quantum number, if state and model share a
+                symmetry.
+
+        Returns:
+            `Levels`, with `energies` and `errors` [level] in the model's unit.
+        """
         request = Request(charge=charge, only_bright=charge is None)
         return self._provider.for_user(self._momentum(q), request)
 
     def matrices(self, q: MomentumLike) -> tuple[Tensor, Tensor]:
-        """H_q and N_q, null modes included, on the flattened B of every site of the cell."""
+        """The effective Hamiltonian H_q and the norm matrix N_q, null modes included.
+
+        Args:
+            q: the momentum: a label such as "M", the phases (q·a₁, q·a₂) in radians, or a text such
+                as "pi/2,0".
+
+        Returns:
+            H_q in the model's unit and N_q, each [m, m], on the flattened tensors B of the cell's
+            sites.
+        """
         return matrices(self._provider.context, self._chis.uncapped, self._momentum(q))
 
     def dispersion(
@@ -210,17 +291,30 @@ class Excitation:
         progress: bool | None = None,
         group: "ProcessGroup | None" = None,
     ) -> Dispersion:
-        """The lowest level, or the `n` lowest, along a path or at a list of momenta.
+        """The lowest levels along a path, bright or dark.
+
+        For the bands that neutrons see, use `structure_factor(...).bands()`.
 
         Args:
-            path: by default Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
-            points: how many momenta in all, corners included; 40 for a path given as text.
-            charge: that of the levels, if the state has an internal symmetry.
-            interpolate: compute a few momenta on each leg, and interpolate between them as `zone`
-                does. A number is the tolerance.
-            checkpoint: a folder for each finished momentum, from which the same call goes on.
-            progress: True draws a bar, False is silent, None suits the output.
+            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
+                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
+            points: how many momenta in all, corners included. By default 40 for a text, and for a
+                list only its own momenta.
+            n: how many of the lowest levels; by default one.
+            charge: keep only the levels with this quantum number, if state and model share a
+                symmetry.
+            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
+                Labels, tables and CSV files then use them too.
+            interpolate: whether to compute a few momenta and interpolate between them. A number is
+                the tolerance, in units of `model.scale`. By default it does so if `accuracy` was
+                given.
+            checkpoint: a folder for the finished momenta, from which the same call goes on.
+            progress: True draws a bar, False is silent, and None suits the output.
             group: a process group of `torch.distributed`, whose ranks share the momenta.
+
+        Returns:
+            A `Dispersion`, whose `energies` and `errors` are [point], or [point, level] if `n` was
+            given.
         """
         curves = self._curves(Request(charge=charge), interpolate, checkpoint, progress, group)
         return curves.dispersion(curves.route(path, points, rlu), n)
@@ -243,18 +337,40 @@ class Excitation:
         progress: bool | None = None,
         group: "ProcessGroup | None" = None,
     ) -> StructureFactor:
-        """The dynamical structure factor S(q, ω), from every level, in the laboratory's frame.
+        """The dynamical structure factor S(q, ω) per spin along a path, without the Bragg peaks.
 
         Args:
-            op: a one-site matrix, "Sx", "Sy" or "Sz"; by default the sum over these three, whose
-                poles also have the `tensor` of all components. With `Model.on` it acts on each atom
-                at its true position, and may be a list with one for each atom.
-            qz: a Cartesian momentum across the layers, which is added to each of the path.
-            broadening: the half width at half maximum; by default 1% of the range of `omega`.
-            resolution: in its place, the full width at half maximum of a Gaussian.
+            op: a matrix on one site, or "Sx", "Sy" or "Sz"; None for the sum over these three. For
+                `Model.on` it acts on each atom at its true position, and may be a list with one for
+                each atom. An operator on several sites is a list of `terms`, or for a plain `Model`
+                another `Model`.
+            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
+                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
+            points: how many momenta in all, corners included. By default 40 for a text, and for a
+                list only its own momenta.
+            broadening: each line's half width at half maximum, in the model's unit; by default 1%
+                of the range of `omega`.
+            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
+                may be a function of the energy.
             lineshape: "lorentzian", which is the default, or "gaussian".
-            omega: the energies at which to evaluate it, or how many, or a tuple of the first and
-                the last; by default up to twice the brightest band.
+            omega: the energies at which to evaluate the intensity, or their number, or a tuple of
+                the first and the last. By default 400, from zero to just above the bright bands.
+            qz: a Cartesian momentum across the layers that is added to each momentum, in the
+                inverse of the lattice's unit of length.
+            temperature: in kelvin, for energies in meV. It multiplies each weight by the Bose
+                factor n(ω) + 1, and changes nothing else.
+            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
+                Labels, tables and CSV files then use them too.
+            interpolate: whether to compute a few momenta and interpolate between them. A number is
+                the tolerance, in units of `model.scale`. By default it does so if `accuracy` was
+                given.
+            checkpoint: a folder for the finished momenta, from which the same call goes on.
+            progress: True draws a bar, False is silent, and None suits the output.
+            group: a process group of `torch.distributed`, whose ranks share the momenta.
+
+        Returns:
+            A `StructureFactor`, with `intensity` [point, energy] and the poles' `energies` and
+            `weights` [point, pole].
         """
         shape = Broadening.checked(broadening, resolution, lineshape, omega, usual="lorentzian")
         shape = shape.at(temperature, self.model.unit)
@@ -298,17 +414,54 @@ class Excitation:
         progress: bool | None = None,
         group: "ProcessGroup | None" = None,
     ) -> StructureFactor:
-        """The cross section (kᵢ/k_f)·d²σ/dΩdE of unpolarised neutrons, in barns per spin.
+        """The cross section (kᵢ/k_f)·d²σ/dΩdE of unpolarised neutrons along a path.
+
+        It is in barns per steradian, spin and unit of energy. The model must come from `Model.on`.
 
         Args:
-            ion: for the form factor: a name such as "Cu2+", a function of |Q|, or the coefficients
-                (A, a, B, b, C, c, D) of the usual fit; or one for each atom. Lengths are then in Å.
+            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
+                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
+            points: how many momenta in all, corners included. By default 40 for a text, and for a
+                list only its own momenta.
+            ion: for the magnetic form factor: a name such as "Cu2+", a function of |Q| in Å⁻¹, or
+                the coefficients (A, a, B, b, C, c, D) of the usual fit; or one for each atom. By
+                default the form factor is 1.
             orbital: add the ion's ⟨j₂⟩ with the free ion's g_J, as rare earths need.
             g: a number, three or a 3×3 matrix, or a dict with one for each atom. By default it is
                 that of the model's Zeeman term, or else 2.
-            domains: n for the mean over the sample turned by each multiple of 360°/n about z, or a
-                list of rotations. "spin" is the mean over all directions of an isotropic order.
-            resolution, broadening, lineshape: as for `structure_factor`, but Gaussian by default.
+            domains: how to average over magnetic domains. A number n turns the sample about z by
+                each multiple of 360°/n. A list holds angles in degrees or 3×3 rotations, each
+                perhaps paired with its fraction, and a dict such as {0: 0.7, 90: 0.3} does the
+                same. "spin" is the mean over all directions of an isotropic order.
+            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
+                may be a function of the energy.
+            broadening: each line's half width at half maximum, in the model's unit; by default 1%
+                of the range of `omega`.
+            lineshape: "gaussian", which is the default, or "lorentzian".
+            omega: the energies at which to evaluate the intensity, or their number, or a tuple of
+                the first and the last. By default 400, from zero to just above the bright bands.
+            qz: a Cartesian momentum across the layers that is added to each momentum, in the
+                inverse of the lattice's unit of length.
+            temperature: in kelvin, for energies in meV. It multiplies each weight by the Bose
+                factor n(ω) + 1, and changes nothing else.
+            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
+                Labels, tables and CSV files then use them too.
+            interpolate: whether to compute a few momenta and interpolate between them. A number is
+                the tolerance, in units of `model.scale`. By default it does so if `accuracy` was
+                given.
+            checkpoint: a folder for the finished momenta, from which the same call goes on.
+            progress: True draws a bar, False is silent, and None suits the output.
+            group: a process group of `torch.distributed`, whose ranks share the momenta.
+
+        Returns:
+            A `StructureFactor`, with `intensity` [point, energy] and the poles' `energies` and
+            `weights` [point, pole].
+
+        Example:
+            >>> model = Model.on(lattices.square(a=3.8), [terms.exchange(1.0)], unit="meV")
+            >>> found = Excitation.of(model, D=1).neutron_intensity("X,M", 5, ion="Cu2+")
+            >>> tuple(found.intensity.shape)
+            (5, 400)
         """
         shape = Broadening.checked(broadening, resolution, lineshape, omega).at(
             temperature, self.model.unit
@@ -325,22 +478,51 @@ class Excitation:
         progress: bool | None = None,
         group: "ProcessGroup | None" = None,
     ) -> Zone:
-        """The levels at every momentum, from the matrices on a grid.
+        """The levels at every momentum, interpolated from a grid. It gives powder maps,
+        constant-energy maps and fast paths.
 
-        The grid is refined until it predicts the lowest and the bright levels to the `tolerance`,
-        in units of `model.scale`, or to a third of their error from χ.
+        The grid is refined until the error of the interpolation, measured at momenta that were left
+        out of it, is below the tolerance or below a third of the error from χ.
+
+        Args:
+            tolerance: on the lowest and the bright levels, in units of `model.scale`. By default it
+                follows from `accuracy`, and without that it is 1e-3.
+            checkpoint: a folder for the finished momenta, from which the same call goes on.
+            progress: True draws a bar, False is silent, and None suits the output.
+            group: a process group of `torch.distributed`, whose ranks share the momenta.
+
+        Returns:
+            A `Zone`.
         """
         running = Running(checkpoint, progress, group, self._workers)
         return Zone(self._provider.zone(tolerance, running))
 
     def static_structure_factor(self, op: Array, q: MomentumLike) -> Tensor:
-        """The connected equal-time S(q) per site, in the laboratory's frame."""
+        """The equal-time structure factor S(q) per spin, without the Bragg peaks.
+
+        Args:
+            op: a matrix on one site, or "Sx", "Sy" or "Sz"; None for the sum over these three.
+            q: the momentum: a label such as "M", the phases (q·a₁, q·a₂) in radians, or a text such
+                as "pi/2,0".
+
+        Returns:
+            One number, as a tensor.
+        """
         return moments(
             self._provider.context, self._chis.uncapped, self._probes(op, q), norm_only=True
         )[1]
 
     def single_mode_energy(self, op: Array, q: MomentumLike) -> Tensor:
-        """The energy of op(q) on the ground state (Bijl-Feynman), in the laboratory's frame."""
+        """The mean energy of the states that an operator makes at one momentum (Bijl-Feynman).
+
+        Args:
+            op: a matrix on one site, or "Sx", "Sy" or "Sz"; None for the sum over these three.
+            q: the momentum: a label such as "M", the phases (q·a₁, q·a₂) in radians, or a text such
+                as "pi/2,0".
+
+        Returns:
+            One number in the model's unit, as a tensor.
+        """
         probes, scale, chis = self._probes(op, q), self.model.scale, self._chis
         check_stationary((chis.second or chis.main).gradient_norm * scale, scale, Warner())
         first, zeroth = moments(
@@ -351,15 +533,30 @@ class Excitation:
         return first / zeroth
 
     def velocity(self, q0: MomentumLike, direction: MomentumLike = (1, 0)) -> Estimate:
-        """The slope of the lowest band at a Goldstone point, from there along a momentum."""
+        """The slope of the lowest band at a Goldstone point. It needs pairing.
+
+        Args:
+            q0: the momentum at which the band is gapless, such as "G".
+            direction: a momentum that points the way from there.
+
+        Returns:
+            An `Estimate`, in the model's unit of energy times the lattice's unit of length.
+        """
         self._require_pairing("velocity")
         start, way = self._momentum(q0), self._momentum(direction)
         return velocity(self._provider.solver.with_full_pairing(), self._chis.smaller, start, way)
 
     def susceptibility(self, op: Array, q: MomentumLike) -> Tensor:
-        """The static response of op(q) to its own field, per site and in the laboratory's frame.
+        """The static response of an operator to its own field at one momentum. It needs pairing.
 
-        It is infinite for a field that turns the order.
+        Args:
+            op: a matrix on one site, or "Sx", "Sy" or "Sz"; None for the sum over these three.
+            q: the momentum: a label such as "M", the phases (q·a₁, q·a₂) in radians, or a text such
+                as "pi/2,0".
+
+        Returns:
+            One number per spin, in the inverse of the model's unit. It is infinite for a field that
+            turns the order freely.
         """
         self._require_pairing("susceptibility")
         return susceptibility(self._provider.solver, self._chis.smaller, self._probes(op, q))

@@ -204,8 +204,8 @@ class LevelProvider:
             cause = "the interpolation" if error > from_chi else f"chi = {self.chis.point.chi}"
             message = (
                 f"the bright levels err by {reached:.2%} of the bands' height, and the accuracy "
-                f"asked for is {self.accuracy:.2%}. Most of that comes from {cause}. The state may "
-                "be close to a phase transition; the errors of the levels include this"
+                f"asked for is {self.accuracy:.2%}. Most of that comes from {cause}, and the "
+                "levels' errors include it. Try another chi=, or compare with another D"
             )
             self.warn("accuracy", message, ConvergenceWarning)
         return {"accuracy_reached": reached}

@@ -71,7 +71,7 @@ class GroundState:
         cell = f", pattern={self.peps.pattern}" if len(self.peps.cell) > 1 else ""
         return (
             f"GroundState(energy={self.energy:.8f} ± {self.energy_error:.0e}, D={self.peps.D}, "
-            f"chi={self.chi}, ansatz={self.ansatz!r}{cell}, steps={len(self.history) - 1}, "
+            f"chi={self.chi}{cell}, steps={len(self.history) - 1}, "
             f"converged={self.converged})"
             + f"\norder: {self.order}" * bool(self.order)
             + "".join(
@@ -98,30 +98,39 @@ def ground_state(
     memory: float | str | None = None,
     progress: bool | None = None,
 ) -> GroundState:
-    """Minimise the energy per site by L-BFGS with the implicit gradient.
+    """Find a model's ground state as a PEPS, by minimising its energy.
 
     For a model from `Model.on` without `frame=`, and with `pattern="auto"`, it first compares the
     plausible magnetic orders by their energies at D = 2, and it optimises a spiral's pitch.
 
     Args:
-        D: the bond dimension of the state.
-        chi: as for `Environment`.
+        model: the Hamiltonian.
+        D: the state's bond dimension. 1 is a product state, and larger D hold more entanglement.
+        chi: the environment's bond dimension χ; by default 4·D², and at least 16. "auto" starts at
+            2·D² and doubles χ until the result converges.
         seed: for the noise in the starts.
         initial: a state to start from, whose order and frame are kept. Bond states that it does not
             use are filled with noise.
         pattern: the cell, or "auto" to compare cells. With none, a model without a lattice keeps
-            its own, and a warning tells if that is too small. `[[0]]` is one site without the
-            point group, which otherwise is kept where it does no harm.
+            its own, and a warning tells if that is too small. `[[0]]` is one site without the point
+            group, which otherwise is kept where it does no harm.
         symmetry: "U(1)" or "Z2", to keep such a symmetry of the model exactly, about whichever
             axis. Levels then have charges. It may cost energy, since it fixes those of the bonds.
         device: by default that of `initial`, or the CPU.
-        tolerance: on the gradient's norm, in units of `model.scale`. A run has also converged
-            when the energy has stopped falling, and that norm is below both 1e-4 and 1000 times
-            the tolerance.
+        tolerance: on the gradient's norm, in units of `model.scale`. A run has also converged when
+            the energy has stopped falling, and that norm is below both 1e-4 and 1000 times the
+            tolerance.
         max_steps: for each run of L-BFGS.
         checkpoint: a file for the optimiser's state, from which the same call goes on.
         memory: the budget in bytes or as "6GB"; by default most of what is free.
         progress: True draws a bar, False is silent, None suits the output.
+
+    Returns:
+        A `GroundState`, with the state `peps`, its `energy` per spin, its `order`, and `converged`.
+
+    Example:
+        >>> round(ground_state(models.heisenberg(), D=2, chi=8).energy, 5)
+        -0.66023
     """
     D, max_steps = (
         positive_integer(D, "D", defaults.LARGEST_D),
@@ -170,10 +179,7 @@ def ground_state(
         stages = replace(stages, plan=plan, prefix="symmetric, " * bool(orders))
     plan = stages.plan
     _check_memory(plan, D, chi, memory)
-    if progress is not False:
-        logger.info(
-            "ansatz: %s, on the pattern %s", plan.ansatz.kind, plan.ansatz.cell.site_pattern
-        )
+    logger.debug("the tensors are of the class %r", plan.ansatz.kind)
     with one_display(progress):
         result = _report(runs := stages.optimum(D, chi), stages, chi)
         while rising and result.cause and not plan.hopeless and chi < 2 * defaults.chi(D):

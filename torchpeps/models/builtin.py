@@ -14,15 +14,33 @@ from torchpeps.spins import exchange, multiplicity, spin_operators, turn_about_y
 
 
 def ising(field: float, spin: float = 0.5) -> Model:
-    """-Σ σᶻσᶻ + field Σ σˣ with σ = S/spin: Pauli matrices, which are critical at field = 3.044."""
+    """-Σ σᶻσᶻ + field Σ σˣ with σ = S/spin: Pauli matrices, which are critical at field = 3.044.
+
+    Args:
+        field: the transverse field, in units of the coupling.
+        spin: the spin S of each site.
+
+    Returns:
+        The `Model`.
+    """
     onsite, bond = field / spin * spin_operators(spin)[0], exchange(0, 0, -1 / spin**2, spin)
     return Model(onsite, bond, name=_name(f"ising({field=:g})", spin))
 
 
 def heisenberg(jx: float = 1.0, jy: float = 1.0, field: float = 0.0, spin: float = 0.5) -> Model:
-    """Σ J S·S - field Σ Sʸ, with J = jx on horizontal and jy on vertical bonds.
+    """The Heisenberg antiferromagnet Σ J S·S - field Σ Sʸ on the square lattice.
 
-    The field lies along y, the axis of the rotation, so that it stays uniform.
+    Every second spin is turned about y, so that one tensor holds the Néel order. The field lies
+    along that axis, and so stays uniform.
+
+    Args:
+        jx: J on the horizontal bonds.
+        jy: J on the vertical bonds.
+        field: in the unit of J.
+        spin: the spin S of each site.
+
+    Returns:
+        The `Model`.
     """
     changed = (jx, jy, field) != (1, 1, 0)
     return _antiferromagnet(
@@ -34,18 +52,43 @@ def heisenberg(jx: float = 1.0, jy: float = 1.0, field: float = 0.0, spin: float
 
 
 def xxz(delta: float, spin: float = 0.5) -> Model:
-    """Σ SˣSˣ + SʸSʸ + delta SᶻSᶻ."""
+    """Σ SˣSˣ + SʸSʸ + delta SᶻSᶻ.
+
+    Args:
+        delta: the anisotropy: above 1 the z axis is easy.
+        spin: the spin S of each site.
+
+    Returns:
+        The `Model`.
+    """
     return _antiferromagnet(f"xxz({delta=:g})", spin, bond=exchange(-1, 1, -delta, spin))
 
 
 def j1j2(j2: float, spin: float = 0.5) -> Model:
-    """Σ S·S on bonds + j2 Σ S·S on diagonals."""
+    """Σ S·S on bonds + j2 Σ S·S on diagonals.
+
+    Args:
+        j2: the exchange on the diagonals, in units of that on the bonds.
+        spin: the spin S of each site.
+
+    Returns:
+        The `Model`.
+    """
     bond, diagonal = _rotated_exchange(spin), j2 * exchange(1, 1, 1, spin)
     return _antiferromagnet(f"j1j2({j2=:g})", spin, bond=bond, diagonal=diagonal)
 
 
 def jq(q: float, j: float = 1.0, spin: float = 0.5) -> Model:
-    """j Σ S·S - q Σ (S·S - spin²)(S·S - spin²), over both pairs of a plaquette's opposite bonds."""
+    """j Σ S·S - q Σ (S·S - spin²)(S·S - spin²), over both pairs of a plaquette's opposite bonds.
+
+    Args:
+        q: the four-spin coupling.
+        j: the exchange.
+        spin: the spin S of each site.
+
+    Returns:
+        The `Model`.
+    """
     bond = _rotated_exchange(spin)
     singlet = (spin**2 * _identity(len(bond)) - bond).view([multiplicity(spin)] * 4)
     pairs = torch.einsum("STst,UVuv->STUVstuv", singlet, singlet)
@@ -66,6 +109,13 @@ def dimers(coupling: float, spin: float = 0.5) -> Model:
     """Columnar dimers: S·S on the horizontal bonds that start at even x, coupling·S·S on the rest.
 
     Néel order sets in above coupling = 0.524.
+
+    Args:
+        coupling: the exchange between the dimers, in units of that within one.
+        spin: the spin S of each site.
+
+    Returns:
+        The `Model`.
     """
     strong, weak = _rotated_exchange(spin), coupling * _rotated_exchange(spin)
     return _antiferromagnet(
@@ -76,9 +126,13 @@ def dimers(coupling: float, spin: float = 0.5) -> Model:
 def triangular(spiral: bool = True, spin: float = 0.5) -> Model:
     """Σ S·S on the triangular lattice: the square lattice's bonds and its rising diagonals.
 
-    With `spiral`, the spin at (x, y) is turned about y by 120°·(x + y). That makes the 120° order
-    uniform, so one tensor holds it. Without, the model is in the laboratory's frame and needs the
-    pattern [[0, 1, 2], [2, 0, 1], [1, 2, 0]].
+    Args:
+        spiral: whether to turn the spin at (x, y) about y by 120°·(x + y), so that one tensor holds
+            the 120° order. Otherwise the model needs the pattern [[0, 1, 2], [2, 0, 1], [1, 2, 0]].
+        spin: the spin S of each site.
+
+    Returns:
+        The `Model`.
     """
     rotation = turn_about_y(2 * math.pi / 3 if spiral else 0, spin).contiguous()
     step = torch.kron(_identity(len(rotation)), rotation)

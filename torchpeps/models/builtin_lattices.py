@@ -16,8 +16,17 @@ def kitaev(
 ) -> Model:
     """Σ K SᶜSᶜ + J S·S + gamma (SᵃSᵇ + SᵇSᵃ) on the honeycomb's bonds c, and -Σ field·S.
 
-    x, y and z are the cubic axes, and a tensor holds a z bond. A number as the field lies along
-    [111].
+    x, y and z are the cubic axes, and a tensor holds a z bond.
+
+    Args:
+        K: the Kitaev coupling.
+        J: the Heisenberg coupling.
+        gamma: the off-diagonal coupling Γ.
+        field: three numbers in the couplings' unit, or one for a field along [111].
+        spin: the spin S of each site.
+
+    Returns:
+        The `Model`.
     """
     strength = real_array(field, "field")
     lines = []
@@ -36,7 +45,17 @@ def kitaev(
 
 
 def bose_hubbard(t: float, mu: float, U: float = 1.0, n_max: int = 3) -> Model:
-    """-t Σ (b†b + h.c.) + Σ U n(n - 1)/2 - mu n on the square lattice. States count n from 0."""
+    """-t Σ (b†b + h.c.) + Σ U n(n - 1)/2 - mu n on the square lattice. States count n from 0.
+
+    Args:
+        t: the hopping.
+        mu: the chemical potential.
+        U: the repulsion on a site.
+        n_max: the most bosons on a site.
+
+    Returns:
+        The `Model`.
+    """
     number = np.arange(positive_integer(n_max, "n_max", defaults.LARGEST_d - 1) + 1.0)
     lower = np.diag(number[1:] ** 0.5, 1)
     hopping = -t * (np.kron(lower.T, lower) + np.kron(lower, lower.T))
@@ -49,7 +68,14 @@ def bose_hubbard(t: float, mu: float, U: float = 1.0, n_max: int = 3) -> Model:
 
 
 def toric_code(field: float = 0.0) -> Model:
-    """-½ Σ stars - ½ Σ plaquettes - field Σ σᶻ. A tensor holds two links; energies are per link."""
+    """-½ Σ stars - ½ Σ plaquettes - field Σ σᶻ. A tensor holds two links; energies are per link.
+
+    Args:
+        field: the field along z, in units of a charge's energy.
+
+    Returns:
+        The `Model`.
+    """
     links = Lattice([(1, 0), (0, 1)], [(0.5, 0), (0, 0.5)], name="square links")
     x, _, z = 2 * spin_matrices(0.5)
     lines = [

@@ -27,7 +27,14 @@ _TYPESET = str.maketrans("\N{MINUS SIGN}\N{NO-BREAK SPACE}", "- ")
 
 
 def load(file: File) -> Model:
-    """Read a model. Encoding, line ends and the case of names make no difference."""
+    """Read a model from a TOML file. Encoding, line ends and the case of names make no difference.
+
+    Args:
+        file: the path of the file.
+
+    Returns:
+        The `Model`.
+    """
     text = _TOKEN.sub(_as_toml, re.sub(r"\r\n?", "\n", decoded(Path(file).read_bytes())))
     try:
         document = _with_lower_keys(tomllib.loads(text))

@@ -99,11 +99,13 @@ class Model(Geometry):
         name: str | None = None,
         unit: str | None = None,
     ) -> "Model":
-        """A model on any lattice, in the laboratory's frame. Energies and weights are per spin.
+        """A model on any lattice, written in the laboratory's frame. Energies and weights are per
+        spin.
 
         Args:
-            terms: from `torchpeps.terms`.
-            spin: one for all atoms, or one for each.
+            lattice: from `torchpeps.lattices`, `Lattice` or `Lattice.from_cif`.
+            terms: the lines of the Hamiltonian, from `torchpeps.terms`.
+            spin: the spin S: one for all atoms, or one for each.
             grouping: the sites that share a tensor, as in `[(0, (0, 0)), (0, (1, 0))]`, or a list
                 of such groups; by default the lattice's own, or all atoms of a cell. A cell with
                 too many states is split, and two or more cells share a tensor if a strong coupling
@@ -112,6 +114,16 @@ class Model(Geometry):
                 frames and magnetic cells. "laboratory" takes neither. A momentum is the pitch of a
                 rotating frame.
             name: for tables, plots and files; by default the lattice's.
+            unit: the unit of energy, for the axes of plots. By default it is "meV" with a Zeeman
+                term or a crystal file, and otherwise none.
+
+        Returns:
+            The `Model`. Print it to see how the atoms lie on the tensors.
+
+        Example:
+            >>> lines = [terms.exchange(-1.0), terms.field((0, 0, 0.5))]
+            >>> Model.on(lattices.honeycomb(), lines).d
+            4
         """
         crystal = Crystal.of(lattice, terms, spin, grouping, frame)
         if unit is None and (any(crystal.g) or lattice.zone.axes):
@@ -146,6 +158,12 @@ class Model(Geometry):
         """One dense term for each copy in a cell of the smallest window that holds all terms.
 
         A smaller term is shared evenly between the windows that contain it.
+
+        Args:
+            cell: a cell of tensors that is a multiple of the object's own.
+
+        Returns:
+            The terms [window, bra legs, ket legs].
         """
         if (entries := self.d ** (2 * self.local.size)) > defaults.LARGEST_ARRAY:
             raise ValueError(f"a dense window of this model would have {entries:.0e} entries")
@@ -155,7 +173,14 @@ class Model(Geometry):
         return torch.from_numpy(self.local.dense(cell))
 
     def window_sites(self, cell: Cell) -> list[list[int]]:
-        """The cell's sites that each of these terms acts on."""
+        """The sites that each of `window_terms` acts on.
+
+        Args:
+            cell: a cell of tensors that is a multiple of the object's own.
+
+        Returns:
+            For each term, the numbers of its sites in the cell.
+        """
         windows = window_places(self.local.size, cell)
         return [[cell.site(*place) for place in window] for window in windows]
 
@@ -174,7 +199,12 @@ class Model(Geometry):
         return {"name": self.name, "fingerprint": self._fingerprint}
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the atoms, the couplings and the grouping of a model on a lattice."""
+        """Draw the atoms, the couplings and the grouping of a model on a lattice, and return the
+        axes.
+
+        Args:
+            ax: the matplotlib axes to draw in; by default new ones.
+        """
         from torchpeps.crystal.drawing import draw_model  # matplotlib is slow to import
 
         crystal = self.on_lattice("plot")

@@ -80,10 +80,24 @@ class _Curve:
         return self.momenta.new_tensor(self._zone.to_rlu(self.momenta.numpy(force=True)))
 
     def save(self, file: archive.File, overwrite: bool = False) -> None:
+        """Write an npz file, which `load` and `torchpeps plot` read.
+
+        Args:
+            file: the path of the file.
+            overwrite: whether to replace a file that exists.
+        """
         write_fields(file, self.kind, self, overwrite)
 
     @classmethod
     def load(cls, file: archive.File) -> Self:
+        """Read a file that `save` wrote.
+
+        Args:
+            file: the path of the file.
+
+        Returns:
+            The result, on the CPU.
+        """
         classes = {each.kind: each for each in (cls, *cls.__subclasses__())}
         content = archive.read(file, *classes)
         with archive.complete(file):
@@ -140,7 +154,12 @@ class Dispersion(_Curve, ErrorShares):
     kind = "dispersion"
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw it with error bars. `style` goes to matplotlib's `errorbar`."""
+        """Draw the levels with their error bars, and return the axes.
+
+        Args:
+            ax: the matplotlib axes to draw in; by default new ones.
+            style: passed on to matplotlib's `errorbar`.
+        """
         from torchpeps.results.plots import plot_bands  # matplotlib is slow to import
 
         energies, errors = (
@@ -150,7 +169,11 @@ class Dispersion(_Curve, ErrorShares):
         return plot_bands(self._axis(), energies, errors, ax, **style)
 
     def table(self, rows: int = 12) -> str:
-        """The lowest level at the corners, and at enough points between to make about `rows`."""
+        """The lowest level at the path's corners and at some points between, as text.
+
+        Args:
+            rows: about how many rows to give.
+        """
         count, names = len(self.momenta), [f"{x}/π" for x in self._axes]
         coordinates = self.rlu if self._in_rlu else self.momenta / math.pi
         axes = "".join(f"{x:>8}" for x in ("hkl"[: len(names)] if self._in_rlu else names))
@@ -165,7 +188,15 @@ class Dispersion(_Curve, ErrorShares):
         return "\n".join(lines)
 
     def to_csv(self, file: archive.File, overwrite: bool = False) -> None:
-        """Columns qx, qy, omega, error, converged and chi, then omega_2, error_2 and so on."""
+        """Write the columns qx, qy, omega, error, converged and chi, and then omega_2, error_2 and
+        so on.
+
+        A path in reciprocal lattice units adds h, k and perhaps l.
+
+        Args:
+            file: the path of the file.
+            overwrite: whether to replace a file that exists.
+        """
         pairs = torch.stack([self.energies, self.errors], dim=-1).reshape(len(self.momenta), -1)
         higher = [f"{x}_{n + 1}" for n in range(1, pairs.shape[1] // 2) for x in ("omega", "error")]
         points = zip(pairs.tolist(), self.converged_at.tolist(), strict=True)
@@ -246,6 +277,7 @@ class StructureFactor(_Curve):
         broadening: the half width at half maximum of each pole.
         lineshape: "lorentzian" or "gaussian".
         tensor: for the sum over the spin, the weights of S^{αβ} as [point, pole, α, β].
+        widths: each pole's own half width, if the resolution depends on the energy.
     """
 
     kind = "spectrum"
@@ -315,7 +347,15 @@ class StructureFactor(_Curve):
         return Cut(self.omega, self.intensity[point], "omega", names)
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw the colour map. `style` goes to matplotlib's `pcolormesh`."""
+        """Draw the colour map, and return the axes.
+
+        Along a path each pole is drawn on its way to the next momentum, so that steep branches are
+        unbroken.
+
+        Args:
+            ax: the matplotlib axes to draw in; by default new ones.
+            style: passed on to matplotlib's `pcolormesh`.
+        """
         from torchpeps.results.plots import plot_intensity
 
         smooth = self._is_a_path and len(self.omega) > 1
@@ -325,7 +365,14 @@ class StructureFactor(_Curve):
         return plot_intensity(self._axis(), x, omega, values, quantity, ax, **style)
 
     def to_csv(self, file: archive.File, overwrite: bool = False) -> None:
-        """One row for each pole: qx, qy, omega, error, weight and converged."""
+        """Write one row for each pole: qx, qy, omega, error, weight and converged.
+
+        A path in reciprocal lattice units adds h, k and perhaps l.
+
+        Args:
+            file: the path of the file.
+            overwrite: whether to replace a file that exists.
+        """
         poles = torch.stack([self.energies, self.errors, self.weights], dim=-1).tolist()
         rows = [
             [[*pole, int(good)] for pole in own if not math.isnan(pole[0])]

@@ -27,7 +27,13 @@ class Ladder(Dispersion):
 
     @staticmethod
     def of(curves: list[Dispersion], from_D: Tensor | None) -> "Ladder":
-        """From dispersions by ascending D, and the error from D unless the last one holds it."""
+        """Combine the dispersions of several D. `ladder` calls this.
+
+        Args:
+            curves: the dispersions, by ascending D.
+            from_D: the error from D, shaped as the energies; None if the last dispersion holds it
+                already.
+        """
         top, shape = curves[-1], (-1, *[1] * (curves[-1].errors.ndim - 1))
         errors, shares = top.errors, {name: getattr(top, name) for name in SHARES}
         if from_D is not None:
@@ -51,7 +57,12 @@ class Ladder(Dispersion):
         return curves
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw the estimate with its errors, and each smaller D as a thin line."""
+        """Draw the levels with their errors, and each smaller D as a thin line. Returns the axes.
+
+        Args:
+            ax: the matplotlib axes to draw in; by default new ones.
+            style: passed on to matplotlib's `errorbar`.
+        """
         *smaller, (D, _) = self.by_D.items()
         ax = super().plot(ax, **{"label": f"D = {D}, errors from D and χ", "zorder": 3, **style})
         for (D, curve), dashes in zip(

@@ -105,9 +105,15 @@ class Levels(ErrorShares):
         return label(self.q, Reciprocal.of(self.parameters))
 
     def weights(self, op: Array) -> Tensor:
-        """Each level's spectral weight per site, for a one-site operator in the model's frame.
+        """Each level's spectral weight per spin for an operator.
 
-        For `Model.on` it is per spin, and a named operator or one of an atom's size acts on each.
+        Args:
+            op: a matrix on one site, or "Sx", "Sy" or "Sz", in the state's frame. For `Model.on`, a
+                name or a matrix of one atom's size acts on each atom. An operator on several sites
+                is a list of `terms`, or for a plain `Model` another `Model` in the same frame.
+
+        Returns:
+            The weights [level].
         """
         if self._amplitudes_of and (found := self._amplitudes_of(self, op)) is not None:
             return found.abs().square()
@@ -141,6 +147,12 @@ class Levels(ErrorShares):
         return f"Levels({record}: {', '.join(shown)})" + caveats(self.parameters, self)
 
     def save(self, file: archive.File, overwrite: bool = False) -> None:
+        """Write an npz file.
+
+        Args:
+            file: the path of the file.
+            overwrite: whether to replace a file that exists.
+        """
         arrays = {k: v.numpy(force=True) for k, v in vars(self).items() if isinstance(v, Tensor)}
         record = {
             name: value
@@ -151,6 +163,15 @@ class Levels(ErrorShares):
 
     @staticmethod
     def load(file: archive.File, device: torch.device | str = "cpu") -> "Levels":
+        """Read a file that `save` wrote.
+
+        Args:
+            file: the path of the file.
+            device: where the tensors go, such as "cpu" or "cuda".
+
+        Returns:
+            The `Levels`.
+        """
         content = archive.read(file, "levels")
         with archive.complete(file):
             q = tuple(content.arrays.pop("q").tolist())

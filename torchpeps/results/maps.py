@@ -43,17 +43,36 @@ class _Map:
     parameters: dict[str, Any]
 
     def save(self, file: archive.File, overwrite: bool = False) -> None:
+        """Write an npz file, which `load` and `torchpeps plot` read.
+
+        Args:
+            file: the path of the file.
+            overwrite: whether to replace a file that exists.
+        """
         write_fields(file, self.kind, self, overwrite)
 
     @classmethod
     def load(cls, file: archive.File) -> Self:
+        """Read a file that `save` wrote.
+
+        Args:
+            file: the path of the file.
+
+        Returns:
+            The result, on the CPU.
+        """
         content = archive.read(file, cls.kind)
         with archive.complete(file):
             tensors = {name: torch.from_numpy(x) for name, x in content.arrays.items()}
             return cls(**tensors, **content.metadata)  # type: ignore[arg-type]
 
     def to_csv(self, file: archive.File, overwrite: bool = False) -> None:
-        """One row for each entry of `intensity`, after its coordinates."""
+        """Write one row for each entry of `intensity`, after its coordinates.
+
+        Args:
+            file: the path of the file.
+            overwrite: whether to replace a file that exists.
+        """
         grids = torch.meshgrid(*(getattr(self, name) for name in self._columns), indexing="ij")
         rows = torch.stack([x.flatten() for x in (*grids, self.intensity)], dim=1).tolist()
         write_csv(file, [*self._columns, "intensity"], rows, overwrite)
@@ -91,7 +110,12 @@ class ConstantEnergy(_Map):
     qy: Tensor
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw the colour map. `style` goes to matplotlib's `pcolormesh`."""
+        """Draw the colour map, and return the axes.
+
+        Args:
+            ax: the matplotlib axes to draw in; by default new ones.
+            style: passed on to matplotlib's `pcolormesh`.
+        """
         title = self._title(f", ω = {float(self.omega):g}")
         x, y = (momentum_label(self.parameters, name) for name in self._columns)
         return self._draw(ax, style, xlabel=x, ylabel=y, title=title, aspect="equal")
@@ -106,7 +130,12 @@ class Powder(_Map):
     radii: Tensor
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw the colour map, or the curve of a single radius. `style` goes to matplotlib."""
+        """Draw the colour map, or the curve of a single radius or energy, and return the axes.
+
+        Args:
+            ax: the matplotlib axes to draw in; by default new ones.
+            style: passed on to matplotlib.
+        """
         if len(self.radii) == 1:
             return self.cut(float(self.radii)).plot(ax, **style)
         if len(self.omega) == 1:
@@ -148,7 +177,12 @@ class DensityOfStates(_Map):
     kind, _columns = "density of states", ("omega",)
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw the curve. `style` goes to matplotlib's `plot`."""
+        """Draw the curve, and return the axes.
+
+        Args:
+            ax: the matplotlib axes to draw in; by default new ones.
+            style: passed on to matplotlib's `plot`.
+        """
         quantity = f"levels per spin and {literal(self.parameters.get('unit') or 'unit of ω')}"
         labels = {
             "xlabel": energy_label(self.parameters),

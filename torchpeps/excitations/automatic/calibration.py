@@ -17,7 +17,7 @@ from torchpeps.runtime.workers import Workers
 
 CHI_SHARE = 0.6  # of the error wanted; the rest is for the interpolation and the basis
 _MOMENTA = 4  # at which each χ is tried
-_PATIENCE = 3  # larger χ that bring no gain, after which the best one stays
+_PATIENCE = 2  # larger χ that bring no gain, after which the best one stays
 _LARGEST = 2  # times the χ that is the default without `accuracy`
 
 

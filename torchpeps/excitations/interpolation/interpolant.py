@@ -137,7 +137,8 @@ class Interpolant:
         if found.converged and not self.quality.passed:
             cause = (
                 f"on {self.scheme} the interpolation still misses by {self.quality.error:.1e}. The "
-                "correlation length may be too long for it, or the memory too small for more nodes"
+                "correlation length may be too long for it, or the memory too small for more "
+                "momenta. Compute a path with interpolate=False"
             )
             found = replace(found, converged=False, cause=cause)
         return self.solver.with_warnings(found)

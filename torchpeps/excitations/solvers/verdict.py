@@ -93,7 +93,7 @@ def failed_stage(problem: Eigenproblem) -> str | None:
     if not problem.main.tally.converged:
         return (
             "the environment's response to this momentum does not converge. The state may be "
-            "critical or a superposition of ordered ones"
+            "critical or a superposition of ordered ones; try a larger chi or another seed"
         )
     if main.pairing and main.gradient_norm > _UNPOLISHED:
         return (
@@ -110,12 +110,15 @@ def _cause(problem: Eigenproblem, found: Candidates, refuted: bool) -> str | Non
     if cause := failed_stage(problem):
         return cause
     if refuted:
-        return f"chi = {point.chi} is too small: a low level is not confirmed, and is given as NaN"
+        return (
+            f"chi = {point.chi} is too small: a low level changes too much at a larger chi, and is "
+            "given as NaN. Raise chi, or pass accuracy= to have it chosen"
+        )
     if not found.converged:
         tolerance = problem.precision.tolerance
         return f"the eigensolver did not reach the tolerance {tolerance:g} in {found.steps} steps"
     if second is not None and second.point.chi <= point.chi and not second.point.converged:
-        return f"no gap above chi = {point.chi} confirms them; pass a larger second_chi"
+        return f"no larger chi near {point.chi} could confirm them; pass a larger second_chi"
     if second is not None and not second.point.converged:
         return f"they cannot be confirmed, for {unsettled(second.point)}"
     return None

@@ -33,10 +33,6 @@ _DRAWN_POINTS = 200  # of a zone's own picture
 class Zone:
     """The levels at every momentum, from `Excitation.zone()` or from `Zone.load`.
 
-    Methods that `Excitation` has too take the same arguments. In the maps, `op` may also be
-    "neutrons", with `ion=`, `orbital=`, `g=` and `domains=` as for `neutron_intensity`. The maps'
-    lines are Gaussian by default.
-
     Attributes:
         error: the interpolation's largest miss of a lowest or a bright level, at the momenta that
             were left out to test it. Every level's error includes it.
@@ -58,6 +54,17 @@ class Zone:
         self.parameters: dict[str, Any] = context.parameters
 
     def spectrum(self, q: MomentumLike, *, charge: int | None = None) -> Levels:
+        """Every level at one momentum of the state's frame.
+
+        Args:
+            q: the momentum: a label such as "M", the phases (q·a₁, q·a₂) in radians, or a text such
+                as "pi/2,0".
+            charge: keep only the levels with this quantum number, if state and model share a
+                symmetry.
+
+        Returns:
+            `Levels`.
+        """
         return self._fit.levels(momenta.momentum(q, self._geometry.zone), charge)
 
     def dispersion(
@@ -69,6 +76,22 @@ class Zone:
         charge: int | None = None,
         rlu: bool = False,
     ) -> Dispersion:
+        """The lowest levels along a path in the state's frame, bright or dark.
+
+        Args:
+            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
+                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
+            points: how many momenta in all, corners included. By default 40 for a text, and for a
+                list only its own momenta.
+            n: how many of the lowest levels; by default one.
+            charge: keep only the levels with this quantum number, if state and model share a
+                symmetry.
+            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
+                Labels, tables and CSV files then use them too.
+
+        Returns:
+            A `Dispersion`.
+        """
         self._warn_of_dark_levels("dispersion")
         return self._curves(charge).dispersion(self._curves().route(path, points, rlu), n)
 
@@ -86,6 +109,32 @@ class Zone:
         temperature: float | None = None,
         rlu: bool = False,
     ) -> StructureFactor:
+        """The dynamical structure factor S(q, ω) per spin along a path.
+
+        Args:
+            op: a matrix on one site, or "Sx", "Sy" or "Sz"; None for the sum over these three.
+            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
+                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
+            points: how many momenta in all, corners included. By default 40 for a text, and for a
+                list only its own momenta.
+            broadening: each line's half width at half maximum, in the model's unit; by default 1%
+                of the range of `omega`.
+            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
+                may be a function of the energy.
+            lineshape: "lorentzian", which is the default, or "gaussian".
+            omega: the energies at which to evaluate the intensity, or their number, or a tuple of
+                the first and the last. By default 400, from zero to just above the bright bands.
+            qz: a Cartesian momentum across the layers that is added to each momentum, in the
+                inverse of the lattice's unit of length.
+            temperature: in kelvin, for energies in meV. It multiplies each weight by the Bose
+                factor n(ω) + 1, and changes nothing else.
+            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
+                Labels, tables and CSV files then use them too.
+
+        Returns:
+            A `StructureFactor`, with `intensity` [point, energy] and the poles' `energies` and
+            `weights` [point, pole].
+        """
         shape = Broadening.checked(broadening, resolution, lineshape, omega, usual="lorentzian")
         curves, shape = self._curves(), shape.at(temperature, self._geometry.unit)
         return curves.intensity(self._probing(op, {}), curves.route(path, points, rlu), qz, shape)
@@ -104,6 +153,33 @@ class Zone:
         rlu: bool = False,
         **sample: Any,
     ) -> StructureFactor:
+        """The neutron cross section along a path, as for `Excitation.neutron_intensity`.
+
+        Args:
+            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
+                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
+            points: how many momenta in all, corners included. By default 40 for a text, and for a
+                list only its own momenta.
+            broadening: each line's half width at half maximum, in the model's unit; by default 1%
+                of the range of `omega`.
+            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
+                may be a function of the energy.
+            lineshape: "gaussian", which is the default, or "lorentzian".
+            omega: the energies at which to evaluate the intensity, or their number, or a tuple of
+                the first and the last. By default 400, from zero to just above the bright bands.
+            qz: a Cartesian momentum across the layers that is added to each momentum, in the
+                inverse of the lattice's unit of length.
+            temperature: in kelvin, for energies in meV. It multiplies each weight by the Bose
+                factor n(ω) + 1, and changes nothing else.
+            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
+                Labels, tables and CSV files then use them too.
+            sample: for neutrons: `ion`, `orbital`, `g` and `domains`, as for
+                `Excitation.neutron_intensity`.
+
+        Returns:
+            A `StructureFactor`, with `intensity` [point, energy] and the poles' `energies` and
+            `weights` [point, pole].
+        """
         shape = Broadening.checked(broadening, resolution, lineshape, omega)
         curves, shape = self._curves(), shape.at(temperature, self._geometry.unit)
         probing = self._probing("neutrons", sample)
@@ -112,7 +188,22 @@ class Zone:
     def continuum(
         self, path: PathLike = None, points: int | None = None, *, rlu: bool = False
     ) -> Continuum:
-        """The edges of the two-particle continuum along a path, in the laboratory's momenta."""
+        """The edges of the two-particle continuum along a path in the laboratory's momenta.
+
+        The lower edge is the least sum of two lowest levels whose momenta add up to q. The upper
+        edge is the largest such sum of two bright bands. Both are taken on a grid of 96×96 momenta.
+
+        Args:
+            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
+                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
+            points: how many momenta in all, corners included. By default 40 for a text, and for a
+                list only its own momenta.
+            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
+                Labels, tables and CSV files then use them too.
+
+        Returns:
+            A `Continuum`, with `lower` and `upper` [point]. `plot(ax)` draws it on another plot.
+        """
         route, maps = self._curves().route(path, points, rlu), self._maps(None)
         vectors = self._geometry.zone.wave_vectors(route.momenta)
         *edges, converged = maps.continuum(self._probing(None, {}), vectors)
@@ -142,11 +233,29 @@ class Zone:
         progress: bool | None = None,
         **sample: Any,
     ) -> ConstantEnergy:
-        """S(q, ω) at one energy, on `points` × `points` Cartesian momenta of the laboratory.
+        """S(q, ω) at one energy, on a square of Cartesian momenta.
 
         Args:
-            extent: the largest |qx| and |qy|, or (left, right, bottom, top); by default one zone.
-            broadening: the half width at half maximum; by default 5% of `model.scale`.
+            op: a matrix, "Sx", "Sy" or "Sz"; None for the sum over these three; or "neutrons" for
+                the cross section.
+            omega: the energy, in the model's unit.
+            points: how many momenta along each axis.
+            extent: the largest |qx| and |qy|, or (left, right, bottom, top), in the inverse of the
+                lattice's unit of length; by default one zone.
+            broadening: each line's half width at half maximum; by default 5% of `model.scale`.
+            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
+                may be a function of the energy.
+            lineshape: "gaussian", which is the default, or "lorentzian".
+            qz: a Cartesian momentum across the layers that is added to each momentum, in the
+                inverse of the lattice's unit of length.
+            temperature: in kelvin, for energies in meV. It multiplies each weight by the Bose
+                factor n(ω) + 1, and changes nothing else.
+            progress: True draws a bar, False is silent, and None suits the output.
+            sample: for neutrons: `ion`, `orbital`, `g` and `domains`, as for
+                `Excitation.neutron_intensity`.
+
+        Returns:
+            A `ConstantEnergy`, whose `intensity` is [qx, qy].
         """
         if (energy := real_array(omega, "omega")).size != 1:
             raise ValueError(f"omega must be one energy; got {omega!r}")
@@ -169,7 +278,36 @@ class Zone:
         progress: bool | None = None,
         **sample: Any,
     ) -> Powder:
-        """The mean of S(Q, ω) over all directions in space, at each length |Q| of `radii`."""
+        """The powder average of S(Q, ω): its mean over all directions of Q, at each length |Q|.
+
+        Args:
+            op: a matrix, "Sx", "Sy" or "Sz"; None for the sum over these three; or "neutrons" for
+                the cross section.
+            radii: the lengths |Q|, in Å⁻¹ if the lattice is given in Å.
+            omega: the energies at which to evaluate the intensity, or their number, or a tuple of
+                the first and the last. By default 400, from zero to just above the bright bands.
+            broadening: each line's half width at half maximum, in the model's unit; by default 1%
+                of the range of `omega`.
+            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
+                may be a function of the energy.
+            lineshape: "gaussian", which is the default, or "lorentzian".
+            directions: how many directions make each mean.
+            temperature: in kelvin, for energies in meV. It multiplies each weight by the Bose
+                factor n(ω) + 1, and changes nothing else.
+            progress: True draws a bar, False is silent, and None suits the output.
+            sample: for neutrons: `ion`, `orbital`, `g` and `domains`, as for
+                `Excitation.neutron_intensity`.
+
+        Returns:
+            A `Powder`, whose `intensity` is [radius, energy].
+
+        Example:
+            >>> model = Model.on(lattices.square(a=3.8), [terms.exchange(1.0)])
+            >>> zone = Excitation.of(model, D=1).zone()
+            >>> powder = zone.powder("neutrons", [0.5, 1.0], ion="Cu2+", directions=50)
+            >>> tuple(powder.intensity.shape)
+            (2, 400)
+        """
         shape = Broadening.checked(broadening, resolution, lineshape, omega)
         shape = shape.at(temperature, self._geometry.unit)
         return self._maps(progress).powder(self._probing(op, sample), shape, radii, directions)
@@ -184,21 +322,56 @@ class Zone:
         lineshape: str | None = None,
         progress: bool | None = None,
     ) -> DensityOfStates:
-        """The levels per spin and unit of energy, dark ones too, on `points` × `points` momenta."""
+        """The number of levels per spin and unit of energy, dark ones included.
+
+        Args:
+            points: how many momenta along each axis of the zone.
+            omega: the energies at which to evaluate the intensity, or their number, or a tuple of
+                the first and the last. By default 400, from zero to just above the bright bands.
+            broadening: each line's half width at half maximum, in the model's unit; by default 1%
+                of the range of `omega`.
+            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
+                may be a function of the energy.
+            lineshape: "gaussian", which is the default, or "lorentzian".
+            progress: True draws a bar, False is silent, and None suits the output.
+
+        Returns:
+            A `DensityOfStates`, whose `intensity` is [energy].
+        """
         shape = Broadening.checked(broadening, resolution, lineshape, omega)
         self._warn_of_dark_levels("density of states")
         return self._maps(progress).density_of_states(self._probing(None, {}), shape, points)
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw S(q, ω) along the lattice's usual path."""
+        """Draw S(q, ω) along the lattice's usual path, and return the axes.
+
+        Args:
+            ax: the matplotlib axes to draw in; by default new ones.
+            style: passed on to matplotlib's `pcolormesh`.
+        """
         return self.structure_factor(points=_DRAWN_POINTS).plot(ax, **style)
 
     def save(self, file: File, overwrite: bool = False) -> None:
+        """Write an npz file, which opens without the state or the model.
+
+        Args:
+            file: the path of the file.
+            overwrite: whether to replace a file that exists.
+        """
         files.write(file, self._fit, overwrite)
 
     @staticmethod
     @torch.inference_mode(False)
     def load(file: File, device: Device = "cpu") -> "Zone":
+        """Read a file that `save` or the command `torchpeps zone` wrote.
+
+        Args:
+            file: the path of the file.
+            device: where the tensors go, such as "cpu" or "cuda".
+
+        Returns:
+            The `Zone`.
+        """
         return Zone(files.read(file, available(device)))
 
     def __repr__(self) -> str:
