@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from magnet_checks import KNOWN, MORE, Known
+from magnet_checks import KNOWN, MORE, REFERENCE, Known
 from measure import SHARED, header, row, stored, timed
 from spin_waves import spin_waves
 
@@ -44,7 +44,9 @@ def run(build: Callable[[], tuple[Model, str]], known: Known, seed: int = 0) -> 
         record = {"order": str(found.order), "energy": found.energy, "seconds": [seconds]}
         misses = _order_misses(found, known)
         if seed == 0:
-            excitation = Excitation(found, chi=4, second_chi=6, pairing=True)
+            # The other implementation keeps every pairing term.
+            pairing = "full" if known.levels and known.source == REFERENCE else True
+            excitation = Excitation(found, chi=4, second_chi=6, pairing=pairing)
             seconds, poles = timed(lambda: excitation.structure_factor(None, momenta.split()))
             record["levels"] = [_bright(poles, n) for n in range(len(poles.momenta))]
             record["seconds"].append(seconds)

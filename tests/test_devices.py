@@ -97,12 +97,35 @@ def test_nothing_is_made_on_the_default_device(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::torchpeps.StateWarning")
+@pytest.mark.slow
 def test_no_tensor_of_the_host_meets_one_of_the_device(tmp_path):
     with second_device() as device:
         results = whole_job(device, tmp_path) + general_job(random_cell().to(device))
         results += zone_job(device, tmp_path) + stacked_job(device)
         assert [result.device for result in results] == [device] * len(results)
     close(results[0][0], 2.293, 1e-3)
+
+
+@pytest.mark.slow
+def test_a_small_basis_and_what_follows_from_it_stay_on_the_device(monkeypatch):
+    monkeypatch.setattr("torchpeps.excitations.automatic.small_basis.FEW_COLUMNS", 0)
+    monkeypatch.setattr("torchpeps.excitations.automatic.small_basis._WORTH_IT", 1)
+    with second_device() as device:
+        peps = PEPS.load("heisenberg-D2").to(device)
+        excitation = Excitation(peps, models.heisenberg(), accuracy=0.005, pairing="auto")
+        zone = excitation.zone()
+        found = zone.structure_factor(None, "G,X", 6, resolution=lambda w: 0.1 + w, temperature=1)
+        found.plot()
+        results = [
+            excitation.spectrum("X").energies,
+            found.bands().energies,
+            found.cut(omega=1.0).intensity,
+            zone.continuum(["X"]).energies,
+            excitation.structure_factor(Model(bond=(EXCHANGE, None)), ["G"]).weights,
+        ]
+        assert [result.device for result in results] == [device] * len(results)
+        assert found.parameters["small_basis"] < 32
+        close(results[0][0].cpu(), 2.293, 0.02)
 
 
 def test_the_second_device_is_strict():

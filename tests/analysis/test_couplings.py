@@ -45,6 +45,7 @@ def test_a_polarised_magnet_at_two_fields_gives_its_couplings_and_goes_on(tmp_pa
         analysis.fit_couplings(polarised, start, exact_peaks(0.6), 1, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_parameters_that_the_data_do_not_fix_are_named():
     def build(J, delta, shift, field):
         return polarised(J, delta, field + shift)

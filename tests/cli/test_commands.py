@@ -40,9 +40,10 @@ def test_dispersion_then_plot_and_info(run, tmp_path):
     assert "energy: -5" in run("info run/state.npz").replace("-4.99999", "-5")
 
 
-def test_quiet_is_silent_and_a_log_has_plain_lines(run):
+def test_quiet_is_silent_and_a_log_has_plain_lines(run, monkeypatch):
+    monkeypatch.setattr("torchpeps.runtime.progress.LOG_SECONDS", 0)
     log = run(f"dispersion {PARAMAGNET}")
-    assert "momenta 3/3" in log
+    assert "momenta: 3 of 3" in log
     assert "\r" not in log
     assert run(f"spectrum {PARAMAGNET} --op Sz --quiet") == ""
     close(StructureFactor.load("run/spectrum.npz").weights, 0.25, 1e-6)
@@ -137,10 +138,10 @@ def test_help_shows_examples(command, capsys):
     assert f"examples:\n  torchpeps {command} " in capsys.readouterr().out
 
 
-def test_pattern_auto_finds_the_cell_and_tells_the_ansatz(run):
+def test_pattern_auto_finds_the_cell_and_tells_it(run):
     np.savez("terms.npz", bond=EXCHANGE.numpy())
     output = run("ground-state --model terms.npz --D 1 --pattern auto --out run")
-    assert "ansatz: no mirror, on the pattern [[0, 1], [1, 0]]" in output
+    assert "pattern of tensors: [[0, 1], [1, 0]]" in output
     assert "-0.5000" in run("ground-state --model terms.npz --D 1 --pattern auto --out run")
     given = "--model terms.npz --state run/state.npz --pattern auto --out other"
     assert "--state has its own" in run(f"dispersion {given}", status=1)

@@ -115,8 +115,8 @@ def test_slurm_tasks_share_the_momenta_and_keep_other_jobs_out(tmp_path, undistu
     assert main(["dispersion", *JOB[2:], str(tmp_path)]) == 1
     assert "in use by another job" in capsys.readouterr().err
     outputs = [finish(task) for task in tasks]
-    assert ["D = 2" in output for output in outputs] == [True, False]
-    assert all("momenta" in output for output in outputs)
+    assert ["D=2" in output for output in outputs] == [True, False]
+    assert len(saved(tmp_path)) == 6
     close(energies(tmp_path), undisturbed, 1e-10)
 
 

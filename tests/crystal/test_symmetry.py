@@ -14,7 +14,7 @@ from torchpeps import Excitation, Lattice, Model, StructureFactor, ground_state,
 from torchpeps.models.files import load
 from torchpeps.terms import anisotropy, dm, exchange, field
 
-LAYER = ROOT / "scripts/examples/layer.cif"
+LAYER = ROOT / "tests/crystal/layer.cif"
 
 
 def shared(name):

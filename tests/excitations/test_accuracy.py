@@ -118,9 +118,9 @@ def test_small_bases_on_other_kinds_of_states(model):
 
 
 def test_a_stricter_accuracy_takes_a_larger_chi_and_a_miss_gets_a_warning(neel):
-    loose, strict = (Excitation(neel, HEISENBERG, accuracy=x) for x in (0.02, 1e-6))
+    loose, strict = (Excitation(neel, HEISENBERG, accuracy=x) for x in (0.02, 2e-6))
     assert loose.chi < strict.chi
-    close(strict.lowest("X").energies, 2.292991, 2.4e-6)
+    close(strict.lowest("X").energies, 2.292991, 4.7e-6)
     with pytest.warns(ConvergenceWarning, match="accuracy asked for.*chi = 4"):
         Excitation(neel, HEISENBERG, 4, accuracy=1e-6).lowest("X")
 

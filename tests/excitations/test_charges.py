@@ -44,7 +44,8 @@ def test_it_is_found_in_any_gauge_and_about_any_axis(symmetric, seed):
 
 def test_sectors_leave_the_levels_alone_and_tell_which_operator_makes_them(symmetric):
     excitation, plain = (Excitation(symmetric.peps, HEISENBERG, 8) for _ in range(2))
-    plain._context = replace(plain._context, base=plain._context.base._replace(charges=None))
+    context = plain._provider.context
+    plain._provider.context = replace(context, base=context.base._replace(charges=None))
     levels = excitation.spectrum(Q)
     close(levels.energies[:12], plain.spectrum(Q).energies[:12], 1e-6)
     close(levels.weights("Sy")[levels.charges != 1], 0, 1e-12)

@@ -14,7 +14,7 @@ from torchpeps import (
     ground_state,
     models,
 )
-from torchpeps.excitations.interpolation.nodes import Nodes
+from torchpeps.excitations.interpolation.nodes import NodeBuilder
 from torchpeps.excitations.solvers.lowest import lowest
 from torchpeps.groundstate import search
 from torchpeps.groundstate.descent import Descent
@@ -57,13 +57,13 @@ def test_a_search_whose_gradient_is_not_solved_says_so(neel, monkeypatch):
 
 
 def test_a_zone_whose_test_node_failed_says_so(monkeypatch):
-    computed = Nodes._computed
+    computed = NodeBuilder.node
 
-    def failing_off_the_grid(nodes, k, confirming):
+    def failing_off_the_grid(nodes, k, *rest):
         on_grid = all(abs(torch.tensor(3 * x).sin()) < 1e-5 for x in k)
-        return computed(nodes, k, confirming)._replace(converged=on_grid)
+        return computed(nodes, k, *rest)._replace(converged=on_grid)
 
-    monkeypatch.setattr(Nodes, "_computed", failing_off_the_grid)
+    monkeypatch.setattr(NodeBuilder, "node", failing_off_the_grid)
     with pytest.warns(ConvergenceWarning, match="does not converge"):
         assert not Excitation(product(1.0, 0.0), Model(-SZ, -EXCHANGE)).zone().converged
 

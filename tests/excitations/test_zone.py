@@ -24,7 +24,7 @@ from torchpeps import (
     models,
     terms,
 )
-from torchpeps.excitations.interpolation.nodes import Nodes
+from torchpeps.excitations.interpolation.nodes import NodeBuilder
 from torchpeps.excitations.interpolation.operations import Operation
 from torchpeps.excitations.interpolation.rational import Rational
 from torchpeps.excitations.interpolation.schemes import Grid, Leg
@@ -215,7 +215,7 @@ def test_a_grid_that_is_too_coarse_says_so(neel, monkeypatch):
 
 def test_a_zone_goes_on_from_its_checkpoint(ferromagnet, tmp_path, monkeypatch):
     first = ferromagnet.zone(checkpoint=tmp_path)
-    monkeypatch.setattr(Nodes, "_computed", lambda *_: pytest.fail("a node is computed again"))
+    monkeypatch.setattr(NodeBuilder, "node", lambda *_: pytest.fail("a node is computed again"))
     again = ferromagnet.zone(checkpoint=tmp_path)
     assert torch.equal(again.spectrum((1, 2)).energies, first.spectrum((1, 2)).energies)
     with pytest.raises(ValueError, match="holds another run"):

@@ -75,7 +75,7 @@ def test_wrong_signs_cost_the_mirror(model, kind):
 
 def test_the_result_says_which_class_it_is():
     result = ground_state(XY, 2, 8)
-    assert "ansatz='C4v'" in repr(result)
+    assert result.ansatz == "C4v"
     assert result.peps.metadata["ansatz"] == "C4v"
     assert result.energy < -0.547658
 

@@ -57,6 +57,11 @@ class Context:
         return bool(self.parameters.get("restricted_pairing"))
 
     @property
+    def joins_layers(self) -> bool:
+        """Whether levels depend on the momentum across the layers."""
+        return self.decoupling is not None and bool(self.decoupling.couplings.shifts[:, 2].any())
+
+    @property
     def two_sided(self) -> bool:
         """Whether levels need the tangent space at -q too. For real tensors it is the conjugate."""
         return self.pairing and self.base.point.ket.is_complex()

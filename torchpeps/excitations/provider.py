@@ -203,9 +203,9 @@ class LevelProvider:
         if (reached := (from_chi + error) / height) > self.accuracy:
             cause = "the interpolation" if error > from_chi else f"chi = {self.chis.point.chi}"
             message = (
-                f"the bright levels err by {reached:.2%} of the bands' height, and the accuracy "
-                f"asked for is {self.accuracy:.2%}. Most of that comes from {cause}, and the "
-                "levels' errors include it. Try another chi=, or compare with another D"
+                f"the bright levels err by {100 * reached:.2g}% of the bands' height, and the "
+                f"accuracy asked for is {100 * self.accuracy:.2g}%. Most of that comes from "
+                f"{cause}, and the levels' errors include it. Try another chi=, or another D"
             )
             self.warn("accuracy", message, ConvergenceWarning)
         return {"accuracy_reached": reached}

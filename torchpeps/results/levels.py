@@ -188,8 +188,8 @@ def caveats(parameters: dict[str, Any], shares: ErrorShares | None = None) -> st
     """Lines for a result's printout, on what its levels and errors leave out."""
     from_D = None if shares is None else shares.errors_from_D
     lines = []
-    if (reached := parameters.get("accuracy_reached")) is not None:
-        lines.append(f"The bright levels are accurate to {reached:.2%} of the bands' height.")
+    if reached := parameters.get("accuracy_reached"):
+        lines.append(f"The bright levels err by about {100 * reached:.2g}% of the bands' height.")
     if from_D is None or not from_D.any():
         lines.append(f"The errors leave out that of the finite D = {parameters['D']}.")
     if size := parameters.get("small_basis"):

@@ -65,7 +65,7 @@ def plot_intensity(
             label="not converged",
             clip_on=False,
         )
-        ax.legend()
+        ax.legend(loc="upper right")
     return ax
 
 

@@ -17,7 +17,9 @@ from torchpeps.runtime.workers import Workers
 
 CHI_SHARE = 0.6  # of the error wanted; the rest is for the interpolation and the basis
 _MOMENTA = 4  # at which each χ is tried
-_PATIENCE = 2  # larger χ that bring no gain, after which the best one stays
+# If two χ in a row err this much more than the best, they cut through a dense cluster of corner
+# values, whose response is noise. The best one then stays.
+_WORSE = 10
 _LARGEST = 2  # times the χ that is the default without `accuracy`
 
 
@@ -54,7 +56,7 @@ def calibrated(
             return found
         tried.append(found)
         best = min(tried, key=lambda x: x.error)
-        if last or len(tried) - [x is best for x in tried].index(True) > _PATIENCE:
+        if last or all(_WORSE * best.error < x.error < math.inf for x in tried[-2:]):
             bases = SmallBases(best.chis, solver_of(best.chis), accuracy, height)
             complete = len(best.samples) == len(momenta)
             return best if complete else _measured(bases, momenta, math.inf, workers)

@@ -97,12 +97,8 @@ class Maps(NamedTuple):
 
     def continuum(self, probing: Probing, vectors: np.ndarray) -> tuple[Tensor, Tensor, bool]:
         """Its lower and upper edge at each wave vector, and whether the levels converged."""
-        geometry, stacked = self.context.geometry, len(self.context.geometry.zone.vectors) == 3
-        shape = (
-            _STACKED_GRID
-            if stacked and self.context.decoupling
-            else (*[defaults.DENSITY_GRID] * 2, 1)
-        )
+        geometry, side = self.context.geometry, defaults.DENSITY_GRID
+        shape = _STACKED_GRID if self.context.joins_layers else (side, side, 1)
         steps, spacing = np.indices(shape).reshape(3, -1).T, math.tau / np.array(shape)
         branches = probing.at(vectors)
         basis = np.concatenate([branch.basis for branch in branches])

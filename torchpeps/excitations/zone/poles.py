@@ -53,7 +53,7 @@ class Probed:
     def of_branch(self, branch: Branch, side: int | None = None) -> MapPoles:
         momenta = branch.momenta @ self._context.geometry.to_grid
         chosen, classes, images = reduced(momenta[:, :2], self._operations)
-        momenta = np.column_stack([chosen[classes], momenta[:, 2]])
+        momenta = np.column_stack([chosen[classes], momenta[:, 2] * self._context.joins_layers])
         levels = self._on_grid(momenta, side) if side else self._distinct(momenta)
         rows = torch.from_numpy(branch.coefficients).to(self._device)
         conjugated = np.array([x.conjugated for x in self._operations])[images]
@@ -70,7 +70,6 @@ class Probed:
 
     def _on_grid(self, momenta: np.ndarray, side: int) -> Solved:
         """Each takes the levels at the centre of its square."""
-        stacked = len(self._context.geometry.zone.vectors) == 3
         steps = math.tau / side * np.array([1, 1, _ACROSS])
         momenta[:, 2] = np.remainder(momenta[:, 2] + math.pi, math.tau) - math.pi
         points = np.floor(momenta / steps).astype(int)
@@ -81,7 +80,7 @@ class Probed:
             tile = _TILE, _TILE, 1
             corners = np.unique(missing // tile * tile, axis=0)
             new = (corners[:, None] + np.indices(tile).reshape(3, -1).T).reshape(-1, 3)
-            centres = (new + 0.5) * steps * (1, 1, stacked)
+            centres = (new + 0.5) * steps * (1, 1, self._context.joins_layers)
             self._known = [Solved.joined([*self._known, self._survey.solved(centres, self._span)])]
             self._points = np.concatenate([self._points, new])
         return self._known[0].chosen(self._rows_of(points))

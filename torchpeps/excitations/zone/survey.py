@@ -66,6 +66,8 @@ class Survey:
     def solved(self, momenta: np.ndarray, operators: Tensor) -> Solved:
         """At rows (kx, ky, kz), with the amplitudes of the rows of operators [(site, S, s)]."""
         squares = np.floor(momenta[:, :2] * _ANCHOR_GRID / math.tau).astype(int)
+        if self._fit.context.base.point.ket.shape[-1] == 1:  # its null modes are the same at all k
+            squares[:] = 0
         squares, anchor_of = np.unique(squares, axis=0, return_inverse=True)
         size = 8 * cache_block(self._fit.stored[0][0].numel() * 8, self._probes)
         members, parts = anchor_of.ravel().argsort(kind="stable"), []
