@@ -22,6 +22,7 @@ from measure import SHARED, header, row, stored, timed
 from spin_waves import spin_waves
 
 from torchpeps import Excitation, GroundState, Model, StructureFactor, ground_state
+from torchpeps.crystal.symmetry import cell_operations
 from torchpeps.geometry.momenta import momentum
 from torchpeps.models.classical.frames import Frame, given_frame
 
@@ -91,7 +92,7 @@ def _level_misses(
 ) -> list[str]:
     misses = []
     if known.waves:
-        bands = [spin_waves(model, *known.waves[:2], q) for q in poles.momenta.tolist()]
+        bands = [_of_all_domains(model, known, q) for q in poles.momenta.tolist()]
         limit = known.waves.share * max(map(max, bands))
         for n, own in enumerate(bands):
             off = [x for x in _bright(poles, n)[:2] if abs(own - x).min() > limit]
@@ -101,6 +102,15 @@ def _level_misses(
         if not abs(energy - value) <= error + 0.02 * value:
             misses.append(f"the lowest level at {label} is {energy:.4g} ± {error:.1g}, not {value}")
     return misses
+
+
+def _of_all_domains(model: Model, known: Known, q: list[float]) -> np.ndarray:
+    """The search may have found any domain of a cell that is longer along one vector."""
+    turns, cell = [np.eye(2)], known.waves[1]
+    if cell[0] != cell[1]:
+        turns = [matrix for matrix, _ in cell_operations(model.crystal.lattice.vectors)]
+    each = [spin_waves(model, *known.waves[:2], (*x @ q[:2], *q[2:])) for x in turns]
+    return np.unique(np.concatenate(each).round(6))
 
 
 def _lower_by_hand(model: Model, found: GroundState, known: Known) -> list[str]:

@@ -269,3 +269,11 @@ def test_stored_maps_open(result):
     found = result.load(ROOT / f"tests/data/{result.kind.replace(' ', '-')}-v2.npz")
     assert found.converged
     assert found.intensity.max() > 0.1
+
+
+def test_a_symmetry_of_h_alone_does_not_relate_the_nodes():
+    """The bonds between the two sublattices of a Néel state enter only K_q."""
+    model = Model.on(lattices.honeycomb(), [terms.exchange((1, 1, 1.2))], grouping=[[0], [1]])
+    zone = Excitation.of(model, D=1).zone()
+    gamma = abs(1 + np.exp(0.4j) + np.exp(1.3j)) / 3
+    close(zone.spectrum((0.4, 1.3)).energies, 1.5 * (1.2**2 - gamma**2) ** 0.5, 1e-6)

@@ -172,7 +172,8 @@ class Lattice:
         """
         shells = self._shells(positive_integer(shell, "shell", defaults.MOST_SHELLS))
         length = shells[shell - 1][0]
-        for other in (x for x, _ in shells if 0 < abs(x - length) < _AMBIGUOUS * length):
+        close = [x for x, _ in shells if 0 < abs(x - length) < _AMBIGUOUS * length]
+        for other in () if self._group else close:  # a crystal file's lengths are not rough
             warn(
                 f"shell {shell} has the length {length:.5g}, and another has {other:.5g}. If they "
                 "are meant to be one, give the lattice more digits; if not, name the bonds with "
@@ -241,6 +242,9 @@ class Lattice:
         for atom, label in zip_longest(range(len(self)), self._labels):
             place = tuple((self.cartesian((atom, (0, 0))).round(4) + 0.0).tolist())
             lines.append(f"atom {atom}{f' ({label})' * bool(label)} at {place}")
+        for name, axis in zip("abc", self.zone.axes or (), strict=False):
+            lines.append(f"the file's axis {name} is {tuple((np.round(axis, 4) + 0.0).tolist())}")
+        shells = np.array([length for length, _ in self._shells(_LISTED)])
         for sites, count in symmetry.classes(self, atoms):
             lines.append(
                 f"atoms={sites[0][0]}, {count} in a cell: {symmetry.allowed(self, alike, sites)}"
@@ -248,14 +252,24 @@ class Lattice:
         for sites, count in symmetry.classes(self, self._listed_bonds()):
             (i, _), (j, cell) = sites
             length = math.dist(self.cartesian((i, (0, 0))), self.cartesian((j, cell)))
-            bond = f"bond={(i, j, cell if cell[2] else cell[:2])}, length {length:.4g}"
+            shell = "" if cell[2] else f"shell {int(abs(shells - length).argmin()) + 1}, "
+            bond = f"bond={(i, j, cell if cell[2] else cell[:2])}, {shell}length {length:.4g}"
             lines.append(f"{bond}, {count} in a cell{', between layers' * bool(cell[2])}")
             lines.append(f"    allows {symmetry.allowed(self, alike, sites)}")
-        return "\n".join(lines)
+        return "\n".join(
+            [*lines, "Longer bonds are not listed. Matrices are in the spins' x, y and z."]
+        )
 
     def _listed_bonds(self) -> list[symmetry.Sites]:
         """Those of the first shells within a layer and between layers. Bonds along x come first."""
-        within = [(i, j, (*x, 0)) for _, own in self._shells(_LISTED)[:_LISTED] for i, j, x in own]
+        shells = self._shells(_LISTED)
+        # A slight distortion splits shells, and those that it has split count as one.
+        steps = np.diff(np.log([length for length, _ in shells]), prepend=-np.inf) > 2 * _AMBIGUOUS
+        within = [
+            (i, j, (*x, 0))
+            for _, own in shells[: (steps.cumsum() <= _LISTED).sum()]
+            for i, j, x in own
+        ]
         cells = product(range(-2, 3), range(-2, 3), [1] * (self.stacking is not None))
         across = list(product(range(len(self)), range(len(self)), cells))
 

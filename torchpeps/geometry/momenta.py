@@ -138,6 +138,27 @@ def path(
         points = default_points if points is None else points
     else:
         stops = [momentum(corner, zone, rlu) for corner in corners]
+        numbers = np.array(
+            [
+                x
+                for corner in corners
+                if not isinstance(corner, str)
+                for x in corner
+                if not isinstance(x, str)
+            ],
+            float,
+        )
+        if (
+            zone.axes
+            and not rlu
+            and numbers.any()
+            and np.allclose(12 * numbers, np.rint(12 * numbers))
+        ):
+            warn(
+                "this path's numbers are taken as phases in radians. If they are reciprocal "
+                "lattice units, pass rlu=True",
+                UserWarning,
+            )
     if not stops:
         raise ValueError("the path has no momentum")
     if points is None or len(stops) == 1:

@@ -16,7 +16,7 @@ from torchpeps.results.curves import StructureFactor, line
 from torchpeps.runtime.checks import Array, as_tensor, one_of, positive_integer, real_array
 
 _BINS_IN_A_LINE = 16  # in its half width; the intensity then errs by under 1e-3
-_VISIBLE_WEIGHT = 0.1  # of a typical momentum's brightest pole
+_VISIBLE_WEIGHT = 0.2  # of a typical momentum's brightest pole
 _HEADROOM = 1.15  # from the highest visible pole to the top of a picture
 _BOLTZMANN = 1000 * physical_constants["Boltzmann constant in eV/K"][0]  # meV per kelvin
 

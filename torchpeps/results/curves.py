@@ -381,7 +381,7 @@ class StructureFactor(_Curve):
         self._write(file, ["omega", "error", "weight", "converged"], rows, overwrite)
 
     def __repr__(self) -> str:
-        summary = f"StructureFactor({self._summary()}, broadening={self.broadening:.3g})"
+        summary = f"StructureFactor({self._summary()}, half width {self.broadening:.3g})"
         return summary + caveats(self.parameters)
 
     @property

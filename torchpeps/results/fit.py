@@ -79,4 +79,9 @@ class Fit:
                 else f"± {self.errors[name]:.2g}"
             )
             lines.append(f"  {name} = {value:.6g} {note}")
-        return "\n".join([*lines, f"The errors leave out that of the finite D = {self.D}."])
+        return "\n".join(
+            [
+                *lines,
+                f"The errors leave out that of the finite D = {self.D}; try another D too.",
+            ]
+        )

@@ -191,7 +191,9 @@ def caveats(parameters: dict[str, Any], shares: ErrorShares | None = None) -> st
     if reached := parameters.get("accuracy_reached"):
         lines.append(f"The bright levels err by about {100 * reached:.2g}% of the bands' height.")
     if from_D is None or not from_D.any():
-        lines.append(f"The errors leave out that of the finite D = {parameters['D']}.")
+        lines.append(
+            f"The errors leave out that of the finite D = {parameters['D']}; try another D too."
+        )
     if size := parameters.get("small_basis"):
         lines.append(f"The basis has only {size} tensors, and lacks the dark levels.")
     return "".join(f"\n{line}" for line in lines)

@@ -81,14 +81,18 @@ class Operation(NamedTuple):
 
 
 def find_operations(operators: EffectiveOperators) -> list[Operation]:
-    """Those that the tensors have as they stand and that H_q has too, the identity first."""
+    """Those that both the tensors, as they stand, and the matrices have. The identity is first."""
     point, found = operators.point, dict[tuple[int, bool, bool], Operation]()
     tensors = point.ket[: len(point.cell)]
     for operation in _candidates(point.cell, point.symmetric):
         plain = operation[:2] == (0, False) and not tensors.is_complex()  # the model is real too
         same = (operation.on_tensors(tensors) - tensors).norm() < defaults.EXACT_SYMMETRY
         sure = not found or plain or point.symmetric
-        if operation[:3] not in found and same and (sure or _holds_for_h(operation, operators)):
+        if (
+            operation[:3] not in found
+            and same
+            and (sure or _holds_for_products(operation, operators))
+        ):
             found[operation[:3]] = operation
     return [x._replace(fold=fold) for fold in point.cell.folds() for x in found.values()]
 
@@ -129,15 +133,16 @@ def _candidates(cell: Cell, symmetric: bool) -> Iterator[Operation]:
                 yield operation._replace(sites=[site for _, site in pairs])
 
 
-def _holds_for_h(operation: Operation, operators: EffectiveOperators) -> bool:
-    """The model and the environment must have it too."""
+def _holds_for_products(operation: Operation, operators: EffectiveOperators) -> bool:
+    """The model and the environment must have it too. On a Néel state, only K_q may show that."""
     like = operators.point.ket[: len(operators.point.cell)].to(torch.complex128)
     k, tensors = np.array(defaults.GENERIC_MOMENTUM), seeded_normal(like.shape, like, seed=0)
 
-    def image(k: np.ndarray, tensors: Tensor) -> Tensor:
+    def images(k: np.ndarray, tensors: Tensor) -> Tensor:
         accuracy, rows = defaults.RESPONSE_TOLERANCE, tensors.resolve_conj().reshape(1, -1)
-        return operators.apply((k[0], k[1]), rows, accuracy, Tally())[0].view(like.shape)
+        products = operators.apply((k[0], k[1]), rows, accuracy, Tally())
+        return torch.stack(products).view(-1, *like.shape)
 
-    expected = operation.on_tensors(image(k, tensors))
-    miss = image(operation.on_momenta(k), operation.on_tensors(tensors)) - expected
+    expected = torch.stack(list(map(operation.on_tensors, images(k, tensors))))
+    miss = images(operation.on_momenta(k), operation.on_tensors(tensors)) - expected
     return bool(miss.norm() < _POINT_SYMMETRY * expected.norm())
