@@ -261,7 +261,10 @@ def test_entangled_states_against_direct_levels(state, model, pairing, tolerance
     cut = zone.constant_energy("Sy", 1.2, 2, extent=(-1, 2, 0, 3), broadening=0.5)
     points, shape = torch.cartesian_prod(cut.qx, cut.qy).tolist(), {"lineshape": "gaussian"}
     direct = zone.structure_factor("Sy", points, omega=[1.2], broadening=0.5, **shape)
-    close(cut.intensity.flatten(), direct.intensity[:, 0], 2e-3 * float(cut.intensity.max()))
+    # A map takes its null modes from a nearby momentum, and interpolated matrices feel that. So its
+    # levels may differ by the zone's error, which moves a line by that share of its width.
+    share = max(2e-3, zone.error / 0.5)
+    close(cut.intensity.flatten(), direct.intensity[:, 0], share * float(cut.intensity.max()))
 
 
 @pytest.mark.parametrize("result", [ConstantEnergy, Powder, DensityOfStates])

@@ -115,3 +115,10 @@ def test_the_edges_of_the_two_magnon_continuum(zone):
     ax = zone.structure_factor(None, "G,X,M", 9).plot()
     limits = ax.get_ylim()
     assert (edges.plot(ax).get_ylim(), len(ax.lines)) == (limits, 2)
+
+
+def test_rounding_noise_makes_no_band_where_the_zero_mode_has_no_weight():
+    excitation = Excitation.of(Model.on(lattices.square(), [exchange(1)], spin=1), D=1)
+    energies = excitation.structure_factor(None, ["G", "X"]).bands().energies
+    assert energies[0].isnan().all()
+    close(energies[1], 4, 1e-6)

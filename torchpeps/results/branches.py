@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from torchpeps import defaults
+
 _FAINT = 1e-3  # of a momentum's brightest pole: a fainter one is not followed
 _LONGEST_STEP = 0.25  # of the range of energies, from one momentum to the next
 _UNLIKE = 0.03  # of that range: the distance that a factor e between two weights counts for
@@ -21,7 +23,9 @@ def merged(
     rows = []
     for own, error, weight in zip(energies, errors, weights, strict=True):
         # Dark poles would chain bright ones together.
-        seen = ~own.isnan() & (weight > _FAINT * least * weight.sum())
+        seen = (
+            ~own.isnan() & (weight > _FAINT * least * weight.sum()) & (weight > defaults.NO_WEIGHT)
+        )
         own, error, weight = own[seen], error[seen], weight[seen]
         band = (own.diff(prepend=own[:1]) > within).cumsum(0)
         parts = torch.stack([own * weight, error * weight, weight], dim=1)

@@ -77,7 +77,7 @@ class _Curve:
     @property
     def rlu(self) -> Tensor:
         """The momenta in reciprocal lattice units: those of the crystal file, if there is one."""
-        return self.momenta.new_tensor(self._zone.to_rlu(self.momenta.numpy(force=True)))
+        return self.momenta.new_tensor(self._zone.to_rlu(self.momenta.numpy(force=True)).round(12))
 
     def save(self, file: archive.File, overwrite: bool = False) -> None:
         """Write an npz file, which `load` and `torchpeps plot` read.

@@ -194,6 +194,11 @@ def caveats(parameters: dict[str, Any], shares: ErrorShares | None = None) -> st
         lines.append(
             f"The errors leave out that of the finite D = {parameters['D']}; try another D too."
         )
+    if parameters["D"] == 1 and len(parameters.get("spins") or ()) > 1:
+        lines.append(
+            "Several atoms share a tensor, which singles out their bond. For plain spin waves, "
+            "give each its own, as with grouping=[[0], [1]]."
+        )
     if size := parameters.get("small_basis"):
         lines.append(f"The basis has only {size} tensors, and lacks the dark levels.")
     return "".join(f"\n{line}" for line in lines)
