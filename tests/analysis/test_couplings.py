@@ -92,6 +92,7 @@ def test_a_csv_file_as_spreadsheets_save_it(tmp_path, content):
     ("text", "cause"),
     [
         (CLEAN.replace("1.5", "n/a"), "line 3: energy must be a number; got 'n/a'"),
+        (CLEAN.replace("-0.25", "#DIV/0!"), "line 3: h must be a number; got '#DIV/0!'"),
         (CLEAN.replace("1.5", "1,5"), "line 3 has more cells"),
         (CLEAN.replace("0.02", "0"), "line 3: error must be positive"),
         (CLEAN.replace("k,", "y,"), "needs the columns"),

@@ -18,6 +18,7 @@ _NAMES = {
     "q": ("q", "momentum", "label"),
 }
 _RLU, _PHASES = ("h", "k", "l"), ("qx", "qy", "qz")
+_COMMENT = re.compile(r"\s*#(?![A-Z][A-Z/0]+[!?]|N/A|NV\b)")  # but not a spreadsheet's #DIV/0!
 
 
 class Peak(NamedTuple):
@@ -125,7 +126,7 @@ def _csv_rows(file: Path) -> dict[str, Mapping[str, Any]]:
     rows: dict[str, Mapping[str, Any]] = {}
     for number, line in enumerate(lines[start + 1 :], start + 2):
         cells, place = _cells(line, separator), f"{file}, line {number}"
-        if not "".join(cells).strip() or line.lstrip().startswith("#"):
+        if not "".join(cells).strip() or _COMMENT.match(line):
             continue
         if "".join(cells[len(header) :]).strip():
             raise ValueError(f"{place} has more cells than the header has names")
