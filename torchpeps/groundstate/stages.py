@@ -150,11 +150,9 @@ class Stages:
         return fresh_starts(self.plan.landscape, self.plan.bases, self._evolved, smaller, seed)
 
     def _trials(self, name: str, starts: list[Start], chi: int, rival: float) -> list[Descent]:
-        runs: list[Descent] = []
-        for n, start in enumerate(starts):
-            rival = min([rival, *(run.energy for run in runs if run.point.converged)])
-            runs.append(self._trial(f"{name}{n}", f"trial {n + 1}", start, chi, rival))
-        return runs
+        """They do not rival each other, for the start that leads lowest may be the slowest."""
+        numbered = enumerate(starts)
+        return [self._trial(f"{name}{n}", f"trial {n + 1}", x, chi, rival) for n, x in numbered]
 
     def _trial(self, name: str, title: str, start: Start, chi: int, rival: float) -> Descent:
         landscape = self.plan.landscape._replace(free=start.free)
