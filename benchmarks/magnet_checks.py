@@ -19,6 +19,7 @@ class Waves(NamedTuple):
     directions: Directions
     periods: tuple[int, int, int]
     share: float
+    of: Callable[[], Model] | None = None  # the magnet with larger spins, to be held against them
 
 
 class Known(NamedTuple):
@@ -132,8 +133,13 @@ KNOWN = {
         "kagome J₁-J₂, S = 5/2",
         "120° order",
         0,
-        "spin waves",
-        waves=Waves(planar(atoms=2 / 3), ONE, 0.08),
+        "spin waves at S = 5",
+        waves=Waves(
+            planar(atoms=2 / 3),
+            ONE,
+            0.08,
+            lambda: Model.on(lattices.kagome(7.3), [J(3.18), J(0.11, 2)], spin=5),
+        ),
     ),
     "stack": Known(
         "stacked triangular ferromagnet with J₃, S = 1",

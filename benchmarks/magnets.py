@@ -91,6 +91,9 @@ def _level_misses(
     model: Model, poles: StructureFactor, labels: list[str], known: Known
 ) -> list[str]:
     misses = []
+    if known.waves and known.waves.of:
+        found = ground_state(model := known.waves.of(), D, 4, progress=False)
+        poles = Excitation(found, chi=4, second_chi=0, pairing=True).structure_factor(None, labels)
     if known.waves:
         bands = [_of_all_domains(model, known, q) for q in poles.momenta.tolist()]
         limit = known.waves.share * max(map(max, bands))

@@ -110,9 +110,12 @@ def test_the_kitaev_gamma_model_has_zigzag_order(seed):
 
 
 @pytest.mark.slow
-def test_a_rough_landscape_gives_every_seed_the_same_energy():
+def test_a_rough_landscape_gives_every_seed_the_same_energy_and_no_false_instability():
     lines = [exchange(-2.6), exchange(0.2, 2), exchange(13.5, 3), anisotropy(0.21)]
-    assert ground_state(Model.on(HONEYCOMB, lines, 1), 2, 8, seed=2).energy < -22.99
+    found = ground_state(Model.on(HONEYCOMB, lines, 1), 2, 8, seed=2)
+    assert found.energy < -22.99
+    levels = Excitation(found, chi=4, second_chi=6, pairing=True).spectrum((pi, pi))
+    assert levels.energies[0] > -levels.errors[0]
 
 
 def test_a_spirals_pitch_is_optimised_and_the_search_goes_on_bit_for_bit(tmp_path, monkeypatch):

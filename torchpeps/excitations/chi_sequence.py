@@ -183,6 +183,14 @@ class ChiSequence:
         return list(map(self._operators, points))
 
     @cached_property
+    @own_arithmetic()
+    def roughest(self) -> Operators | None:
+        """At χ = D + 1, for an N that only preconditions. Up to D = 2 the sites' metrics do."""
+        if (D := self.point.ket.shape[-1]) <= 2:
+            return None
+        return self._operators(reconverge(self.point, Truncation(D + 1), _SMALLER_TOLERANCE))
+
+    @cached_property
     def padded_product(self) -> PaddedProduct | None:
         """The first call warns about any state that does not use its D."""
         return check_use_of_bonds(self.balanced, self.cell, self._model)

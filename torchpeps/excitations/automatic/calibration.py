@@ -68,7 +68,7 @@ def _measured(
 ) -> Calibration:
     """It ends at the first momentum whose error is `hopeless`."""
     height, error, samples, chi = 0.0, 0.0, [], bases.solver.main.point.chi
-    bases.chis.smaller  # noqa: B018 (or each worker would set them up)
+    bases.chis.roughest  # noqa: B018 (or each worker would set it up)
     with Progress(f"trying chi = {chi}", len(momenta), None) as progress:
         for tensors, energies, errors, sound in workers.in_order(bases.sample, momenta):
             error = max([error, *errors.nan_to_num(math.inf).tolist()]) if sound else math.inf

@@ -65,14 +65,14 @@ class SmallBases(NamedTuple):
             own = (x[shares > BRIGHT_SHARE] for x in (levels.energies, levels.errors_from_chi))
             return Sample(generators[:0], next(own), next(own), sound)
         problem = self.solver.problem(q)
-        tensors, found = weighted_search(problem, self.chis.smaller, generators, self._residual)
+        tensors, found = weighted_search(problem, self.chis.roughest, generators, self._residual)
         sound = found.converged and failed_stage(problem) is None
         sound &= problem.second is None or problem.second.operators.point.converged
         errors = found.errors
         if problem.second and errors.max() * scale > self.accuracy * self.height / 2:
             # With pairing the second χ has a state of its own, to which the vectors must adapt.
             there = problem._replace(main=problem.second, second=None)
-            others = weighted_search(there, self.chis.smaller, generators, self._residual).bright
+            others = weighted_search(there, self.chis.roughest, generators, self._residual).bright
             changes = (found.energies[:, None] - others.energies).abs().amin(1)
             errors = errors.minimum(defaults.ERROR_MARGIN * changes)
         return Sample(tensors, found.energies * scale, errors * scale, sound)

@@ -19,7 +19,6 @@ from torchpeps.linalg.subspaces import Blocks, product, svd
 
 BRIGHT_SHARE = 0.25  # of the brightest level's weight: such a level is bright
 _LEAST_CUT = 1e-4  # weight lies where N is large, and spurious levels where it is not
-_ONE_SITE_METRIC_MAX_D = 2  # up to here it preconditions as well as N, and costs no product
 
 
 class Weighted(NamedTuple):
@@ -30,18 +29,18 @@ class Weighted(NamedTuple):
 
 
 def weighted_search(
-    problem: Eigenproblem, smaller: list[Operators], operators: Tensor, residual: float
+    problem: Eigenproblem, roughest: Operators | None, operators: Tensor, residual: float
 ) -> Weighted:
     """The brightest mode has the amplitude 1, and ends with this `residual`.
 
-    `operators` are rows [(site, S, s)].
+    `operators` are rows [(site, S, s)]. The N of `roughest` preconditions the search.
     """
     rough = problem.at(Precision.of(problem.main.space, defaults.ROUGH_TOLERANCE))
     pencil = rough.main
-    if pencil.space.tensors.shape[-1] <= _ONE_SITE_METRIC_MAX_D:
-        cuts = NormCuts(rough, [side.space.identity() for side in pencil.sides])
+    if roughest:
+        cuts = NormCuts.preconditioning(rough, [roughest])
     else:
-        cuts = NormCuts.preconditioning(rough, smaller or [pencil.operators])
+        cuts = NormCuts(rough, [side.space.identity() for side in pencil.sides])
     kept = cuts.kept(max(cuts.first, _LEAST_CUT))
     own = [[product(x, operators.mT) for x in y.space.one_site_operators()] for y in pencil.sides]
     probes = pencil.stacked(own)

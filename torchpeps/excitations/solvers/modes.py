@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpeps.excitations.solvers.pencil import Pencil
-from torchpeps.excitations.solvers.spans import Span, generator_products
+from torchpeps.excitations.solvers.spans import Span, generator_products, generator_vectors
 from torchpeps.linalg.subspaces import hermitian, overlaps, product, whitening
 
 MOSTLY_U = 0.7  # of u†·N·u - v†·N·v; dark modes of the Heisenberg model at D = 3 have 0 to 0.63
@@ -60,10 +60,23 @@ def levels_among(pencil: Pencil, every: list[Modes]) -> tuple[list[Modes], int]:
     """Each sector's modes in ascending order and without the dark ones, and how many those are."""
     kept = list(every)
     for sector, (_, ng, _) in enumerate(generator_products(pencil) if pencil.pairing else []):
-        shares = product(ng.mH, every[sector].span.x).abs().square().sum(0)
-        kept[sector] = every[sector].chosen((shares > BRIGHT) | (every[sector].norms > MOSTLY_U))
+        modes, generators = every[sector], generator_vectors(pencil)[sector]
+        shares = product(ng.mH, modes.span.x).abs().square().sum(0)
+        shares = shares.where(
+            ~is_unstable(modes.frequencies, modes.norms), spin_weights(modes.span.n, generators)
+        )
+        kept[sector] = modes.chosen((shares > BRIGHT) | (modes.norms > MOSTLY_U))
     dark = sum(len(a.frequencies) - len(b.frequencies) for a, b in zip(every, kept, strict=True))
     return [modes.chosen(modes.energies.argsort()) for modes in kept], dark
+
+
+def spin_weights(covectors: Tensor, generators: Tensor) -> Tensor:
+    """How much each mode moves the spins. An instability that hardly does points to no order.
+
+    A state of small D may break, very weakly, a rotation about its own moments. That generator has
+    a tiny norm, and its mode can be unstable: 2.4i meV for NiPS₃'s model, with a weight of 0.003.
+    """
+    return product(covectors.mH, generators).abs().square().sum(-1)
 
 
 def lowest_overall(by_sector: list[Modes], count: int, at_least: int = 0) -> list[Modes]:

@@ -15,7 +15,7 @@ from torchpeps import defaults
 from torchpeps.excitations.generators import orthonormalising, restricted
 from torchpeps.excitations.interpolation.interpolant import Interpolant
 from torchpeps.excitations.solvers.errors import energies_and_errors, noise
-from torchpeps.excitations.solvers.modes import BRIGHT, batch_of_modes
+from torchpeps.excitations.solvers.modes import BRIGHT, batch_of_modes, spin_weights
 from torchpeps.excitations.solvers.pencil import times
 from torchpeps.excitations.solvers.spectrum import spectrum
 from torchpeps.excitations.solvers.verdict import instability
@@ -123,13 +123,12 @@ class Survey:
         self, m: Tensor, half: int, probes: Tensor, momenta: np.ndarray
     ) -> tuple[Tensor, Tensor]:
         """Energies and vectors, by the rules of `spectrum`. An unstable mode is no pole."""
-        fit = self._fit
-        if (
-            generators := self._generators(probes, half)
-        ) is not None and fit.context.restricts_pairing:
+        fit, generators = self._fit, self._generators(probes, half)
+        if generators is not None and fit.context.restricts_pairing:
+            g = generators @ orthonormalising(generators.mH @ generators)
             k, identity = m.clone(), torch.ones_like(m[0, 0]).diag()
             k[:, :half, :half], k[:, half:, half:] = 0, 0
-            m = m - k + restricted(identity, generators, generators, k @ generators)
+            m = m - k + restricted(identity, g, g, k @ g)
         frequencies, vectors = batch_of_modes(m, half)
         u, v = vectors[:, :half], vectors[:, half:]
         norms = u.abs().square().sum(1) - v.abs().square().sum(1)
@@ -142,7 +141,7 @@ class Survey:
         unstable = silent & (energies < 0)
         margins = (energies + errors).where(unstable, 0)
         if generators is not None and unstable.any():
-            margins *= product(vectors.mH, generators).abs().square().sum(2) > BRIGHT
+            margins *= spin_weights(vectors, generators) > BRIGHT
         if margins.min() < -defaults.UNSTABLE:
             row, level = divmod(int(margins.argmin()), margins.shape[1])
             geometry, energy = fit.context.geometry, float(energies[row, level]) * fit.context.scale
@@ -152,13 +151,12 @@ class Survey:
         return energies.where(~unstable, torch.nan), vectors * sizes[:, None]
 
     def _generators(self, probes: Tensor, half: int) -> Tensor | None:
-        """Orthonormal columns for their u and their v. The transposes have the same span."""
+        """Columns for their u and their v. The transposes have the same span."""
         if (rows := self._fit.context.generators) is None:
             return None
         upper, lower = (product(probes, rows.mT) for _ in range(2))
         upper[:, half:], lower[:, :half] = 0, 0
-        both = torch.cat([upper, lower], dim=2)
-        return both @ orthonormalising(both.mH @ both)
+        return torch.cat([upper, lower], dim=2)
 
     def _anchor(self, x: int, y: int) -> _Anchor:
         """The one-site operators stay whole in its basis, and with them the sum rule."""
