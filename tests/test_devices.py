@@ -85,6 +85,7 @@ def general_job(peps):
     return [peps.tensors[0].grad, levels.energies]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchpeps.StateWarning")
 def test_nothing_is_made_on_the_default_device(tmp_path):
     cell, random_state = random_cell(), torch.get_rng_state()

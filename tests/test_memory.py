@@ -17,6 +17,7 @@ def on_square(*lines):
     return Model.on(lattices.square(), [terms.exchange(1), *lines], frame="M")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [models.j1j2(0.3), on_square(terms.exchange(0.1, 3), terms.exchange(0.1, 4))]
 )

@@ -24,6 +24,7 @@ def exact_peaks(J=0.7, delta=0.8):
     return {"h": h, "k": k, "field": field, "energy": energy, "error": np.full(6, 0.01)}
 
 
+@pytest.mark.slow
 def test_a_polarised_magnet_at_two_fields_gives_its_couplings_and_goes_on(tmp_path, monkeypatch):
     data, start = exact_peaks(), {"J": 0.5, "delta": 1.0}
     fit = analysis.fit_couplings(polarised, start, data, 1, checkpoint=tmp_path)

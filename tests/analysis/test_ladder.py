@@ -7,6 +7,7 @@ from torchpeps import PEPS, Dispersion, Excitation, Model, ladder, models
 from torchpeps.cli.main import main
 
 
+@pytest.mark.slow
 def test_the_bar_covers_the_series_and_the_run_goes_on(tmp_path, monkeypatch):
     settings = {"D": (1, 2), "path": ["G", "M"], "chi": 8, "checkpoint": tmp_path}
     result = ladder(models.ising(5), **settings)
@@ -22,6 +23,7 @@ def test_the_bar_covers_the_series_and_the_run_goes_on(tmp_path, monkeypatch):
         ladder(models.ising(5), seed=1, **settings)
 
 
+@pytest.mark.slow
 def test_two_d_that_nearly_agree_still_cover_quantum_monte_carlo():
     result = ladder(
         models.heisenberg(), ["heisenberg-D2", "heisenberg-optimal-D3"], ["X"], chi=(8, 21)

@@ -195,6 +195,7 @@ def test_a_selftest_tells_a_wrong_number(run, monkeypatch):
     assert summary.startswith("1 failed")
 
 
+@pytest.mark.slow
 def test_a_zone_is_saved_drawn_and_described(run, tmp_path):
     line = "zone --model ising --field 5 --D 1 --out run"
     assert "converged=True" in run(line)
@@ -209,6 +210,7 @@ def test_a_zone_is_saved_drawn_and_described(run, tmp_path):
     assert (tmp_path / "density.png").exists()
 
 
+@pytest.mark.slow
 def test_a_path_is_interpolated_within_one_sector(run):
     """A ferromagnet of spin 1 has its magnon, and above it a double flip that cannot move."""
     spins = [x.numpy() for x in models.spin_operators(1)]

@@ -109,6 +109,7 @@ def slurm_tasks(first, second, job=JOB, **variables):
     ]
 
 
+@pytest.mark.slow
 def test_slurm_tasks_share_the_momenta_and_keep_other_jobs_out(tmp_path, undisturbed, capsys):
     tasks = slurm_tasks(tmp_path, tmp_path)
     wait_for((tmp_path / "optimiser.npz").exists, tasks[0])

@@ -114,6 +114,7 @@ def test_the_stacking_is_found_and_has_its_spin_waves(inside, across, name, vect
     close(weight, sqrt((shifted - lowest) / (j - lowest)) / 2, 1e-7)
 
 
+@pytest.mark.slow
 def test_layers_without_an_axis_of_symmetry_are_stacked_by_a_shift():
     lines = [exchange(1), exchange(0.2, bond=ABOVE), field((0, 0, 1)), anisotropy(-0.3, (1, 0, 1))]
     doubled = Lattice([(1, 0, 0), (0, 1, 0), (0, 0, 4)], [(0, 0, 0), (0, 0, 0.5)])
@@ -136,6 +137,7 @@ def test_a_stacking_that_nothing_holds_gets_advice():
         ground_state(Model.on(TETRAGONAL, lines, 1), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pairing", [False, True])
 def test_at_one_bond_state_decoupling_changes_nothing(pairing):
     def levels(mean_field):

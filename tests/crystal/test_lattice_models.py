@@ -270,12 +270,14 @@ def test_a_given_pitch_takes_the_axis_that_suits_the_model():
     close(ground_state(Model.on(SQUARE, exchange((1, 2, 1)), frame="M"), 1).energy, -1, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_spiral_that_no_frame_holds_gets_a_warning():
     model = Model.on(SQUARE, [exchange(1), exchange(0.4, 3), terms.anisotropy(-0.1)], spin=1)
     with pytest.warns(StateWarning, match="in mean field"):
         ground_state(model, 1)
 
 
+@pytest.mark.slow
 def test_a_weak_spiral_of_several_spins_on_a_tensor_is_found():
     model = Model.on(lattices.honeycomb(), [exchange(-1), dm((0, 0, 0.02), bond=(1, 0, (1, 0)))])
     close(ground_state(model, 1).energy, -(2 + 1.0004**0.5) / 8, 1e-8)

@@ -34,6 +34,7 @@ def test_the_mean_over_spin_domains_leaves_g_with_the_crystal():
     close(weight(magnet(exchange(1)), g=(2, 2, 6), domains="spin"), 0.4844, 1e-4)
 
 
+@pytest.mark.slow
 def test_that_mean_is_the_one_over_many_turned_magnets():
     g, q = [[2, 0.5, 0], [0.5, 3, 1], [0, 1, 6]], [(1.1, 2.3)]
     directions = Rotation.create_group("T").apply((0.3, 0.5, 0.8))  # enough for a quadratic form

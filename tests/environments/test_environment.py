@@ -46,6 +46,7 @@ def test_onsagers_solution(method):
     assert 0.9 * exact_length < environment.correlation_length() < exact_length
 
 
+@pytest.mark.slow
 def test_vumps_is_the_same_fixed_point():
     peps, model = PEPS.load("heisenberg-D3"), models.heisenberg()
     ctmrg, vumps = (Environment(peps, 15, method=method) for method in ("ctmrg", "vumps"))

@@ -67,6 +67,7 @@ def test_a_small_basis_keeps_the_weight_the_first_moment_and_the_bright_levels(l
     assert abs(small.energies[0] - truth.energies[0]) < small.errors[0] < 0.005 * 6.7
 
 
+@pytest.mark.slow
 def test_a_zone_in_a_small_basis_is_as_accurate_as_it_says(large_spins, zone, tmp_path):
     zone.save(tmp_path / "zone.npz")
     zone, momenta = Zone.load(tmp_path / "zone.npz"), [Q, (2.9, 0.2), (0.1, -0.2)]
@@ -117,6 +118,7 @@ def test_small_bases_on_other_kinds_of_states(model):
     assert bright_miss(found, truth) < found.accuracy < 0.01
 
 
+@pytest.mark.slow
 def test_a_stricter_accuracy_takes_a_larger_chi_and_a_miss_gets_a_warning(neel):
     loose, strict = (Excitation(neel, HEISENBERG, accuracy=x) for x in (0.02, 2e-6))
     assert loose.chi < strict.chi
@@ -145,6 +147,7 @@ def test_a_false_gap_gets_one_warning_with_its_cure(neel):
     assert 'pairing="auto"' in str(warning.message)
 
 
+@pytest.mark.slow
 def test_workers_change_no_number(neel, tmp_path):
     def path(workers, **running):
         excitation = Excitation(neel, HEISENBERG, 6, second_chi=0, workers=workers)

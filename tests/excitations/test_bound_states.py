@@ -72,6 +72,7 @@ def test_weak_dimers_follow_the_series_through_third_order():
     close(dimers(0.05, 2).lowest((0.4, 1.3)).energies, 1 - 0.05**2 - 0.05**3 / 2, 0.05**4)
 
 
+@pytest.mark.slow
 def test_a_zone_says_that_it_lacks_them():
     with pytest.warns(StateWarning, match="a zone or a susceptibility does not use its D = 2"):
         close(dimers(0.3, 2).zone().spectrum("G").energies[0], 1, 1e-6)

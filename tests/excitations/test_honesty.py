@@ -96,6 +96,7 @@ def test_a_velocity_from_levels_that_did_not_converge_has_no_error(monkeypatch):
         assert "velocity did not converge" in str(caught[-1].message)
 
 
+@pytest.mark.slow
 def test_no_higher_band_takes_the_place_of_a_refuted_level(neel, monkeypatch):
     zone = Excitation(neel, HEISENBERG, 6, norm_cut=0).zone(0.01)
     whole = zone.dispersion(["S"], n=4).energies[0]

@@ -140,6 +140,7 @@ def test_a_larger_cell_folds_the_spectrum_and_weights_unfold_it(neel, pattern, s
     close(folded.weights(SY)[:20], weights[:20], 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("searching")
 @pytest.mark.parametrize("q", ["G", "M", GENERIC])
 def test_lobpcg_matches_the_full_solve_from_many_seeds(neel, q):
@@ -151,6 +152,7 @@ def test_lobpcg_matches_the_full_solve_from_many_seeds(neel, q):
         close(levels.energies, exact[: len(levels)], 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("searching")
 @pytest.mark.filterwarnings("ignore::torchpeps.StateWarning")
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])

@@ -117,6 +117,7 @@ def test_the_search_finds_the_levels_of_the_matrices(neel, pairing, q):
     close(excitation.lowest(q, 2).energies, excitation.spectrum(q).energies[:2], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_folder_from_before_the_choice_goes_on_with_the_full_matrices(neel, tmp_path):
     excitation = Excitation(neel, HEISENBERG, 12, pairing=True)
     del excitation.parameters["restricted_pairing"]

@@ -54,6 +54,7 @@ def test_a_one_site_operator_written_on_a_bond(neel, pairing):
         close(excitation.structure_factor(op, [Q]).weights, factor**2 * plain, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchpeps.StateWarning")
 def test_the_same_on_a_complex_cell():
     op = hermitian(2)

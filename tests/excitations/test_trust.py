@@ -61,6 +61,7 @@ def test_a_refuted_level_is_nan_and_blames_chi():
     assert levels.energies.isnan().all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchpeps.StateWarning")
 def test_a_superposition_of_ordered_states_gives_no_levels_where_its_response_diverges():
     root = torch.tensor([[1, 0.54], [1, -0.54]], dtype=torch.float64)
@@ -132,6 +133,7 @@ def test_a_search_at_half_the_chi_leaves_few_steps_for_the_whole(neel, magnons, 
     assert found.steps <= 2
 
 
+@pytest.mark.slow
 def test_sampled_errors_are_the_full_ones_for_low_levels_and_bound_the_rest(monkeypatch, columns):
     excitation = Excitation(PEPS.load("heisenberg-two-sites-D2"), HEISENBERG, 8)
     found = excitation.spectrum("X")

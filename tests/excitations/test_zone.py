@@ -194,6 +194,7 @@ def test_only_the_symmetries_of_state_and_model_together_are_used(ferromagnet):
     )
 
 
+@pytest.mark.slow
 def test_the_errors_cover_the_interpolation_and_no_level_is_made_up(neel):
     excitation = Excitation(neel, models.heisenberg(), 6)
     zone = excitation.zone(0.01)

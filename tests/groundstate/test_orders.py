@@ -76,6 +76,7 @@ def test_a_frame_that_the_model_does_not_allow_is_not_taken():
         Environment(peps).energy(other)
 
 
+@pytest.mark.slow
 def test_what_the_user_fixes_is_kept(frustrated):
     model, neel = frustrated
     stripes = ground_state(Model.on(SQUARE, J1_J2, frame="Y"), 2, 6, tolerance=1e-3)
@@ -88,6 +89,7 @@ def test_what_the_user_fixes_is_kept(frustrated):
     assert ground_state(model, 2, 8, initial=neel.peps).order.name == "Néel"
 
 
+@pytest.mark.slow
 def test_a_ladder_from_product_states_still_compares_orders(frustrated):
     model, result = frustrated
     found = ladder(model, (1, 2), ["S"], chi=8)
@@ -118,6 +120,7 @@ def test_a_rough_landscape_gives_every_seed_the_same_energy_and_no_false_instabi
     assert levels.energies[0] > -levels.errors[0]
 
 
+@pytest.mark.slow
 def test_a_spirals_pitch_is_optimised_and_the_search_goes_on_bit_for_bit(tmp_path, monkeypatch):
     model, save = Model.on(TRIANGULAR, CHAINS), Checkpoint.save
 
@@ -171,6 +174,7 @@ def test_a_long_cycloid_is_not_taken_for_a_ferromagnet_in_silence():
         ground_state(cycloid(0.1), 1)
 
 
+@pytest.mark.slow
 def test_a_run_folder_of_format_version_2_keeps_its_order(tmp_path, monkeypatch):
     """Its search was stopped in the stripes of mean field, and one of its two momenta is known."""
     shutil.copytree(ROOT / "tests/data/stripes-v2", tmp_path, dirs_exist_ok=True)

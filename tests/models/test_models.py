@@ -105,6 +105,7 @@ def test_other_spins():
     close(Environment(up).expectation("Sz"), 1, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_diagonal_of_large_sites_needs_no_whole_plaquette():
     """As a dense window it would have 16⁸ entries."""
     spin = torch.nn.functional.normalize(noise(16), dim=0)

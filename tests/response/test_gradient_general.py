@@ -55,6 +55,7 @@ def test_the_step_does_not_amplify_its_gauge(monkeypatch):
     assert growth(point) > 1
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000))
 def test_it_is_exact_with_states_far_below_the_floor_of_a_descent(seed):
     tensor = 0.05 * noise(2, 2, 2, 2, 2, seed=seed, dtype=torch.complex128)
