@@ -27,7 +27,6 @@ def next_chi(chi: int) -> int:
 ACCURACY = 0.005  # of `Excitation.of`, as a share of the bright bands' height
 
 # The environment
-ENVIRONMENT_TOLERANCE = 1e-12  # on the change of corner·edge·corner in one step
 CORNER_FLOOR = 1e-10  # the response divides by the corner's values, so smaller ones are dropped
 GAP_RATIO = 0.9  # a cut is at a gap if the first dropped over the last kept value is below this
 ENERGY_TOLERANCE = 1e-9  # of an environment that gives nothing but an energy
@@ -88,7 +87,6 @@ def trial_chi(D: int, symmetric: bool) -> int:
 # Levels
 METRIC_FLOOR = 1e-8  # directions with less relative weight in the site's environment are left out
 ROUGH_TOLERANCE = 3e-3  # on a residual: the default beyond the cheapest problems
-SINGLE_PRECISION_TOLERANCE = 1e-4  # from here up, the search runs in float32
 EIGENSOLVER_STEPS = 80
 ERROR_MARGIN = 3  # on a level's estimated change; with 2, benchmarks/sweep.py finds short bars
 LOST_WEIGHT = 0.01  # if spurious levels take more of a spectrum's weight, it gets a warning

@@ -15,6 +15,8 @@ from torchpeps.contraction.truncation import Truncation
 from torchpeps.geometry.grid import Cell
 from torchpeps.peps import PEPS
 
+_TOLERANCE = 1e-12  # on the change of corner·edge·corner in one step
+
 _VUMPS_CORNER_FLOOR = 1e-6  # VUMPS works with their squares
 
 
@@ -50,7 +52,7 @@ def converge(
     cell: Cell,
     symmetric: bool,
     truncation: Truncation,
-    tolerance: float = defaults.ENVIRONMENT_TOLERANCE,
+    tolerance: float = _TOLERANCE,
     start: FixedPoint | None = None,
     method: str = "ctmrg",
     max_steps: int | None = None,

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import torch
 
-from torchpeps import defaults
 from torchpeps.excitations.tangent_space import TangentSpace
 
+_SINGLE_PRECISION_TOLERANCE = 1e-4  # from here up, the search runs in float32
 _NORM_RESOLUTION = 1e-7  # below it, an eigenvalue of the scaled N is rounding error
 _ENERGY_ACCURACY = 1e-3  # energies are good to the tolerance's square, and need such products
 _ERROR_ACCURACY = 1e-2  # an error bar needs one digit
@@ -33,7 +33,7 @@ class Precision(NamedTuple):
     @staticmethod
     def of(space: TangentSpace, tolerance: float) -> "Precision":
         faintest = float(torch.cat(space.scales).min()) ** 2
-        single = tolerance >= defaults.SINGLE_PRECISION_TOLERANCE
+        single = tolerance >= _SINGLE_PRECISION_TOLERANCE
         strictness = min(faintest / _HARMLESS_WEIGHT, 1.0)
         return Precision(tolerance, single, strictness, faintest / _ROUGH_WEIGHT)
 
