@@ -5,13 +5,15 @@ from math import pi
 import common
 import numpy as np
 
-from torchpeps import models
+from torchpeps import PEPS, Excitation, models
 
 options, ax = common.parser(__doc__).parse_args(), common.axes()
 # qx and qy are the momentum's products with two lattice vectors at 120°.
 corners = {"Γ": (0, 0), "K": (2 * pi / 3, 2 * pi / 3), "M": (pi, 0)}
 path = [corners[name] for name in "ΓKMΓ"]
-curve = common.dispersion(options, "triangular-D2", models.triangular(), 16, path, 13)
+excitation = Excitation(PEPS.load("triangular-D2").to(options.device), models.triangular(), 16)
+folder = options.out / "triangular-nodes"
+curve = excitation.dispersion(path, 150, interpolate=True, checkpoint=folder)
 curve.plot(ax, label=f"D = 2, χ = {curve.chi}")
 
 x = np.linspace(0, float(curve.distance[-1]), 400)
