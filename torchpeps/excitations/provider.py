@@ -176,11 +176,13 @@ class LevelProvider:
         if calibration is None:
             return Refinement(self.chis, context, running, tolerance)
         bases = self._small_bases(request)
-        if (key := (tolerance, bool(bases), running.checkpoint)) not in self._refinements:
+        # The calibration vouches for bright levels only. Dark ones need nodes at the second χ.
+        from_chi = calibration.error if request.only_bright else None
+        if (key := (tolerance, request.only_bright, running.checkpoint)) not in self._refinements:
             momenta = trial_momenta(self._model, self._soft.momenta[0])
             train = bases and partial(bases.shared, momenta, calibration.samples, running.workers)
             self._refinements[key] = Refinement(
-                self.chis, context, running, tolerance, calibration.error, train or None
+                self.chis, context, running, tolerance, from_chi, train or None
             )
         return self._refinements[key]
 

@@ -27,8 +27,8 @@ from torchpeps.runtime.torch_settings import own_arithmetic
 class Refinement:
     """`tolerance` is on the lowest and on the bright levels, in units of the model's scale.
 
-    If the `error_from_chi` has been measured already, no node is computed at the second χ. `train`
-    gives a small basis.
+    An `error_from_chi` that has been measured on the bright levels saves the nodes at the second χ.
+    `train` gives a small basis.
     """
 
     @own_arithmetic()
@@ -45,6 +45,8 @@ class Refinement:
         own = {"tolerance": chis.tolerance_for(tolerance), "interpolation": tolerance}
         self._nodes = Nodes(chis, context, running, own["tolerance"])
         from_basis = self._nodes.use_basis(train).error if train else 0.0
+        if not self._nodes.builder.context.base.small and context.parameters["D"] > 2:
+            error_from_chi = None  # from D = 3 on, a small χ makes up dark levels below the rest
         self._quality = Quality(
             error_from_chi=error_from_chi or 0.0,
             error_from_basis=from_basis,
