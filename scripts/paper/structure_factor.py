@@ -1,12 +1,16 @@
-"""The Heisenberg model's S(q, ω) at D = 2 with pairing: the README's picture."""
+"""The Heisenberg model's S(q, ω) at D = 4 with pairing: the README's picture."""
 
 import common
 
 from torchpeps import PEPS, Excitation, models
 
 options = common.parser(__doc__).parse_args()
-peps = PEPS.load("heisenberg-D2").to(options.device)
+peps = PEPS.load("heisenberg-D4").to(options.device)
 excitation = Excitation(peps, models.heisenberg(), accuracy=0.005, pairing=True)
 folder = options.out / "structure-factor-nodes"
-excitation.structure_factor(points=200, resolution=0.12, checkpoint=folder).plot(common.axes())
+# The default tolerance serves the bright bands, and leaves a kink in a faint one.
+found = excitation.structure_factor(
+    points=200, resolution=0.12, interpolate=0.001, checkpoint=folder
+)
+found.plot(common.axes())
 common.save(options, "structure_factor")
