@@ -131,7 +131,8 @@ def test_a_stricter_accuracy_takes_a_larger_chi_and_a_miss_gets_a_warning(neel):
 def test_an_interpolated_dispersion_refutes_the_dark_levels_that_a_small_chi_makes_up():
     excitation = Excitation(PEPS.load("ising-2.5-D3"), models.ising(2.5), accuracy=0.01, workers=1)
     curve = excitation.dispersion("G,X", 40)
-    assert curve.converged and curve.errors_from_interpolation.max() > 0
+    assert curve.converged
+    assert curve.errors_from_interpolation.max() > 0
     close(curve.energies[[0, -1]], [3.6174, 7.1125], 2e-3)  # direct levels at χ = 47
     assert (curve.energies.diff() > 0).all()
 
