@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from magnets import magnets
+from matplotlib import pyplot
 from measure import file_stem, header, row, stored
 
 from torchpeps import PEPS, Excitation, StructureFactor, models
@@ -55,6 +56,7 @@ def picture(name: str, D: int, options: Any) -> dict[str, Any]:
     seconds, file = time.perf_counter() - start, options.out / f"{file_stem(name)}-D{D}"
     found.save(file.with_suffix(".npz"), overwrite=True)
     found.plot().figure.savefig(file.with_suffix(".png"), dpi=80)
+    pyplot.close()
     with warnings.catch_warnings(action="ignore"):
         missed = miss(excitation, found, neutrons, options.check) if options.check else np.nan
     return {

@@ -86,9 +86,9 @@ class Workers:
 
         threads = str(max(torch.get_num_threads() // self.count, 1))
         names = "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"
-        return get_reusable_executor(
-            self.count, timeout=_IDLE_SECONDS, env=dict.fromkeys(names, threads)
-        )
+        # loky would take the derivatives that a worker keeps for a leak, and restart it.
+        env = dict.fromkeys(names, threads) | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
+        return get_reusable_executor(self.count, timeout=_IDLE_SECONDS, env=env)
 
 
 def _call(function: bytes, arguments: bytes) -> bytes:
