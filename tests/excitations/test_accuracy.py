@@ -19,6 +19,7 @@ from torchpeps import (
     models,
     terms,
 )
+from torchpeps.excitations.solvers.bright import weighted_search
 
 HEISENBERG, Q = models.heisenberg(), (0.4, 1.3)
 
@@ -135,6 +136,19 @@ def test_an_interpolated_dispersion_refutes_the_dark_levels_that_a_small_chi_mak
     assert curve.errors_from_interpolation.max() > 0
     close(curve.energies[[0, -1]], [3.6174, 7.1125], 2e-3)  # direct levels at χ = 47
     assert (curve.energies.diff() > 0).all()
+
+
+@pytest.mark.slow
+def test_a_plateau_whose_products_single_precision_spoils():
+    lines = [terms.exchange((1, 1, 0.95)), terms.field((1.7, 0, 0))]
+    pattern = [[0, 1, 2], [2, 0, 1], [1, 2, 0]]
+    state = ground_state(Model.on(lattices.triangular(), lines), 2, pattern=pattern)
+    excitation = Excitation(state, chi=9, second_chi=0, tolerance=3e-3)
+    problem, spins = excitation._provider.solver.problem((0.15, 0)), excitation._chis.generators
+    with torch.no_grad():
+        bright = weighted_search(problem, None, spins, 0.03).bright.energies * state.model.scale
+    # The search's residual leaves 0.002, and float32 would leave 0.03.
+    close(bright.sort().values[:2], excitation.lowest((0.15, 0), n=2).energies, 0.005)
 
 
 def test_auto_pairs_where_it_matters(neel):

@@ -25,6 +25,7 @@ from torchpeps.excitations.products.clusters import Clusters
 from torchpeps.excitations.products.levels import PaddedProduct, check_use_of_bonds, clusters_on
 from torchpeps.excitations.settings import Settings
 from torchpeps.excitations.solvers.pencil import Operators
+from torchpeps.excitations.solvers.precision import resolved_in_single
 from torchpeps.excitations.solvers.verdict import STATIONARY
 from torchpeps.excitations.stationary_state import stationary
 from torchpeps.excitations.tangent_space import BasePoint
@@ -94,7 +95,7 @@ class ChiSequence:
         assert chi
         assert self.second
         other = self.changed(chi=chi, second_chi=defaults.next_chi(chi))
-        for name in "second", "smaller", "uncapped", "operations":
+        for name in "second", "smaller", "uncapped", "operations", "_base":
             vars(other).pop(name, None)
         vars(other).update(point=self.second.point, main=self.second)
         return other
@@ -127,13 +128,21 @@ class ChiSequence:
         return self._operators(self.point)
 
     def context(self, parameters: dict[str, Any]) -> Context:
-        point, pairing = self.main.point, self.settings.pairing
-        charges = find_charges(point.ket[: len(point.cell)], point.cell, self._terms.local)
-        if charges and pairing:  # which joins a charge to its opposite
-            charges = charges.unsigned
-        span = self.generators if pairing and point.ket.shape[-1] > 1 else None
-        base, decoupling = BasePoint.of(point, charges), Decoupling.of(self._model, point)
+        base, point = self._base, self.main.point
+        span = self.generators if self.settings.pairing and point.ket.shape[-1] > 1 else None
+        decoupling = Decoupling.of(self._model, point)
         return Context(base, self.gauge, self._model, parameters, self.scale, decoupling, span)
+
+    @cached_property
+    def _base(self) -> BasePoint:
+        point = self.main.point
+        charges = find_charges(point.ket[: len(point.cell)], point.cell, self._terms.local)
+        if charges and self.settings.pairing:  # which joins a charge to its opposite
+            charges = charges.unsigned
+        base = BasePoint.of(point, charges)
+        if point.chi == 1:  # a product state's environment has no response
+            return base
+        return base._replace(allows_single=resolved_in_single(base, self.main))
 
     @cached_property
     def generators(self) -> Tensor:

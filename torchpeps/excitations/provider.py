@@ -171,7 +171,9 @@ class LevelProvider:
         if tolerance is None or tolerance is True:
             tolerance = defaults.INTERPOLATION_TOLERANCE
             if calibration and self.accuracy:
-                tolerance = (1 - CHI_SHARE) * self.accuracy * calibration.height / context.scale
+                wanted = (1 - CHI_SHARE) * self.accuracy * calibration.height
+                # Where χ misses the accuracy by far, more nodes would gain nothing.
+                tolerance = max(wanted, calibration.error / defaults.ERROR_MARGIN) / context.scale
                 tolerance = min(max(float(f"{tolerance:.1e}"), 1e-8), 0.1)
         if calibration is None:
             return Refinement(self.chis, context, running, tolerance)

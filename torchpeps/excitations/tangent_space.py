@@ -39,6 +39,7 @@ class BasePoint(NamedTuple):
     root: Tensor  # of the inverse of each site's environment; the whole would square its condition
     charges: Charges | None
     small: SmallBasis | None = None
+    allows_single: bool = True  # whether float32 resolves its products
 
     @staticmethod
     def of(point: FixedPoint, charges: Charges | None = None) -> "BasePoint":
@@ -96,7 +97,7 @@ class TangentSpace:
         self, base: BasePoint, q: Momentum, charge: int | None = None, whole: bool = False
     ) -> None:
         point = base.point
-        self.point, self.q = point, q
+        self.point, self.q, self.allows_single = point, q, base.allows_single
         self.tensors, null = point.ket[: len(point.cell)], null_modes(point, q)
         if point.symmetric:
             null = torch.cat([self.real_form(null), self.real_form(1j * null)])

@@ -17,9 +17,6 @@ from torchpeps.runtime.workers import Workers
 
 CHI_SHARE = 0.6  # of the error wanted; the rest is for the interpolation and the basis
 _MOMENTA = 4  # at which each χ is tried
-# If two χ in a row err this much more than the best, they cut through a dense cluster of corner
-# values, whose response is noise. The best one then stays.
-_WORSE = 10
 _LARGEST = 2  # times the χ that is the default without `accuracy`
 
 
@@ -56,7 +53,8 @@ def calibrated(
             return found
         tried.append(found)
         best = min(tried, key=lambda x: x.error)
-        if last or all(_WORSE * best.error < x.error < math.inf for x in tried[-2:]):
+        # After two worse χ in a row, a still larger one would cost much and promise little.
+        if last or all(best.error < x.error < math.inf for x in tried[-2:]):
             bases = SmallBases(best.chis, solver_of(best.chis), accuracy, height)
             complete = len(best.samples) == len(momenta)
             return best if complete else _measured(bases, momenta, math.inf, workers)

@@ -4,7 +4,11 @@ from typing import NamedTuple
 
 import torch
 
-from torchpeps.excitations.tangent_space import TangentSpace
+from torchpeps import defaults
+from torchpeps.excitations.effective_hamiltonian import EffectiveOperators
+from torchpeps.excitations.tangent_space import BasePoint, TangentSpace
+from torchpeps.linalg.subspaces import seeded_normal
+from torchpeps.response.channel_sums import Tally
 
 _SINGLE_PRECISION_TOLERANCE = 1e-4  # from here up, the search runs in float32
 _NORM_RESOLUTION = 1e-7  # below it, an eigenvalue of the scaled N is rounding error
@@ -33,7 +37,7 @@ class Precision(NamedTuple):
     @staticmethod
     def of(space: TangentSpace, tolerance: float) -> "Precision":
         faintest = float(torch.cat(space.scales).min()) ** 2
-        single = tolerance >= _SINGLE_PRECISION_TOLERANCE
+        single = tolerance >= _SINGLE_PRECISION_TOLERANCE and space.allows_single
         strictness = min(faintest / _HARMLESS_WEIGHT, 1.0)
         return Precision(tolerance, single, strictness, faintest / _ROUGH_WEIGHT)
 
@@ -79,3 +83,20 @@ class Precision(NamedTuple):
         """The relative residual at which a linear solve ends."""
         rounding = _SINGLE_ROUNDING if self.single else _DOUBLE_ROUNDING
         return max(min(accuracy * self.strictness, self.loosest), rounding)
+
+
+def resolved_in_single(base: BasePoint, operators: EffectiveOperators) -> bool:
+    """Whether float32 will do for a rough search, by one product with N in each type.
+
+    They agree to 1e-4 for most states. For some with nearly empty bonds, such as a plateau's, they
+    differ by more than 0.1.
+    """
+    space = TangentSpace(base, defaults.GENERIC_MOMENTUM)
+    precision = Precision.of(space, defaults.ROUGH_TOLERANCE)
+    probe = [seeded_normal((len(x), 1), x, seed=0) / len(x) ** 0.5 for x in space.identity()]
+    rows, residual = space.pack(probe), precision.residual(precision.for_errors)
+    single, double = (
+        operators.apply(space.q, rows, residual, Tally(), lower, norm_only=True)[1]
+        for lower in (True, False)
+    )
+    return float(torch.cat(space.unpack(single - double, probe)).norm()) < precision.tolerance
