@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 
-_MOST_MARKERS = 60  # along a path; more would touch, and hide the curve
+_MOST_MARKERS = 60  # of full size along a path; more would touch, and hide the curve
 
 
 class PathAxis(NamedTuple):
@@ -24,7 +24,9 @@ def plot_bands(
     """Energies and errors are [band, point]."""
     ax, x, good = _along(path, _axes(path, ax)), path.distance, path.converged
     marks = {"marker": "o", "markersize": 3, "linewidth": 1, "capsize": 2}
-    style = (marks if len(x) <= _MOST_MARKERS else {"elinewidth": 0.5}) | style
+    if len(x) > _MOST_MARKERS:
+        marks |= {"markersize": 1.2, "elinewidth": 0.5, "capsize": 0}
+    style = marks | style
     for band, error in zip(energies, errors, strict=True):
         line = ax.errorbar(
             x, band, np.nan_to_num(error, posinf=np.abs(np.nan_to_num(energies)).max()), **style

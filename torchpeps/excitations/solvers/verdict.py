@@ -112,7 +112,7 @@ def _cause(problem: Eigenproblem, found: Candidates, refuted: bool) -> str | Non
     if refuted:
         return (
             f"chi = {point.chi} is too small: a low level changes too much at a larger chi, and is "
-            "given as NaN. Raise chi, or pass accuracy= to have it chosen"
+            "given as NaN. Pass a larger chi="
         )
     if not found.converged:
         tolerance = problem.precision.tolerance
