@@ -23,7 +23,7 @@ def plot_bands(
 ) -> Axes:
     """Energies and errors are [band, point]."""
     ax, x, good = _along(path, _axes(path, ax)), path.distance, path.converged
-    marks = {"marker": "o", "markersize": 3, "linewidth": 1, "capsize": 2}
+    marks: dict[str, Any] = {"marker": "o", "markersize": 3, "linewidth": 1, "capsize": 2}
     if len(x) > _MOST_MARKERS:
         marks |= {"markersize": 1.2, "elinewidth": 0.5, "capsize": 0}
     style = marks | style
