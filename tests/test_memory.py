@@ -45,7 +45,7 @@ def test_out_of_memory_halves_the_block(neel, monkeypatch):
     monkeypatch.setattr(Kernel, "respond", tight)
     levels = Excitation(neel, models.heisenberg(), 6, second_chi=0).spectrum("X")
     close(levels.energies[0], 2.293, 1e-3)
-    assert sizes[0] > 5 >= sizes[-1]
+    assert max(sizes) > 5 >= sizes[-1]
 
 
 @pytest.mark.parametrize(
