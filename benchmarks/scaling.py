@@ -7,7 +7,7 @@ from torchpeps import models
 from torchpeps.contraction.network import converge
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
-from torchpeps.excitations.effective_hamiltonian import EffectiveOperators
+from torchpeps.excitations.operators.effective_hamiltonian import EffectiveOperators
 from torchpeps.response.channel_sums import Tally
 from torchpeps.runtime.memory import Footprint
 

@@ -17,7 +17,7 @@ from zoo_models import entries
 
 from torchpeps import PEPS, Excitation, ground_state, models
 from torchpeps.contraction import network
-from torchpeps.excitations.effective_hamiltonian import Kernel
+from torchpeps.excitations.operators.effective_hamiltonian import Kernel
 from torchpeps.groundstate.landscape import Landscape
 
 HEISENBERG, GENERIC = models.heisenberg(), (0.4, 1.3)

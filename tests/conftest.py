@@ -32,4 +32,4 @@ def magnons(neel):
 @pytest.fixture
 def searching(monkeypatch):
     """`lowest` then iterates even where building the matrices would be cheaper."""
-    monkeypatch.setattr("torchpeps.excitations.solvers.lowest.SMALL_SECTOR", 0)
+    monkeypatch.setattr("torchpeps.excitations.direct.lowest.SMALL_SECTOR", 0)

@@ -5,7 +5,7 @@ import torch
 from helpers import LiveBytes, close, noise, random_tensor
 
 from torchpeps import PEPS, Environment, Excitation, Model, lattices, models, terms
-from torchpeps.excitations.effective_hamiltonian import Kernel
+from torchpeps.excitations.operators.effective_hamiltonian import Kernel
 from torchpeps.response.channel_sums import Tally
 from torchpeps.runtime import slurm
 from torchpeps.runtime.machine import free_memory

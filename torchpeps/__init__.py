@@ -5,7 +5,7 @@ from torchpeps.analysis.ladder import ladder
 from torchpeps.crystal.lattice import Lattice
 from torchpeps.environments.environment import Environment
 from torchpeps.excitations.excitation import Excitation
-from torchpeps.excitations.zone.zone import Zone
+from torchpeps.excitations.zone import Zone
 from torchpeps.groundstate.search import GroundState, ground_state
 from torchpeps.io.states import shipped_states
 from torchpeps.models import Model

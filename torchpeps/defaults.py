@@ -25,6 +25,7 @@ def next_chi(chi: int) -> int:
 
 
 ACCURACY = 0.005  # of `Excitation.of`, as a share of the bright bands' height
+FIT_ACCURACY = 1e-5  # that of the products in a fit, whose finite differences magnify errors
 
 # The environment
 CORNER_FLOOR = 1e-10  # the response divides by the corner's values, so smaller ones are dropped
@@ -89,6 +90,7 @@ METRIC_FLOOR = 1e-8  # directions with less relative weight in the site's enviro
 ROUGH_TOLERANCE = 3e-3  # on a residual: the default beyond the cheapest problems
 EIGENSOLVER_STEPS = 80
 ERROR_MARGIN = 3  # on a level's estimated change; with 2, benchmarks/sweep.py finds short bars
+SPURIOUS = 0.2  # a level whose error exceeds this share of its energy, or of 1, is not real
 LOST_WEIGHT = 0.01  # if spurious levels take more of a spectrum's weight, it gets a warning
 UNSTABLE = 1e-6  # a level further below zero than this and its error gets a warning
 NO_WEIGHT = 1e-12  # a smaller S(q) is rounding error

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from torchpeps import PEPS, ConvergenceWarning, Environment, Excitation, Model, models
 from torchpeps.contraction.ctmrg_general import _Iteration, _Patience, _SymmetricIteration
-from torchpeps.excitations.tangent_space import null_modes
+from torchpeps.excitations.operators.tangent_space import null_modes
 from torchpeps.response.channel_sums import Tally
 
 

@@ -9,7 +9,7 @@ from helpers import close
 from scipy.spatial.transform import Rotation
 
 from torchpeps import Excitation, Model, StructureFactor, Zone, ground_state, lattices
-from torchpeps.excitations.observables.form_factors import form_factor
+from torchpeps.crystal.form_factors import form_factor
 from torchpeps.terms import exchange, field, zeeman
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

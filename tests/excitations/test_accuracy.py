@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 from helpers import SY, close, product
+from torchpeps.excitations.direct.bright import weighted_search
 
 from torchpeps import (
     PEPS,
@@ -19,7 +20,6 @@ from torchpeps import (
     models,
     terms,
 )
-from torchpeps.excitations.solvers.bright import weighted_search
 
 HEISENBERG, Q = models.heisenberg(), (0.4, 1.3)
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 import torch
 from helpers import EXCHANGE, SZ, close, product
+from torchpeps.excitations.interpolation.nodes import NodeBuilder
 
 from torchpeps import (
     ConvergenceWarning,
@@ -14,8 +15,7 @@ from torchpeps import (
     ground_state,
     models,
 )
-from torchpeps.excitations.interpolation.nodes import NodeBuilder
-from torchpeps.excitations.solvers.lowest import lowest
+from torchpeps.excitations.direct.lowest import lowest
 from torchpeps.groundstate import search
 from torchpeps.groundstate.descent import Descent
 
@@ -106,7 +106,7 @@ def test_no_higher_band_takes_the_place_of_a_refuted_level(neel, monkeypatch):
         errors = found.errors.index_fill(0, found.energies.argsort()[1], torch.inf)
         return found._replace(errors=errors)
 
-    monkeypatch.setattr("torchpeps.excitations.level_solver.lowest", refuting_the_second)
+    monkeypatch.setattr("torchpeps.excitations.direct.level_solver.lowest", refuting_the_second)
     with pytest.warns(ConvergenceWarning, match="given as NaN"):
         curve = zone.dispersion(["S"], n=3)
     assert curve.energies[0].isnan().tolist() == [False, True, False]

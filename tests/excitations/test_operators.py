@@ -11,9 +11,9 @@ from torchpeps import PEPS, models
 from torchpeps.contraction.network import converge
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
-from torchpeps.excitations.effective_hamiltonian import EffectiveOperators
-from torchpeps.excitations.matrices import by_layer_swap
-from torchpeps.excitations.tangent_space import BasePoint, TangentSpace
+from torchpeps.excitations.operators.effective_hamiltonian import EffectiveOperators
+from torchpeps.excitations.operators.matrices import by_layer_swap
+from torchpeps.excitations.operators.tangent_space import BasePoint, TangentSpace
 from torchpeps.response.channel_sums import Tally
 
 STATES = {

@@ -7,9 +7,9 @@ import torch
 from helpers import close, product, published, random_tensor
 
 from torchpeps import PEPS, ConvergenceWarning, Excitation, StateWarning, models
-from torchpeps.excitations.effective_hamiltonian import Kernel
-from torchpeps.excitations.matrices import by_layer_swap
-from torchpeps.excitations.solvers import pencil
+from torchpeps.excitations.direct import pencil
+from torchpeps.excitations.operators.effective_hamiltonian import Kernel
+from torchpeps.excitations.operators.matrices import by_layer_swap
 
 HEISENBERG = models.heisenberg()
 
@@ -117,7 +117,7 @@ def test_lowest_builds_no_h_above_a_small_size(magnons, monkeypatch, columns):
     built = magnons.lowest((0.4, 1.3))
     assert sum(rows for _, rows in columns) > 23
     columns.clear()
-    monkeypatch.setattr("torchpeps.excitations.solvers.lowest.SMALL_SECTOR", 22)
+    monkeypatch.setattr("torchpeps.excitations.direct.lowest.SMALL_SECTOR", 22)
     close(magnons.lowest((0.4, 1.3)).energies, built.energies, 1e-9)
     assert {rows for _, rows in columns} == {1}
     assert len(columns) < 23
@@ -125,8 +125,8 @@ def test_lowest_builds_no_h_above_a_small_size(magnons, monkeypatch, columns):
 
 def test_a_search_at_half_the_chi_leaves_few_steps_for_the_whole(neel, magnons, monkeypatch):
     direct = magnons.lowest("X", 2)
-    monkeypatch.setattr("torchpeps.excitations.chi_sequence.SMALLEST_CHI", 3)
-    monkeypatch.setattr("torchpeps.excitations.chi_sequence._WORTH_HALF", 3)
+    monkeypatch.setattr("torchpeps.excitations.operators.chi_sequence.SMALLEST_CHI", 3)
+    monkeypatch.setattr("torchpeps.excitations.operators.chi_sequence._WORTH_HALF", 3)
     found = Excitation(neel, HEISENBERG, 16, tolerance=3e-3).lowest("X", 2)
     close(found.energies, direct.energies, 1e-5)
     assert found.converged
@@ -138,7 +138,7 @@ def test_sampled_errors_are_the_full_ones_for_low_levels_and_bound_the_rest(monk
     excitation = Excitation(PEPS.load("heisenberg-two-sites-D2"), HEISENBERG, 8)
     found = excitation.spectrum("X")
     assert sum(rows for chi, rows in columns if chi == found.second_chi) < 23
-    monkeypatch.setattr("torchpeps.excitations.solvers.sampling.LOW_LEVELS", 46)
+    monkeypatch.setattr("torchpeps.excitations.direct.sampling.LOW_LEVELS", 46)
     full = excitation.spectrum("X")
     close(found.energies, full.energies, 1e-9)
     close(found.errors[:10] / full.errors[:10], 1, 0.05)  # the whole matrices are the rougher

@@ -8,6 +8,10 @@ import torch
 from helpers import CHECKERBOARD, EXCHANGE, ROOT, SZ, close, product
 from hypothesis import given
 from hypothesis import strategies as st
+from torchpeps.excitations.interpolation.nodes import NodeBuilder
+from torchpeps.excitations.interpolation.operations import Operation
+from torchpeps.excitations.interpolation.rational import Rational
+from torchpeps.excitations.interpolation.schemes import Grid, Leg
 
 from torchpeps import (
     PEPS,
@@ -24,10 +28,6 @@ from torchpeps import (
     models,
     terms,
 )
-from torchpeps.excitations.interpolation.nodes import NodeBuilder
-from torchpeps.excitations.interpolation.operations import Operation
-from torchpeps.excitations.interpolation.rational import Rational
-from torchpeps.excitations.interpolation.schemes import Grid, Leg
 
 SEEDS = st.integers(0, 2**16)
 SPIRAL = [terms.exchange(1), terms.exchange(0.05, shell=2)]

@@ -206,7 +206,7 @@ class _Levels:
                 "workers": self._workers,
             }
             excitation = Excitation(peps, model, peps.metadata["fit chi"], pairing=True, **settings)
-            bands = excitation.structure_factor(None, list(places), progress=False).bands(_BRIGHT)
+            bands = excitation._exact_structure_factor(list(places), confirmed).bands(_BRIGHT)
             converged &= bands.converged
             for own, row in zip(places.values(), bands.energies.numpy(force=True), strict=True):
                 levels = row[np.isfinite(row)] if np.isfinite(row).any() else np.zeros(1)

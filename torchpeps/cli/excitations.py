@@ -18,11 +18,11 @@ from torchpeps.cli.hamiltonians import model_from
 from torchpeps.cli.inspection import save_figure
 from torchpeps.cli.ranks import Ranks, ranks
 from torchpeps.excitations.excitation import Excitation
-from torchpeps.excitations.interpolation.refinement import checked_tolerance
 from torchpeps.excitations.observables.neutrons import Neutrons
 from torchpeps.excitations.observables.probes import atom_operators
-from torchpeps.excitations.settings import Settings
-from torchpeps.excitations.zone.zone import Zone
+from torchpeps.excitations.provider import checked_tolerance
+from torchpeps.excitations.recipe import Recipe
+from torchpeps.excitations.zone import Zone
 from torchpeps.geometry import momenta
 from torchpeps.groundstate.plan import make_plan
 from torchpeps.io import archive
@@ -156,21 +156,21 @@ def _at_one_D(
 ) -> tuple[PEPS, Curve]:
     team.once(partial(_check_outputs, options, request | {"accuracy": options.accuracy}))
     peps = team.once(lambda: state_of_run(options, model, team))
-    excitation = Excitation(
+    make = partial(
+        Excitation,
         peps.to(team.device),
         model,
         options.chi,
-        method=options.method,
-        adjust_chi=not options.exact_chi,
-        projectors=options.projectors,
-        norm_cut=options.norm_cut,
-        second_chi=options.second_chi,
+        **_settings(options),
         memory=team.memory(options.memory),
-        pairing=options.pairing,
-        accuracy=options.accuracy,
         workers=1 if team.group else options.workers,
+        checkpoint=options.out / "choice",
     )
-    derived = "tolerance", "restricted_pairing"  # they follow from the others
+    if team.group and options.accuracy:  # one rank chooses χ, and the others read that choice
+        team.once(lambda: make().chi)
+    excitation = make()
+    derived = ["tolerance", "restricted_pairing"]  # they follow from the others
+    derived += ["chi", "second_chi"] * bool(options.accuracy and options.chi is None)
     settings = {k: x for k, x in excitation.parameters.items() if k not in derived}
     team.once(partial(_check_outputs, options, settings))
     saved = options.out / f"{options.command}-momenta"
@@ -180,6 +180,11 @@ def _at_one_D(
     # The others wait, for a rank that ends with an error status has torchrun kill all.
     team.once(partial(_write, options, curve))
     return peps, curve
+
+
+def _settings(options: Namespace) -> dict[str, Any]:
+    names = "method", "projectors", "norm_cut", "second_chi", "pairing", "accuracy"
+    return {name: getattr(options, name) for name in names} | {"adjust_chi": not options.exact_chi}
 
 
 def _outputs(options: Namespace) -> list[Path]:
@@ -203,17 +208,7 @@ def _check_ahead(options: Namespace, model: Model, team: Ranks) -> None:
     """Refuse excitations that would fail, before hours go into their ground state."""
     D = positive_integer(options.D, "--D", defaults.LARGEST_D)
     chi = None if options.chi is None else positive_integer(options.chi, "--chi")
-    choices = options.method, not options.exact_chi, options.projectors
-    chi = Settings.checked(
-        D,
-        chi,
-        *choices,
-        options.norm_cut,
-        options.second_chi,
-        None,
-        options.pairing,
-        options.accuracy,
-    ).chi
+    chi = Recipe.checked(D, chi, **_settings(options)).chi
     plan = make_plan(model, D, initial_state(options), options.pattern, "cpu")
     terms, cell = plan.landscape.terms, plan.ansatz.cell
     real = plan.ansatz.kind != "complex" and not plan.ansatz.basis.is_complex()

@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from torchpeps.excitations.zone.zone import Zone
+from torchpeps.excitations.zone import Zone
 from torchpeps.io import archive, states
 from torchpeps.peps import PEPS
 from torchpeps.results.curves import Bands, Continuum, Dispersion, StructureFactor

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchpeps import defaults
 from torchpeps.contraction.diagrams import (
     absorb_fused,
     add_column,
@@ -20,6 +21,7 @@ from torchpeps.contraction.fixed_point import Fields, FixedPoint, select
 from torchpeps.contraction.terms import Strings, Terms
 from torchpeps.geometry.grid import DOWN, DOWN_RIGHT, HERE, RIGHT, Shift
 from torchpeps.geometry.shapes import BLOCK, BOND, PLAQUETTE, ROW, SITE
+from torchpeps.linalg.subspaces import hermitian
 from torchpeps.runtime.memory import cache_block
 
 
@@ -207,6 +209,16 @@ def site_metrics(point: FixedPoint) -> Tensor:
         ring = ring.permute(1, 3, 5, 7, 0, 2, 4, 6).reshape(ket[0].numel(), -1)
         metrics.append(ring / (bra.flatten(1) @ ring * ket.flatten(1)).sum())
     return torch.stack(metrics)
+
+
+def metric_roots(point: FixedPoint) -> tuple[Tensor, Tensor]:
+    """For each site, columns in which its environment is 1; and each column's weight in it.
+
+    Weights are relative to the largest. Columns with next to none are scaled less.
+    """
+    weights, axes = torch.linalg.eigh(hermitian(site_metrics(point)))
+    weights = weights.abs() / weights.abs().max()
+    return axes / weights.clamp_min(defaults.METRIC_FLOOR / 100).sqrt()[:, None], weights
 
 
 def site_densities(point: FixedPoint, fields: Fields | None = None) -> Tensor:

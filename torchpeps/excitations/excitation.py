@@ -1,7 +1,8 @@
 """Excitations as users see them."""
 
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,39 +11,33 @@ from torchpeps import defaults
 from torchpeps.contraction.bond_gauge import transformed
 from torchpeps.environments.compatibility import check_model, model_for
 from torchpeps.environments.environment import Environment, check_environment
-from torchpeps.excitations.chi_sequence import ChiSequence
-from torchpeps.excitations.momentum_map import Running
-from torchpeps.excitations.observables.curves import Curves
+from torchpeps.excitations.choice import chosen
 from torchpeps.excitations.observables.moments import matrices, moments
-from torchpeps.excitations.observables.neutrons import Neutrons
 from torchpeps.excitations.observables.probes import Probe, Probing
-from torchpeps.excitations.observables.several_sites import TermProbe
 from torchpeps.excitations.observables.susceptibility import susceptibility
 from torchpeps.excitations.observables.velocity import velocity
+from torchpeps.excitations.operators.chi_sequence import ChiSequence
+from torchpeps.excitations.pictures import Pictures
 from torchpeps.excitations.provider import LevelProvider, Request
-from torchpeps.excitations.settings import Settings
-from torchpeps.excitations.solvers.verdict import check_stationary
-from torchpeps.excitations.zone.zone import Zone
+from torchpeps.excitations.recipe import Recipe
+from torchpeps.excitations.soft_modes import SoftModes
+from torchpeps.excitations.verdict import check_stationary
 from torchpeps.geometry import momenta
-from torchpeps.geometry.momenta import Momentum, MomentumLike, PathLike
+from torchpeps.geometry.momenta import Momentum, MomentumLike
 from torchpeps.groundstate.search import GroundState, ground_state
 from torchpeps.io.archive import File
-from torchpeps.models.model import Model, is_on_several_sites
+from torchpeps.io.runs import folder_of
+from torchpeps.models.model import Model
 from torchpeps.peps import PEPS
-from torchpeps.results.broadening import Broadening, Resolution
-from torchpeps.results.curves import Dispersion, StructureFactor
 from torchpeps.results.estimate import Estimate
 from torchpeps.results.levels import Levels
-from torchpeps.runtime.checks import Array, Device, as_seed, available, positive_integer, real_array
+from torchpeps.runtime.checks import Array, Device, as_seed, available, positive_integer
 from torchpeps.runtime.diagnostics import Warner
 from torchpeps.runtime.progress import one_display
 from torchpeps.runtime.workers import Workers
 
-if TYPE_CHECKING:
-    from torch.distributed import ProcessGroup
 
-
-class Excitation:
+class Excitation(Pictures):
     """The excitations of a model on top of its ground state: levels, spectra and neutron maps.
 
     Most users start from `Excitation.of(model)`, which also finds the ground state. An excitation
@@ -76,6 +71,8 @@ class Excitation:
             cover the error from D.
         workers: how many processes share the momenta, or any `concurrent.futures.Executor`. By
             default one, or with `accuracy` one for each core.
+        checkpoint: a folder for the choice of χ, and for every later path or zone that names no
+            folder of its own. The same calls go on from it.
 
     Attributes:
         peps: the state.
@@ -109,6 +106,7 @@ class Excitation:
         pairing: bool | str = False,
         accuracy: float | None = None,
         workers: int | Executor | None = None,
+        checkpoint: File | None = None,
     ) -> None:
         known = None
         if isinstance(peps, GroundState):
@@ -124,31 +122,36 @@ class Excitation:
             raise TypeError("Excitation needs a model, unless it is given a GroundState")
         check_model(model, peps.d)
         model = model_for(peps, model)
-        choices = method, adjust_chi, projectors, norm_cut, second_chi, tolerance, pairing, accuracy
-        settings = Settings.checked(peps.D, chi, *choices)
+        recipe = Recipe.checked(
+            peps.D,
+            chi,
+            method=method,
+            adjust_chi=adjust_chi,
+            projectors=projectors,
+            norm_cut=norm_cut,
+            second_chi=second_chi,
+            tolerance=tolerance,
+            pairing=pairing,
+            accuracy=accuracy,
+        ).about(peps, model)
         automatic = workers is None and accuracy is not None and peps.device.type == "cpu"
         self._workers = Workers(torch.get_num_threads() if automatic else workers, automatic)
-        chis = ChiSequence(peps, model, settings, memory, known, self._workers.count)
-        self._workers.count = chis.processes
+        chis = ChiSequence(peps, model, recipe, memory, known, self._workers.count)
+        self._workers.count, self._folder = chis.processes, checkpoint and Path(checkpoint)
         if chis.clusters is None:
             chis.padded_product  # noqa: B018 (it warns of bonds that are not used)
         if accuracy is None or chi is not None:  # otherwise another χ may do better
-            check_environment(chis.given, settings.chi, Warner())
+            check_environment(chis.given, recipe.chi, Warner())
         record = peps._current_metadata()
         searched = "ansatz" in record and model._is_described_by(record.get("model"))
         if not searched:  # a search that was free to drop a mirror may still end with one
             chis.check_class()
-        record = {
-            "model": model.describe(),
-            "state": peps.fingerprint(),
-            "D": peps.D,
-            "zone": model.crystal and model.zone.record(),
-            "spins": model.crystal and model.crystal.tensor_spins,
-        }
+        soft, is_free = SoftModes(chis), chi is None
         with one_display(None):
-            self._provider = LevelProvider(chis, model, record, chi is not None, self._workers)
-        self.peps, self.model, self.parameters = peps, model, self._provider.parameters
-        self._chis, self.pairing = self._provider.chis, self.parameters["pairing"] or False
+            self._chis, trials = chosen(chis, soft, is_free, self._running(None, None, None))
+        self._provider = LevelProvider(self._chis, soft, trials, is_free)
+        self._workers.count, self.pairing = self._chis.processes, self._chis.recipe.pairing
+        self.peps, self.model, self.parameters = peps, model, self._chis.parameters
 
     @classmethod
     def of(
@@ -177,7 +180,9 @@ class Excitation:
             workers: as for `Excitation`. By default one process for each core.
             seed: for the random starts, so that a run can be repeated.
             device: where to compute, such as "cuda"; by default the CPU.
-            checkpoint: a file for the ground state's search, from which the same call goes on.
+            checkpoint: a folder for every stage, from the order to the nodes of later pictures. The
+                same calls go on from it. An existing file, or a name that ends in .npz, holds only
+                the ground state's search.
             progress: True draws a bar, False is silent, and None suits the output.
 
         Returns:
@@ -189,25 +194,18 @@ class Excitation:
             >>> round(float(spin_waves.lowest("X").energies[0]), 6)
             2.0
         """
-        Settings.checked(
-            positive_integer(D, "D"),
-            None,
-            "ctmrg",
-            True,
-            "responding",
-            None,
-            None,
-            None,
-            pairing,
-            accuracy,
-        )
+        Recipe.checked(positive_integer(D, "D"), pairing=pairing, accuracy=accuracy)
         if workers is None and D > 1 and available(device or "cpu").type == "cpu":
             workers = torch.get_num_threads()
         Workers(workers).warm_up()
-        search: dict[str, Any] = {"seed": seed, "device": device, "checkpoint": checkpoint}
+        folder = folder_of(checkpoint)
+        file = checkpoint if folder is None else folder / "optimiser.npz"
+        search: dict[str, Any] = {"seed": seed, "device": device, "checkpoint": file}
         with one_display(progress):
             found = ground_state(model, D, "auto", progress=progress, **search)
-            return cls(found, accuracy=accuracy, pairing=pairing, workers=workers)
+            return cls(
+                found, accuracy=accuracy, pairing=pairing, workers=workers, checkpoint=folder
+            )
 
     @property
     @torch.inference_mode(False)
@@ -218,9 +216,13 @@ class Excitation:
     @property
     @torch.inference_mode(False)
     def stationary_peps(self) -> PEPS:
-        """The state to which the levels belong: with pairing, the polished copy."""
-        point, gauge = self._chis.point, torch.linalg.inv(self._chis.gauge)
-        if point is self._chis.given:
+        """With pairing, a copy of the state that is polished to be stationary at `chi`.
+
+        `pairing="full"`, `velocity` and `susceptibility` use it, and all else uses `peps`.
+        """
+        chis = self._provider.with_full_pairing.chis if self.pairing else self._chis
+        point, gauge = chis.point, torch.linalg.inv(chis.gauge)
+        if point is chis.given:
             return self.peps
         peps = PEPS(list(transformed(point.ket[: len(point.cell)], gauge)), point.cell.site_pattern)
         if crystal := self.model.crystal:
@@ -276,226 +278,7 @@ class Excitation:
             H_q in the model's unit and N_q, each [m, m], on the flattened tensors B of the cell's
             sites.
         """
-        return matrices(self._provider.context, self._chis.uncapped, self._momentum(q))
-
-    def dispersion(
-        self,
-        path: PathLike = None,
-        points: int | None = None,
-        n: int | None = None,
-        *,
-        charge: int | None = None,
-        rlu: bool = False,
-        interpolate: bool | float | None = None,
-        checkpoint: File | None = None,
-        progress: bool | None = None,
-        group: "ProcessGroup | None" = None,
-    ) -> Dispersion:
-        """The lowest levels along a path, bright or dark.
-
-        For the bands that neutrons see, use `structure_factor(...).bands()`.
-
-        Args:
-            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
-                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
-            points: how many momenta in all, corners included. By default 40 for a text, and for a
-                list only its own momenta.
-            n: how many of the lowest levels; by default one.
-            charge: keep only the levels with this quantum number, if state and model share a
-                symmetry.
-            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
-                Labels, tables and CSV files then use them too.
-            interpolate: whether to compute a few momenta and interpolate between them. A number is
-                the tolerance, in units of `model.scale`. By default it does so if `accuracy` was
-                given.
-            checkpoint: a folder for the finished momenta, from which the same call goes on.
-            progress: True draws a bar, False is silent, and None suits the output.
-            group: a process group of `torch.distributed`, whose ranks share the momenta.
-
-        Returns:
-            A `Dispersion`, whose `energies` and `errors` are [point], or [point, level] if `n` was
-            given.
-        """
-        curves = self._curves(Request(charge=charge), interpolate, checkpoint, progress, group)
-        return curves.dispersion(curves.route(path, points, rlu), n)
-
-    def structure_factor(
-        self,
-        op: Array = None,
-        path: PathLike = None,
-        points: int | None = None,
-        *,
-        broadening: float | None = None,
-        resolution: Resolution = None,
-        lineshape: str | None = None,
-        omega: Array = None,
-        qz: float = 0.0,
-        temperature: float | None = None,
-        rlu: bool = False,
-        interpolate: bool | float | None = None,
-        checkpoint: File | None = None,
-        progress: bool | None = None,
-        group: "ProcessGroup | None" = None,
-    ) -> StructureFactor:
-        """The dynamical structure factor S(q, ω) per spin along a path, without the Bragg peaks.
-
-        Args:
-            op: a matrix on one site, or "Sx", "Sy" or "Sz"; None for the sum over these three. For
-                `Model.on` it acts on each atom at its true position, and may be a list with one for
-                each atom. An operator on several sites is a list of `terms`, or for a plain `Model`
-                another `Model`.
-            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
-                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
-            points: how many momenta in all, corners included. By default 40 for a text, and for a
-                list only its own momenta.
-            broadening: each line's half width at half maximum, in the model's unit; by default 1%
-                of the range of `omega`.
-            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
-                may be a function of the energy.
-            lineshape: "lorentzian", which is the default, or "gaussian".
-            omega: the energies at which to evaluate the intensity, or their number, or a tuple of
-                the first and the last. By default 400, from zero to just above the bright bands.
-            qz: a Cartesian momentum across the layers that is added to each momentum, in the
-                inverse of the lattice's unit of length.
-            temperature: in kelvin, for energies in meV. It multiplies each weight by the Bose
-                factor n(ω) + 1, and changes nothing else.
-            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
-                Labels, tables and CSV files then use them too.
-            interpolate: whether to compute a few momenta and interpolate between them. A number is
-                the tolerance, in units of `model.scale`. By default it does so if `accuracy` was
-                given.
-            checkpoint: a folder for the finished momenta, from which the same call goes on.
-            progress: True draws a bar, False is silent, and None suits the output.
-            group: a process group of `torch.distributed`, whose ranks share the momenta.
-
-        Returns:
-            A `StructureFactor`, with `intensity` [point, energy] and the poles' `energies` and
-            `weights` [point, pole].
-        """
-        shape = Broadening.checked(broadening, resolution, lineshape, omega, usual="lorentzian")
-        shape = shape.at(temperature, self.model.unit)
-        if is_on_several_sites(op):
-            if interpolate:
-                raise ValueError(
-                    "an operator on several sites is not interpolated; use fewer points"
-                )
-            curves, probe = (
-                self._curves(Request(), False),
-                TermProbe(op, self.model, self._chis.cell),
-            )
-            route, running = (
-                curves.route(path, points, rlu),
-                Running(checkpoint, progress, group, self._workers),
-            )
-            vectors = self.model.zone.wave_vectors(route.momenta, float(real_array(qz, "qz")))
-            return curves.of_amplitudes(self._provider.poles(probe, vectors, running), route, shape)
-        probing = Probing.of(op, self.model, self._chis.cell)
-        curves = self._curves(self._request(probing), interpolate, checkpoint, progress, group)
-        return curves.intensity(probing, curves.route(path, points, rlu), qz, shape)
-
-    def neutron_intensity(
-        self,
-        path: PathLike = None,
-        points: int | None = None,
-        *,
-        ion: Any = None,
-        orbital: bool | None = None,
-        g: Array = None,
-        domains: Any = 1,
-        resolution: Resolution = None,
-        broadening: float | None = None,
-        lineshape: str | None = None,
-        omega: Array = None,
-        qz: float = 0.0,
-        temperature: float | None = None,
-        rlu: bool = False,
-        interpolate: bool | float | None = None,
-        checkpoint: File | None = None,
-        progress: bool | None = None,
-        group: "ProcessGroup | None" = None,
-    ) -> StructureFactor:
-        """The cross section (kᵢ/k_f)·d²σ/dΩdE of unpolarised neutrons along a path.
-
-        It is in barns per steradian, spin and unit of energy. The model must come from `Model.on`.
-
-        Args:
-            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
-                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
-            points: how many momenta in all, corners included. By default 40 for a text, and for a
-                list only its own momenta.
-            ion: for the magnetic form factor: a name such as "Cu2+", a function of |Q| in Å⁻¹, or
-                the coefficients (A, a, B, b, C, c, D) of the usual fit; or one for each atom. By
-                default the form factor is 1.
-            orbital: add the ion's ⟨j₂⟩ with the free ion's g_J, as rare earths need.
-            g: a number, three or a 3×3 matrix, or a dict with one for each atom. By default it is
-                that of the model's Zeeman term, or else 2.
-            domains: how to average over magnetic domains. A number n turns the sample about z by
-                each multiple of 360°/n. A list holds angles in degrees or 3×3 rotations, each
-                perhaps paired with its fraction, and a dict such as {0: 0.7, 90: 0.3} does the
-                same. "spin" is the mean over all directions of an isotropic order.
-            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
-                may be a function of the energy.
-            broadening: each line's half width at half maximum, in the model's unit; by default 1%
-                of the range of `omega`.
-            lineshape: "gaussian", which is the default, or "lorentzian".
-            omega: the energies at which to evaluate the intensity, or their number, or a tuple of
-                the first and the last. By default 400, from zero to just above the bright bands.
-            qz: a Cartesian momentum across the layers that is added to each momentum, in the
-                inverse of the lattice's unit of length.
-            temperature: in kelvin, for energies in meV. It multiplies each weight by the Bose
-                factor n(ω) + 1, and changes nothing else.
-            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
-                Labels, tables and CSV files then use them too.
-            interpolate: whether to compute a few momenta and interpolate between them. A number is
-                the tolerance, in units of `model.scale`. By default it does so if `accuracy` was
-                given.
-            checkpoint: a folder for the finished momenta, from which the same call goes on.
-            progress: True draws a bar, False is silent, and None suits the output.
-            group: a process group of `torch.distributed`, whose ranks share the momenta.
-
-        Returns:
-            A `StructureFactor`, with `intensity` [point, energy] and the poles' `energies` and
-            `weights` [point, pole].
-
-        Example:
-            >>> model = Model.on(lattices.square(a=3.8), [terms.exchange(1.0)], unit="meV")
-            >>> found = Excitation.of(model, D=1).neutron_intensity("X,M", 5, ion="Cu2+")
-            >>> tuple(found.intensity.shape)
-            (5, 400)
-        """
-        shape = Broadening.checked(broadening, resolution, lineshape, omega).at(
-            temperature, self.model.unit
-        )
-        probing = Neutrons(self.model, ion, g, domains, orbital).probing(self._chis.cell)
-        curves = self._curves(self._request(probing), interpolate, checkpoint, progress, group)
-        return curves.intensity(probing, curves.route(path, points, rlu), qz, shape)
-
-    def zone(
-        self,
-        tolerance: float | None = None,
-        *,
-        checkpoint: File | None = None,
-        progress: bool | None = None,
-        group: "ProcessGroup | None" = None,
-    ) -> Zone:
-        """The levels at every momentum, interpolated from a grid. It gives powder maps,
-        constant-energy maps and fast paths.
-
-        The grid is refined until the error of the interpolation, measured at momenta that were left
-        out of it, is below the tolerance or below a third of the error from χ.
-
-        Args:
-            tolerance: on the lowest and the bright levels, in units of `model.scale`. By default it
-                follows from `accuracy`, and without that it is 1e-3.
-            checkpoint: a folder for the finished momenta, from which the same call goes on.
-            progress: True draws a bar, False is silent, and None suits the output.
-            group: a process group of `torch.distributed`, whose ranks share the momenta.
-
-        Returns:
-            A `Zone`.
-        """
-        running = Running(checkpoint, progress, group, self._workers)
-        return Zone(self._provider.zone(tolerance, running))
+        return matrices(self._provider.solver, self._momentum(q))
 
     def static_structure_factor(self, op: Array, q: MomentumLike) -> Tensor:
         """The equal-time structure factor S(q) per spin, without the Bragg peaks.
@@ -508,9 +291,7 @@ class Excitation:
         Returns:
             One number, as a tensor.
         """
-        return moments(
-            self._provider.context, self._chis.uncapped, self._probes(op, q), norm_only=True
-        )[1]
+        return moments(self._provider.solver, self._probes(op, q), norm_only=True)[1]
 
     def single_mode_energy(self, op: Array, q: MomentumLike) -> Tensor:
         """The mean energy of the states that an operator makes at one momentum (Bijl-Feynman).
@@ -525,9 +306,7 @@ class Excitation:
         """
         probes, scale, chis = self._probes(op, q), self.model.scale, self._chis
         check_stationary((chis.second or chis.main).gradient_norm * scale, scale, Warner())
-        first, zeroth = moments(
-            self._provider.context, self._chis.uncapped, probes, norm_only=False
-        )
+        first, zeroth = moments(self._provider.solver, probes, norm_only=False)
         if zeroth < defaults.NO_WEIGHT:
             raise ValueError(f"the operator creates no excitation at this q: S(q) = {zeroth:.1e}")
         return first / zeroth
@@ -544,7 +323,7 @@ class Excitation:
         """
         self._require_pairing("velocity")
         start, way = self._momentum(q0), self._momentum(direction)
-        return velocity(self._provider.solver.with_full_pairing(), self._chis.smaller, start, way)
+        return velocity(self._provider.with_full_pairing, start, way)
 
     def susceptibility(self, op: Array, q: MomentumLike) -> Tensor:
         """The static response of an operator to its own field at one momentum. It needs pairing.
@@ -559,7 +338,7 @@ class Excitation:
             turns the order freely.
         """
         self._require_pairing("susceptibility")
-        return susceptibility(self._provider.solver, self._chis.smaller, self._probes(op, q))
+        return susceptibility(self._provider.with_full_pairing, self._probes(op, q))
 
     def __repr__(self) -> str:
         pairing = f", pairing={self.pairing!r}" * bool(self.pairing)
@@ -580,17 +359,3 @@ class Excitation:
         return [
             x.probes()[0] for x in probing.at(self.model.zone.wave_vectors([self._momentum(q)]))
         ]
-
-    def _curves(self, request: Request, interpolate: bool | float | None, *running: Any) -> Curves:
-        def source(branches: list[list[Momentum]], n: int | None) -> list[list[Levels]]:
-            how = Running(*running, workers=self._workers)  # type: ignore[misc]
-            return self._provider.along(branches, request._replace(n=n), interpolate, how)
-
-        tolerance = defaults.INTERPOLATION_TOLERANCE if interpolate is True else interpolate
-        asked = {"interpolation": tolerance or None, "charge": request.charge}
-        asked = {name: x for name, x in asked.items() if x is not None}
-        return Curves(source, self.model, self.model.scale, self.parameters | asked)
-
-    def _request(self, probing: Probing) -> Request:
-        automatic = self._provider.accuracy is not None
-        return Request(only_bright=automatic and probing.lies_within(self._chis.generators))

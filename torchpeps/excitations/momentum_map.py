@@ -9,10 +9,13 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
+import torch
 import torch.distributed as dist
+from torch import Tensor
 
+from torchpeps.excitations.recipe import digest
 from torchpeps.geometry.momenta import Momentum
-from torchpeps.io import runs
+from torchpeps.io import archive, runs
 from torchpeps.io.archive import File
 from torchpeps.runtime.progress import Progress
 from torchpeps.runtime.workers import Workers
@@ -27,10 +30,33 @@ class Running(NamedTuple):
     progress: bool | None
     group: "dist.ProcessGroup | None"
     workers: Workers
+    shared_folder: Path | None = None  # for all calls on one object that name no checkpoint
+
+    def folder_for(self, key: Mapping[str, Any]) -> Path | None:
+        if self.checkpoint is not None or self.shared_folder is None:
+            return None if self.checkpoint is None else Path(self.checkpoint)
+        return self.shared_folder / f"{key['levels']}-{digest(key)}"
 
 
 class Savable(Protocol):
     def save(self, file: File, overwrite: bool) -> None: ...
+
+
+class Saved(NamedTuple):
+    """Tensors and plain data by name: a node, a basis, or the result of a check."""
+
+    arrays: dict[str, Tensor]
+    numbers: dict[str, Any]
+
+    def save(self, file: File, overwrite: bool) -> None:
+        arrays = {name: x.numpy(force=True) for name, x in self.arrays.items()}
+        archive.write(file, "matrices", arrays, self.numbers, overwrite)
+
+    @staticmethod
+    def load(device: torch.device, file: File, kind: str = "matrices") -> "Saved":
+        content = archive.read(file, kind)
+        arrays = {name: torch.from_numpy(x).to(device) for name, x in content.arrays.items()}
+        return Saved(arrays, content.metadata | {"format_version": content.format_version})
 
 
 Value = TypeVar("Value", bound=Savable)
@@ -43,7 +69,7 @@ class MomentumMap(Generic[Value]):
         self, running: Running, parameters: dict[str, Any], load: Callable[[Path], Value | None]
     ) -> None:
         self._running, self._load, self._known = running, load, dict[str, Value]()
-        self._folder = None if running.checkpoint is None else Path(running.checkpoint)
+        self._folder = running.folder_for(parameters)
         if self._folder is not None:
             runs.claim(self._folder, parameters)
         elif running.group is not None:
@@ -72,6 +98,17 @@ class MomentumMap(Generic[Value]):
                 if self._folder is not None:
                     value.save(self._folder / f"{name}.npz", overwrite=True)
                 progress.advance(done=len(self._known) - before)
+
+    def values(
+        self, function: Callable[..., Value], calls: Mapping[str, tuple[Any, ...]], title: str
+    ) -> list[Value]:
+        self.complete(function, calls, title)
+        return [self._known[name] for name in calls]
+
+    def once(self, name: str, function: Callable[[], Value]) -> Value:
+        """A value that one rank computes for all, so that all go on from the same numbers."""
+        self.complete(function, {name: ()}, name, in_this_process=True)
+        return self._known[name]
 
     def __contains__(self, name: str) -> bool:
         file = self._folder and self._folder / f"{name}.npz"

@@ -1,38 +1,40 @@
-"""The choice of how levels are computed: direct or interpolated, in the whole or a small basis."""
+"""The two routes to levels: direct ones at each momentum, and pictures from a table."""
 
 from dataclasses import replace
 from functools import cached_property, partial
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.excitations.automatic.calibration import CHI_SHARE, Calibration, calibrated
-from torchpeps.excitations.automatic.small_basis import SmallBases, trial_momenta
-from torchpeps.excitations.automatic.soft_modes import SoftModes
-from torchpeps.excitations.chi_sequence import ChiSequence
-from torchpeps.excitations.interpolation.interpolant import Interpolant
-from torchpeps.excitations.interpolation.paths import along_legs, is_worth_it, legs_of
-from torchpeps.excitations.interpolation.refinement import Refinement
-from torchpeps.excitations.level_solver import Context, LevelSolver
+from torchpeps.excitations.choice import Trials
+from torchpeps.excitations.direct.level_solver import LevelSolver
 from torchpeps.excitations.momentum_map import MomentumMap, Running, file_name
 from torchpeps.excitations.observables.several_sites import Amplitudes, TermProbe
-from torchpeps.excitations.products.levels import cluster_levels
-from torchpeps.excitations.solvers.verdict import on_lattice, warn_about
+from torchpeps.excitations.operators.chi_sequence import ChiSequence
+from torchpeps.excitations.operators.generators import lie_within
+from torchpeps.excitations.operators.product_states import cluster_levels
+from torchpeps.excitations.recipe import digest
+from torchpeps.excitations.soft_modes import SoftModes
+from torchpeps.excitations.table.interpolant import Context, Interpolant, Spectra, existing_charge
+from torchpeps.excitations.table.sampler import Sampler, height_of
+from torchpeps.excitations.table.tabulation import Tabulation
+from torchpeps.excitations.verdict import on_lattice, warn_about, warn_of_accuracy
 from torchpeps.geometry.momenta import Momentum
 from torchpeps.io import archive, runs
 from torchpeps.models.local_terms import LocalTerms
-from torchpeps.models.model import Model, is_on_several_sites
+from torchpeps.models.model import is_on_several_sites
 from torchpeps.response.channel_sums import Tally
 from torchpeps.results.levels import Levels, trimmed
-from torchpeps.runtime.diagnostics import ConvergenceWarning, Warner, warn
+from torchpeps.runtime.diagnostics import Warner
 from torchpeps.runtime.progress import logger, one_display
 from torchpeps.runtime.torch_settings import own_arithmetic
-from torchpeps.runtime.workers import Workers
 
-_MOST_LEGS = 6  # more of them need as many nodes as the whole zone
+FEW_POINTS = 8  # a shorter path is solved point by point
 
 
 class Request(NamedTuple):
@@ -44,67 +46,79 @@ class Request(NamedTuple):
 
 
 class LevelProvider:
-    """It settles what `accuracy` and `pairing="auto"` leave open, unless χ is `fixed`."""
+    """For a recipe that leaves nothing open. Momenta are phases along the lattice's vectors."""
 
     def __init__(
-        self, chis: ChiSequence, model: Model, record: dict[str, Any], fixed: bool, workers: Workers
+        self, chis: ChiSequence, soft: SoftModes, trials: Trials, chi_is_free: bool
     ) -> None:
-        self._model, self._record, self.warn = model, record, Warner()
-        self._soft, self._refinements = SoftModes(chis, model), dict[object, Refinement]()
-        self.accuracy = chis.settings.accuracy
-        self.calibration: Calibration | None = None
-        if chis.settings.pairing == "auto":
-            pairs = record["D"] == 1 or (
-                not chis.clusters and self._soft.need_pairing(self.accuracy or defaults.ACCURACY)
-            )
-            chis = chis.changed(pairing=pairs or None)
-        if self.accuracy and not chis.clusters:
-            with own_arithmetic():
-                self.calibration = calibrated(chis, self._soft, self._solver_of, fixed, workers)
-            chis = self.calibration.chis
-        self.chis, self.parameters = chis, self._parameters_of(chis)
+        self.chis, self._soft, self._trials, self._chi_is_free = chis, soft, trials, chi_is_free
+        self.solver, self._accuracy = LevelSolver(chis), chis.recipe.accuracy
+        self._tabulations: dict[tuple[float, Any], Tabulation] = {}
+        self._tables: dict[tuple[Any, ...], tuple[Tabulation, Interpolant]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_refinements": {}}
+        return vars(self) | {"_tabulations": {}, "_tables": {}}
 
     @cached_property
-    @own_arithmetic()
-    def context(self) -> Context:
-        return self.chis.context(self.parameters)
-
-    @cached_property
-    @own_arithmetic()
-    def solver(self) -> LevelSolver:
+    def with_full_pairing(self) -> LevelSolver:
+        """On a polished copy of the state."""
         chis = self.chis
-        return LevelSolver(
-            self.context, chis.main, chis.second, chis.padded_product, warn=self.warn
+        full = (
+            chis
+            if chis.recipe.full_pairing
+            else chis.following(replace(chis.recipe, pairing="full"))
         )
-
-    @own_arithmetic()
-    def levels(
-        self, q: Momentum, request: Request, seed: int = 0, solver: LevelSolver | None = None
-    ) -> Levels:
-        """At one momentum, and without their warnings."""
-        n, charge, chis = request.n, request.charge, self.chis
-        if chis.clusters:
-            state = chis.balanced, chis.gauge, self._model, self.parameters
-            levels = cluster_levels(chis.clusters, *state, q, charge, n)[0]
-            return on_lattice(replace(levels, chi=chis.given.chi), q, self._model, chis.cell)
-        solver = solver or self.solver
-        if n:
-            return solver.lowest(q, n, charge, chis.smaller, seed)
-        bases = self._small_bases(request)
-        return bases.spectrum(q) if bases else solver.spectrum(q, charge)
+        return LevelSolver(full, self.solver.warn)
 
     def for_user(self, q: Momentum, request: Request, seed: int = 0) -> Levels:
         """After their warnings, and able to give the weights of an operator on several sites."""
-        levels = self.with_warnings(self.levels(q, request, seed))
+        levels = self._with_warnings(self._levels(q, request, seed))
         return replace(levels, _amplitudes_of=partial(self._amplitudes_of, request))
 
-    def poles(self, probe: TermProbe, vectors: np.ndarray, running: Running) -> list[list[Levels]]:
-        """For each wave vector the levels of its branches, with the probe's `amplitudes` alone."""
-        record = self.parameters | {"levels": "all", "op": probe.fingerprint()}
-        saved, names = MomentumMap(running, record, self._saved_levels), []
+    def spectra(
+        self,
+        request: Request,
+        interpolate: bool | float | None,
+        running: Running,
+        momenta: np.ndarray,
+        operators: Tensor,
+    ) -> Spectra:
+        """At rows of momenta [branch, point, phase], for real operators [a, S, s]."""
+        if (other := self._resuming(running)) is not self:
+            return other.spectra(request, interpolate, running, momenta, operators)
+        tolerance = None if isinstance(interpolate, bool | None) else checked_tolerance(interpolate)
+        wanted = self._accuracy if interpolate is None else interpolate
+        tabulated = bool(wanted) and not self.chis.clusters and momenta.shape[1] >= FEW_POINTS
+        if self.chis.recipe.format_version < 4:
+            tabulated = runs.parameters_of(running.checkpoint or "")["levels"] == "matrices"
+        spins = lie_within(operators, self.chis.generators)
+        request = request._replace(only_bright=spins and not request.n)
+        flat = momenta.reshape(-1, momenta.shape[2])
+        with one_display(running.progress):
+            if not tabulated:
+                return Spectra.of(self._at_each(flat, request, running), operators)
+            probes = None if spins else operators
+            tabulation, fit = self._table(tolerance, request, probes, running)
+            self._warn_of_false_gap(flat)
+            if request.n:
+                return tabulation.lowest(fit, flat, request.n, request.charge)
+            return fit.spectra(flat, operators)
+
+    def zone(self, tolerance: float | None, running: Running) -> Interpolant:
+        if (other := self._resuming(running)) is not self:
+            return other.zone(tolerance, running)
+        tolerance = None if tolerance is None else checked_tolerance(tolerance)
+        with one_display(running.progress):
+            fit = self._table(tolerance, Request(only_bright=True), None, running)[1]
+        self._warn_of_false_gap(np.array(self._soft.momenta))
+        return fit
+
+    def poles(self, probe: TermProbe, vectors: np.ndarray, running: Running) -> list[Spectra]:
+        """For each of the probe's branches, with its own amplitudes at these wave vectors."""
+        if (other := self._resuming(running)) is not self:
+            return other.poles(probe, vectors, running)
+        key = self.chis.key(levels="all", op=probe.fingerprint())
+        saved, names = MomentumMap(running, key, self._saved_levels), []
         calls: dict[str, tuple[Any, ...]] = {}
         for vector in vectors:
             branches = probe.branches(vector).items()
@@ -113,139 +127,164 @@ class LevelProvider:
             calls |= own
         with one_display(running.progress):
             saved.complete(self._probed, calls, "momenta")
-        return [[self.with_warnings(saved[name]) for name in own] for own in names]
+        return [
+            Spectra.of([self._with_warnings(saved[name]) for name in branch], None)
+            for branch in zip(*names, strict=True)
+        ]
 
-    def with_warnings(self, levels: Levels) -> Levels:
-        warn_about(levels, self._model.scale, self._model, self.chis.cell, self.warn)
-        self._warn_of_false_gap([levels.q])
-        return self._with_accuracy(levels)
+    def exact_spectra(
+        self, checked: bool, running: Running, momenta: np.ndarray, operators: Tensor
+    ) -> Spectra:
+        """From whole matrices in double precision, so that they are smooth in the couplings."""
+        flat = list(map(tuple, momenta.reshape(-1, momenta.shape[2]).tolist()))
+        if self.chis.clusters:
+            return Spectra.of(self._at_each(np.array(flat), Request(), running), operators)
+        sampler, distinct = Sampler.of(self.chis, defaults.FIT_ACCURACY), list(dict.fromkeys(flat))
+        solve = partial(self._sampled, sampler, Request(), checked)
+        found = dict(zip(distinct, running.workers.in_order(solve, distinct), strict=True))
+        return Spectra.of([self._with_warnings(found[q]) for q in flat], operators)
 
-    def along(
-        self,
-        branches: list[list[Momentum]],
-        request: Request,
-        interpolate: bool | float | None,
-        running: Running,
-    ) -> list[list[Levels]]:
-        """At the momenta of each branch of a path."""
-        solver = None if self.chis.clusters else self._solver_for(running)
-        wanted = self.accuracy if interpolate is None else interpolate
-        with one_display(running.progress):
-            if wanted and solver and is_worth_it(branches, self._model.on_tensors):
-                found = self._interpolated(branches, request, interpolate, running)
-                self._warn_of_false_gap([q for line in branches for q in line])
-                return [list(map(self._with_accuracy, line)) for line in found]
-            record = (solver.context if solver else self).parameters
-            record = record | {"levels": request.n or "all", "charge": request.charge}
-            saved = MomentumMap(running, record, self._saved_levels)
-            calls = {file_name(q): (q,) for line in branches for q in line}
-            saved.complete(partial(self._trimmed, request, solver), calls, "momenta")
-            return [[self.with_warnings(saved[file_name(q)]) for q in line] for line in branches]
+    def _table(
+        self, tolerance: float | None, request: Request, probes: Tensor | None, running: Running
+    ) -> tuple[Tabulation, Interpolant]:
+        """It is kept, and serves every later call that names no other folder."""
+        accuracy = self._accuracy
+        small, lowest = (
+            bool(accuracy and request.only_bright),
+            bool(tolerance or request.n or not accuracy),
+        )
+        own = (
+            tolerance,
+            small,
+            lowest,
+            None if probes is None else digest(probes.round(decimals=9).tolist()),
+        )
+        if (own, running.checkpoint) not in self._tables:
+            loosest = 5 * (tolerance or defaults.INTERPOLATION_TOLERANCE)
+            precision = min(accuracy or loosest, loosest if tolerance else 1)
+            if (key := (precision, running.checkpoint)) not in self._tabulations:
+                sampler = Sampler.of(self.chis, precision)
+                self._tabulations[key] = Tabulation(sampler, self._trials, self._context, running)
+            fit = self._tabulations[key].interpolant(tolerance, small, lowest, probes)
+            found = self._tabulations[key], replace(fit, warn=self.solver.warn)
+            self._tables[own, running.checkpoint] = self._tables[own, None] = found
+        return self._tables[own, running.checkpoint]
 
-    def zone(self, tolerance: float | None, running: Running) -> Interpolant:
-        with one_display(running.progress):
-            fit = self._refinement(tolerance, Request(only_bright=True), running).zone
-        self._warn_of_false_gap(self._soft.momenta)
-        if reached := self._reached(fit.quality.error + fit.quality.error_from_basis):
-            fit.context.parameters.update(reached)
-        return fit
+    def _at_each(self, momenta: np.ndarray, request: Request, running: Running) -> list[Levels]:
+        key = self.chis.key(levels=request.n or "all", charge=request.charge)
+        if self._searches(request) and self.chis.recipe.format_version >= 4:
+            key["basis"] = "small"
+        saved = MomentumMap(
+            running, key, partial(self._saved_levels, whole=not request.only_bright)
+        )
+        names = [(file_name(q), (q,)) for q in map(tuple, momenta.tolist())]
+        saved.complete(partial(self._trimmed, request), dict(names), "momenta")
+        return [self._with_warnings(saved[name]) for name, _ in names]
 
-    def _interpolated(
-        self,
-        branches: list[list[Momentum]],
-        request: Request,
-        tolerance: bool | float | None,
-        running: Running,
-    ) -> list[list[Levels]]:
-        refinement, (n, charge, _) = self._refinement(tolerance, request, running), request
-        many = len(legs_of(branches, refinement.context)[0]) > _MOST_LEGS
-        if self.accuracy and (many or "zone" in vars(refinement)):
-            return [refinement.zone.along(line, charge, n, running.workers) for line in branches]
-        return along_legs(refinement, branches, n, charge, running.workers)
-
-    def _refinement(
-        self, tolerance: bool | float | None, request: Request, running: Running
-    ) -> Refinement:
-        """With `accuracy` it is kept, so that later paths and maps use its nodes again."""
-        context, calibration = self._solver_for(running).context, self.calibration
-        if tolerance is None or tolerance is True:
-            tolerance = defaults.INTERPOLATION_TOLERANCE
-            if calibration and self.accuracy:
-                wanted = (1 - CHI_SHARE) * self.accuracy * calibration.height
-                # Where χ misses the accuracy by far, more nodes would gain nothing.
-                tolerance = max(wanted, calibration.error / defaults.ERROR_MARGIN) / context.scale
-                tolerance = min(max(float(f"{tolerance:.1e}"), 1e-8), 0.1)
-        if calibration is None:
-            return Refinement(self.chis, context, running, tolerance)
-        bases = self._small_bases(request)
-        # The calibration vouches for bright levels only. Dark ones need nodes at the second χ.
-        from_chi = calibration.error if request.only_bright else None
-        if (key := (tolerance, request.only_bright, running.checkpoint)) not in self._refinements:
-            momenta = trial_momenta(self._model, self._soft.momenta[0])
-            train = bases and partial(bases.shared, momenta, calibration.samples, running.workers)
-            self._refinements[key] = Refinement(
-                self.chis, context, running, tolerance, from_chi, train or None
+    @own_arithmetic()
+    def _levels(self, q: Momentum, request: Request, seed: int = 0) -> Levels:
+        """At one momentum, and without their warnings."""
+        n, charge, chis = request.n, request.charge, self.chis
+        if chis.clusters:
+            levels = replace(
+                cluster_levels(chis.clusters, *self._product, q, charge, n)[0], chi=chis.given.chi
             )
-        return self._refinements[key]
+            return on_lattice(levels, q, chis.model, chis.cell)
+        if n:
+            return self._with_accuracy(self.solver.lowest(q, n, charge, seed))
+        if self._accuracy:
+            return self._sampled(self._sampler, request, True, q)
+        return self.solver.spectrum(q, charge)
 
-    def _small_bases(self, request: Request) -> SmallBases | None:
-        if not (self.calibration and self.accuracy and request.only_bright):
-            return None
-        bases = SmallBases(self.chis, self.solver, self.accuracy, self.calibration.height)
-        return bases if bases.worth_it else None
+    @own_arithmetic()
+    def _sampled(self, sampler: Sampler, request: Request, checked: bool, q: Momentum) -> Levels:
+        """From the matrices of this momentum, by the solver and the check of every picture."""
+        k, whole, search = self.chis.model.on_grid(q), sampler.whole, self._searches(request)
+        every, charge = (
+            torch.ones_like(whole.images[0]).diag(),
+            existing_charge(request.charge, whole),
+        )
+        poles, size, solved = sampler.poles(k, every, search, charge)
+        misses = (
+            sampler.misses([sampler.both_checks(k, poles, search)], not search) if checked else None
+        )
+        verdict = sampler.verdict(misses, max(self._height, height_of(poles)), solved)
+        context = self._context.reaching(verdict, size if search else None)
+        coordinates = replace(whole, charges=None) if search else whole
+        return context.levels(
+            q, poles, verdict, coordinates, sampler.solver.norm_cut or sampler.solver.floor
+        )
+
+    def _searches(self, request: Request) -> bool:
+        bright = bool(self._accuracy and request.only_bright and not self.chis.clusters)
+        return bright and self._sampler.searches
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        assert self._accuracy
+        return Sampler.of(self.chis, self._accuracy)
+
+    @cached_property
+    def _height(self) -> float:
+        """Of the bright bands, in units of the model's scale. Only an accuracy needs it."""
+        generic = self.chis.model.from_tensors(tuple(self._trials.momenta[1]))
+        known = self._trials.height or not self._accuracy
+        return max(
+            self._trials.height if known else self._soft.at(generic).plain, defaults.FAINT_NORM
+        )
+
+    @property
+    def _context(self) -> Context:
+        chis = self.chis
+        return Context(chis.model, chis.gauge, chis.scale, chis.parameters)
+
+    @property
+    def _product(self) -> tuple[Any, ...]:
+        chis, exact = self.chis, {"accuracy_reached": 0.0} if self._accuracy else {}
+        return chis.balanced, chis.gauge, chis.model, chis.parameters | exact
 
     def _with_accuracy(self, levels: Levels) -> Levels:
-        shares = levels.errors_from_interpolation
-        reached = self._reached(0.0 if shares is None or not len(shares) else float(shares.max()))
-        return replace(levels, parameters=levels.parameters | reached) if reached else levels
+        """Direct levels have their own errors, and those tell the accuracy."""
+        if not self._accuracy:
+            return levels
+        assert levels.errors_from_chi is not None
+        error = float(levels.errors_from_chi[0].nan_to_num()) / self.chis.scale
+        reached = (self._trials.error or error) / self._height
+        return replace(levels, parameters=levels.parameters | {"accuracy_reached": reached})
 
-    def _reached(self, error: float) -> dict[str, float]:
-        """The parameter that tells the accuracy, with this error beside that from χ."""
-        if not (self.accuracy and self.calibration):
-            return {"accuracy_reached": 0.0} if self.accuracy else {}
-        _, height, from_chi, _ = self.calibration
-        if (reached := (from_chi + error) / height) > self.accuracy:
-            cause = "the interpolation" if error > from_chi else f"chi = {self.chis.point.chi}"
-            message = (
-                f"the bright levels err by {100 * reached:.2g}% of the bands' height, and the "
-                f"accuracy asked for is {100 * self.accuracy:.2g}%. Most of that comes from "
-                f"{cause}, and the levels' errors include it. Try another chi=, or another D"
-            )
-            self.warn("accuracy", message, ConvergenceWarning)
-        return {"accuracy_reached": reached}
+    def _with_warnings(self, levels: Levels) -> Levels:
+        chis, warn = self.chis, self.solver.warn
+        warn_about(levels, chis.scale, chis.model, chis.cell, warn)
+        if levels.converged:
+            reached = levels.parameters.get("accuracy_reached", 0.0)
+            warn_of_accuracy(reached, self._accuracy, f"chi = {levels.chi}", warn)
+        self._warn_of_false_gap(np.array([levels.q]))
+        return levels
 
-    def _warn_of_false_gap(self, momenta: list[Momentum]) -> None:
+    def _warn_of_false_gap(self, momenta: np.ndarray) -> None:
         chis = self.chis
-        if not (chis.settings.pairing or chis.clusters) and chis.given.converged:
-            self._soft.warn_of_false_gap(momenta, self.warn)
+        if not (chis.recipe.pairing or chis.clusters) and chis.given.converged:
+            self._soft.warn_of_false_gap(momenta, self.solver.warn)
 
-    def _parameters_of(self, chis: ChiSequence) -> dict[str, Any]:
-        parameters = self._record | chis.settings._asdict() | {"tolerance": chis.tolerance}
-        if chis.settings.accuracy is None:
-            del parameters["accuracy"]
-        if chis.settings.pairing:
-            parameters["restricted_pairing"] = chis.settings.pairing != "full"
-        return parameters
-
-    def _solver_of(self, chis: ChiSequence) -> LevelSolver:
-        return LevelSolver(chis.context(self._parameters_of(chis)), chis.main, chis.second)
-
-    def _solver_for(self, running: Running) -> LevelSolver:
-        """A folder from before format version 3 goes on with the full K that it began with."""
+    def _resuming(self, running: Running) -> "LevelProvider":
+        """Itself, unless the folder is from before format version 4."""
         stored = runs.parameters_of(running.checkpoint) if running.checkpoint else {}
-        if (
-            self.parameters["pairing"]
-            and stored.get("pairing")
-            and "restricted_pairing" not in stored
-        ):
-            logger.info('%s goes on as it began, with pairing="full"', running.checkpoint)
-            return self.solver.with_full_pairing()
-        return self.solver
+        if self.chis.recipe.format_version < 4 or not stored:
+            return self
+        recipe = self.chis.recipe.resuming(stored, self._chi_is_free)
+        if recipe == self.chis.recipe:
+            return self
+        logger.info("%s goes on as it began, in an earlier release", running.checkpoint)
+        trials = Trials(self._trials.soft, self._accuracy, self._trials.height)
+        return LevelProvider(self.chis.following(recipe), self._soft, trials, False)
 
     def _probed(self, q: Momentum, terms: LocalTerms) -> Levels:
-        levels = self.levels(q, Request())
-        amplitudes = self._amplitudes(Request(), levels, terms)
-        return trimmed(replace(levels, amplitudes=amplitudes.view(-1, 1, 1, 1)))
+        levels = self._levels(q, Request())
+        amplitudes, converged = self._amplitudes(Request(), levels, terms)
+        levels = replace(levels, amplitudes=amplitudes.view(-1, 1, 1, 1))
+        if levels.converged and not converged:
+            levels = replace(levels, converged=False, cause=_WEIGHTS_FAILED)
+        return trimmed(levels)
 
     def _amplitudes_of(self, request: Request, levels: Levels, op: Any) -> Tensor | None:
         """None for an operator on one site."""
@@ -256,38 +295,54 @@ class LevelProvider:
                 "these levels are only those that spin operators excite. For an operator on "
                 "several sites use structure_factor, or an Excitation without accuracy="
             )
-        probe = TermProbe(op, self._model, self.chis.cell, in_frame=True)
-        return self._amplitudes(request, levels, probe.at(levels.q))
+        probe = TermProbe(op, self.chis.model, self.chis.cell, in_frame=True)
+        found, converged = self._amplitudes(request, levels, probe.at(levels.q))
+        if not converged:
+            failed = replace(levels, converged=False, cause=_WEIGHTS_FAILED)
+            warn_about(failed, self.chis.scale, self.chis.model, self.chis.cell, Warner())
+        return found
 
     @own_arithmetic()
-    def _amplitudes(self, request: Request, levels: Levels, terms: LocalTerms) -> Tensor:
-        chis, k = self.chis, self._model.on_grid(levels.q)
-        if chis.clusters:
-            state = chis.balanced, chis.gauge, self._model, self.parameters
-            vectors = cluster_levels(chis.clusters, *state, levels.q, request.charge, request.n)[1]
-            return levels.amplitudes.new_tensor(vectors.conj().T @ chis.clusters.made_by(terms, k))
-        found = self._on_environment(levels, terms, k[:2], tally := Tally())
-        if not tally.converged:
-            message = f"the weights at q = {levels.label} did not converge; try another chi"
-            warn(message, ConvergenceWarning)
-        return found
+    def _amplitudes(
+        self, request: Request, levels: Levels, terms: LocalTerms
+    ) -> tuple[Tensor, bool]:
+        """And whether their linear solves converged."""
+        clusters, k = self.chis.clusters, self.chis.model.on_grid(levels.q)
+        if clusters:
+            vectors = cluster_levels(clusters, *self._product, levels.q, request.charge, request.n)[
+                1
+            ]
+            return levels.amplitudes.new_tensor(vectors.conj().T @ clusters.made_by(terms, k)), True
+        return self._on_environment(levels, terms, k[:2], tally := Tally()), tally.converged
 
     @cached_property
     def _on_environment(self) -> Amplitudes:
         return Amplitudes(self.chis.main.point, self.chis.gauge)
 
-    def _trimmed(self, request: Request, solver: LevelSolver | None, q: Momentum) -> Levels:
-        return trimmed(self.levels(q, request, solver=solver))
+    def _trimmed(self, request: Request, q: Momentum) -> Levels:
+        return trimmed(self._levels(q, request))
 
-    def _saved_levels(self, file: Path) -> Levels | None:
+    def _saved_levels(self, file: Path, whole: bool = True) -> Levels | None:
         """None if they must be computed again.
 
         In format version 1 the projectors could fail or choose another χ. Before version 3 a
-        product state had no bound states.
+        product state had no bound states, and before version 4 a folder did not tell its basis.
         """
         levels = Levels.load(file, self.chis.gauge.device)
         version = archive.read(file, "levels").format_version
         if self.chis.clusters:
             return levels if version >= 3 else None
         same = levels.converged and levels.chi == self.chis.point.chi
-        return levels if version > 1 or same else None
+        lacking = whole and "small_basis" in levels.parameters
+        return levels if (version > 1 or same) and not lacking else None
+
+
+_WEIGHTS_FAILED = "the linear solve for the operator's weights failed; try another chi"
+
+
+def checked_tolerance(tolerance: Any) -> float:
+    if not (isinstance(tolerance, Real) and 1e-8 <= float(tolerance) <= 0.1):
+        raise ValueError(
+            f"the interpolation's tolerance must lie between 1e-8 and 0.1; got {tolerance!r}"
+        )
+    return float(tolerance)

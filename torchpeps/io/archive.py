@@ -17,7 +17,7 @@ import numpy as np
 from torchpeps.version import __version__
 
 File = str | os.PathLike[str]
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class Archive(NamedTuple):
@@ -62,8 +62,8 @@ def write(
         "metadata": json.dumps(_plain(metadata)),
     }
     content = io.BytesIO()  # NumPy 1 leaves its archive open if the disk is full
-    # A checkpoint's numbers are too random to be worth compressing.
-    (np.savez if kind == "checkpoint" else np.savez_compressed)(content, **header, **arrays)
+    random = kind in ("checkpoint", "matrices", "zone")  # too much so to be worth compressing
+    (np.savez if random else np.savez_compressed)(content, **header, **arrays)
     with atomically(file, overwrite) as stream:
         stream.write(content.getbuffer())
 

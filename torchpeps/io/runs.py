@@ -45,6 +45,17 @@ def claim(folder: Path, parameters: Mapping[str, Any]) -> None:
         require_same(folder, parameters_of(folder), parameters)
 
 
+def folder_of(checkpoint: File | None) -> Path | None:
+    """A checkpoint is a folder, unless it is an existing file or its name ends in .npz."""
+    if checkpoint is None or Path(checkpoint).is_file():
+        return None
+    return (
+        None
+        if Path(checkpoint).suffix == ".npz" and not Path(checkpoint).is_dir()
+        else Path(checkpoint)
+    )
+
+
 def parameters_of(folder: File) -> dict[str, Any]:
     """Those of the results that a folder holds, if it holds any."""
     manifest = Path(folder) / "parameters.json"

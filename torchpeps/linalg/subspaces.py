@@ -35,6 +35,15 @@ def whitening(n: Tensor, floor: float) -> Tensor:
     return basis[:, weights > floor] / weights[weights > floor].sqrt()
 
 
+def spanned(columns: Tensor, tolerance: float = 1e-6) -> Tensor:
+    """Orthonormal columns for the span of each matrix's own, of order 1. The spare ones are zero."""
+    squares, axes = torch.linalg.eigh(columns.mH @ columns)
+    found = columns @ (
+        axes * squares.where(squares > tolerance**2, torch.inf).rsqrt()[..., None, :]
+    )
+    return 1.5 * found - 0.5 * found @ (found.mH @ found)  # squaring has cost half of the digits
+
+
 def dots(first: Tensor, second: Tensor) -> Tensor:
     """The sum of their product, with no conjugate, for each index of the first axis."""
     return (first * second).sum(tuple(range(1, first.ndim)), keepdim=True)

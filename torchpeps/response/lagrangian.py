@@ -5,23 +5,23 @@ and its mixed second derivative needs only first-order responses.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.contraction.diagrams import Growth
-from torchpeps.contraction.fixed_point import Fields, from_frames
-from torchpeps.contraction.terms import Terms
+from torchpeps.contraction.fixed_point import Fields, FixedPoint, from_frames
+from torchpeps.contraction.terms import Strings, Terms
 from torchpeps.contraction.windows import WINDOWS, Patch, Slot, site_densities, total
 from torchpeps.geometry.grid import DOWN, HERE, LEFT, RIGHT, symmetrise
 from torchpeps.geometry.shapes import SITE
-from torchpeps.linalg.derivatives import Hessian, gradients
+from torchpeps.linalg.derivatives import gradients
 from torchpeps.response.channel_sums import Response, Tally
 from torchpeps.response.linear_step import Layer, LinearStep
 from torchpeps.response.plane_wave import Wave
-from torchpeps.runtime.memory import cache_block
+from torchpeps.response.second_derivative import SecondDerivative
 
 
 def stationary_point(
@@ -62,75 +62,12 @@ def wave_gradient(step: LinearStep, terms: Terms, k: tuple[float, ...], tally: T
     return from_frames(bra[:, 0].conj())
 
 
-class SecondDerivative:
-    """A patch's mixed second derivative: from the ket's response to a cotangent of the bra's.
-
-    It does not depend on the momentum, which only sets the phase in each slot. `constants` holds
-    the function's leading arguments for each copy of the patch.
-    """
-
-    def __init__(
-        self,
-        step: LinearStep,
-        patch: Patch,
-        constants: Sequence[Sequence[object]],
-        results: Sequence[str],
-    ) -> None:
-        self.point, self.patch = step.point, patch
-        rows = [n for n, slot in enumerate(patch.slots) if slot.field in results]
-        columns = [n for n, slot in enumerate(patch.slots) if slot.field != "bra"]
-        self._results, self._tangents = ([patch.slots[n] for n in ns] for ns in (rows, columns))
-        self._numbers = rows, columns
-        self._copies = list(
-            zip(constants, patch.arguments(step.point, step.background), strict=False)
-        )
-        self._each = [self._hessian(patch.function, *copy) for copy in self._copies]
-        edge = self.point.edge[0]
-        self._block = cache_block(edge.numel() * edge.shape[1] * self.point.ket.shape[1], edge)
-
-    def add_to(self, cotangent: Fields, tangent: Fields, wave: Wave, most: int) -> None:
-        """With at most so many entries of the batch at a time."""
-        copies = self.patch.directions * wave.frames // 4
-
-        def phases(wave: Wave, slot: Slot) -> Tensor:
-            return wave.matrix(slot.turn, slot.shift, self.patch.centre)[:copies]
-
-        inputs = []
-        for slot in self._tangents:
-            field = getattr(tangent, slot.field)
-            moved = phases(wave, slot) @ field.flatten(1)
-            inputs.append(moved.view(len(self._copies), -1, *field.shape[2:]))
-        outputs = self._applied(inputs, min(self._block, most))
-        bra_wave = wave.for_bra()
-        for slot, output in zip(self._results, outputs, strict=True):
-            field = getattr(cotangent, slot.field)
-            field.view(len(field), -1).addmm_(phases(bra_wave, slot).mH, output.reshape(copies, -1))
-
-    def _applied(self, tangents: list[Tensor], block: int) -> list[Tensor]:
-        """To tensors [copy, batch, ...]. Small ones are bound by overhead, and go together."""
-        count, batch = tangents[0].shape[:2]
-        alike = all(isinstance(x, Tensor) for x in self._copies[0][0])
-        if alike and 2 < 2 * count <= block and batch < defaults.VMAP_BATCH:  # it has a graph too
-            images = self._together([x.transpose(0, 1) for x in tangents], 1)
-            return [image.transpose(0, 1) for image in images]
-        block = min(block, batch)
-        each = [hessian([x[n] for x in tangents], block) for n, hessian in enumerate(self._each)]
-        return list(map(torch.cat, zip(*each, strict=True)))
-
-    @cached_property
-    def _together(self) -> Hessian:
-        parts = zip(*self._copies, strict=True)
-        fixed, tensors = (list(map(torch.stack, zip(*x, strict=True))) for x in parts)
-        return self._hessian(partial(_summed, self.patch.function), fixed, tensors)
-
-    def _hessian(
-        self, function: Callable[..., Tensor], fixed: Sequence[object], tensors: Sequence[Tensor]
-    ) -> Hessian:
-        return Hessian(partial(function, *fixed), tensors, *self._numbers)
-
-
-def _summed(function: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
-    return torch.vmap(function)(*stacks).sum()
+def energy_windows(point: FixedPoint, terms: Terms) -> list[tuple[int, list[Tensor | Strings]]]:
+    """Each size of window with its terms. Decoupled ones count with their mean field held fixed."""
+    windows = list(terms.windows.items())
+    if terms.decoupled:
+        windows.append((SITE, list(terms.decoupled.mean_fields(site_densities(point)))))
+    return windows
 
 
 def second_derivatives(
@@ -139,21 +76,17 @@ def second_derivatives(
     """Those of the Lagrangian's two parts: the energy and the constraints.
 
     The second derivative is taken along the environment and these layers: the bra for H_q, and the
-    ket for K_q. Decoupled terms count with their mean field held fixed.
+    ket for K_q.
     """
-    windows = list(terms.windows.items())
-    if terms.decoupled:
-        windows.append((SITE, list(terms.decoupled.mean_fields(site_densities(step.point)))))
     results = ("corner", "edge", "right", "down", *layers)
     constraints = Patch(partial(_constraints, step.equations), _STEP_SLOTS, 4, HERE)
     constants = [*multipliers, step.corner_gauge, step.edge_gauge, *step.constraint_constants()]
-    return [
-        *(
-            SecondDerivative(step, WINDOWS[size], [[term] for term in copies], results)
-            for size, copies in windows
-        ),
-        SecondDerivative(step, constraints, list(zip(*constants, strict=True)), results),
+    windows = [
+        SecondDerivative.recorded(step, WINDOWS[size], [[term] for term in copies], results)
+        for size, copies in energy_windows(step.point, terms)
     ]
+    each = list(zip(*constants, strict=True))
+    return [*windows, SecondDerivative.recorded(step, constraints, each, results)]
 
 
 def _constraints(equations: Callable[..., Growth], *tensors: Tensor) -> Tensor:

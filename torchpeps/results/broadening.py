@@ -1,7 +1,6 @@
 """How poles become an intensity."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -9,7 +8,6 @@ import numpy as np
 import torch
 from scipy.constants import physical_constants
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from torchpeps import defaults
 from torchpeps.results.curves import StructureFactor, line
@@ -100,12 +98,16 @@ class Broadening(NamedTuple):
         return Broadening(width, lineshape, grid, len(grid))
 
     def applied(
-        self, poles: Sequence[Sequence[Tensor]], scale: float, components: bool, **curve: Any
+        self,
+        energies: Tensor,
+        errors: Tensor,
+        tensor: Tensor,
+        scale: float,
+        components: bool,
+        **curve: Any,
     ) -> StructureFactor:
-        """From each point's energies, errors and tensor of weights. `scale` is a typical energy."""
-        energies, errors = (pad_sequence([x[n] for x in poles], True, math.nan) for n in (0, 1))
-        tensor = pad_sequence([x[2] for x in poles], True)
-        tensor = tensor.where(~tensor.isnan(), 0)
+        """From poles [point, pole] and their tensors of weights. `scale` is a typical energy."""
+        tensor = tensor.where(~(tensor.isnan() | energies.isnan()[..., None, None]), 0)
         weights = tensor.diagonal(dim1=2, dim2=3).real.sum(2)
         shape = self.settled(energies, weights, scale)
         factors = self.with_bose_factor(energies, torch.ones_like(weights))

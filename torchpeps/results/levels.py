@@ -12,7 +12,7 @@ from torchpeps.geometry.momenta import Momentum, Reciprocal, label
 from torchpeps.io import archive
 from torchpeps.models.model import is_on_several_sites
 from torchpeps.runtime.checks import Array, as_tensor
-from torchpeps.spins import multiplicity, on_factor, site_operator
+from torchpeps.spins import multiplicity, on_factor, site_operator, spin_matrices
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -132,6 +132,11 @@ class Levels(ErrorShares):
                 for n, x in enumerate(sizes)
             ]
             operators = torch.tensordot(self.phases, self.phases.new_tensor(np.array(each)), dims=1)
+        if "small_basis" in self.parameters and not _is_linear_in_spins(operators, spins):
+            raise ValueError(
+                "these levels are only those that spin operators excite, and op is not one. Use "
+                "structure_factor, or an Excitation without accuracy="
+            )
         return (self.amplitudes * operators).sum((1, 2, 3)).abs() ** 2 / (sites * len(spins))
 
     def __len__(self) -> int:
@@ -177,6 +182,18 @@ class Levels(ErrorShares):
             q = tuple(content.arrays.pop("q").tolist())
             tensors = {name: torch.tensor(x, device=device) for name, x in content.arrays.items()}
             return Levels(q, **tensors, **content.metadata)  # type: ignore[arg-type]
+
+
+def _is_linear_in_spins(operators: Tensor, spins: list[float | None]) -> bool:
+    """Whether matrices [..., S, s] are a number plus components of the tensor's spins."""
+    d = operators.shape[-1]
+    own = [(d - 1) / 2 if spin is None else spin for spin in spins]
+    sizes = list(map(multiplicity, own))
+    span = [np.eye(d)[None], *(on_factor(spin_matrices(x), n, sizes) for n, x in enumerate(own))]
+    rows, wanted = (
+        x.reshape(-1, d * d) for x in (np.concatenate(span), operators.numpy(force=True))
+    )
+    return bool(np.allclose(wanted @ np.linalg.pinv(rows) @ rows, wanted, atol=1e-8))
 
 
 def trimmed(levels: Levels) -> Levels:

@@ -1,78 +1,89 @@
 """Results along a path, from whatever gives the levels at its momenta."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.excitations.observables.probes import Probe, Probing, poles_of
+from torchpeps.excitations.observables.probes import Probing
+from torchpeps.excitations.table.interpolant import Spectra
 from torchpeps.geometry import momenta
-from torchpeps.geometry.momenta import Momentum, PathLike
+from torchpeps.geometry.momenta import PathLike
 from torchpeps.models.geometry import Geometry
 from torchpeps.results.broadening import Broadening
 from torchpeps.results.curves import Dispersion, StructureFactor
-from torchpeps.results.levels import SHARES, Levels
-from torchpeps.runtime.checks import positive_integer, real_array
+from torchpeps.runtime.checks import real_array
 
-# From the momenta along each branch of a path, and how many levels are wanted (None for all).
-LevelSource = Callable[[list[list[Momentum]], int | None], list[list[Levels]]]
+# From momenta [branch, point, phase] and real operators [a, S, s], the levels of all in one row.
+Source = Callable[[np.ndarray, Tensor], Spectra]
 
 
 class Curves(NamedTuple):
-    source: LevelSource
     geometry: Geometry
     scale: float  # a typical energy
-    parameters: dict[str, Any]
+    device: torch.device
+    parameters: dict[str, Any]  # of the call, beside those of the levels
 
     def route(self, path: PathLike, points: int | None, rlu: bool) -> momenta.Path:
         return momenta.path(path, points, defaults.PATH_POINTS, self.geometry.zone, rlu)
 
-    def dispersion(self, route: momenta.Path, n: int | None) -> Dispersion:
-        (levels,) = self.source([route.momenta], 1 if n is None else positive_integer(n, "n"))
-        columns: dict[str, Any] = {}
-        for name in "energies", "errors", *SHARES:
-            if all(getattr(level, name) is not None for level in levels):
-                values = torch.stack([getattr(level, name) for level in levels])
-                columns[name] = values[:, 0] if n is None else values
-        return Dispersion(**columns, **self._along(route, [[level] for level in levels]))
+    def dispersion(self, source: Source, route: momenta.Path, several: bool) -> Dispersion:
+        none = torch.zeros(0, *[self.geometry.d] * 2, dtype=torch.float64, device=self.device)
+        found = source(np.array([route.momenta]), none)
+        columns: dict[str, Any] = found.errors | {"energies": found.energies}
+        columns = {name: x if several else x[:, 0] for name, x in columns.items()}
+        return Dispersion(**columns, **self._along(route, [found]))
 
     def intensity(
-        self, probing: Probing, route: momenta.Path, qz: float, shape: Broadening
+        self, source: Source, probing: Probing, route: momenta.Path, qz: float, shape: Broadening
     ) -> StructureFactor:
-        height = float(real_array(qz, "qz"))
-        vectors = self.geometry.zone.wave_vectors(route.momenta, height)
-        branches = [branch.probes() for branch in probing.at(vectors)]
-        found = self.source([[probe.q for probe in branch] for branch in branches], None)
-        parts, sources = (list(zip(*x, strict=True)) for x in (branches, found))
-        poles, along = list(map(poles_of, parts, sources)), self._along(route, sources)
-        along["parameters"] |= probing.labels | {"qz": height}
-        return shape.applied(poles, self.scale, probing.components, **along)
+        height, count = float(real_array(qz, "qz")), len(route.momenta)
+        branches = probing.at(self.geometry.zone.wave_vectors(route.momenta, height))
+        span, places = probing.span(self.device), np.stack([x.momenta for x in branches])
+        found, parts = source(places, span), []
+        for n, branch in enumerate(branches):
+            own = found.rows(slice(n * count, (n + 1) * count))
+            parts.append(own._replace(amplitudes=branch.seen(own.amplitudes, span)))
+        labels = probing.labels | {"qz": height}
+        return self.of_amplitudes(parts, route, shape, probing.components, labels, places)
 
     def of_amplitudes(
-        self, levels: list[list[Levels]], route: momenta.Path, shape: Broadening
+        self,
+        branches: Sequence[Spectra],
+        route: momenta.Path,
+        shape: Broadening,
+        components: bool = False,
+        labels: dict[str, Any] | None = None,
+        places: np.ndarray | None = None,
     ) -> StructureFactor:
-        """From each point's levels, which hold the amplitudes of a single operator."""
-        one = Probe(levels[0][0].amplitudes.new_ones(1, 1, 1, 1), ())
-        poles = [poles_of([one] * len(own), own) for own in levels]
-        return shape.applied(poles, self.scale, False, **self._along(route, levels))
+        """From amplitudes [point, pole, component]. Branches at the same `places` share poles."""
+        energies = [x.energies.clone() for x in branches]
+        tensors = [x.amplitudes.conj()[..., None] * x.amplitudes[..., None, :] for x in branches]
+        for later in reversed(range(len(branches)) if places is not None else ()):
+            for earlier in reversed(range(later)):
+                same = np.flatnonzero(abs(places[later] - places[earlier]).max(1) < 1e-12).tolist()  # type: ignore[index]
+                tensors[earlier][same] += tensors[later][same]
+                tensors[later][same], energies[later][same] = 0, math.nan
+        joined = torch.cat(energies, dim=1)
+        order = joined.argsort(stable=True)[:, : max(int((~joined.isnan()).sum(1).max()), 1)]
+        errors = torch.cat([x.errors["errors"] for x in branches], 1).where(
+            ~joined.isnan(), math.nan
+        )
+        tensor = torch.cat(tensors, dim=1).take_along_dim(order[..., None, None], 1)
+        along = self._along(route, branches)
+        along["parameters"] |= labels or {}
+        poles = joined.gather(1, order), errors.gather(1, order), tensor
+        return shape.applied(*poles, self.scale, components, **along)
 
-    def _along(self, route: momenta.Path, levels: Sequence[Sequence[Levels]]) -> dict[str, Any]:
-        like, converged = levels[0][0].energies, [all(x.converged for x in xs) for xs in levels]
-        parameters = {k: x for k, x in self.parameters.items() if k != "restricted_pairing"}
-        parameters |= {"rlu": route.rlu or None, "unit": self.geometry.unit}
+    def _along(self, route: momenta.Path, branches: Sequence[Spectra]) -> dict[str, Any]:
+        own = {"rlu": route.rlu or None, "unit": self.geometry.unit}
         return {
-            "momenta": like.new_tensor(route.momenta),
+            "momenta": branches[0].energies.new_tensor(route.momenta),
             "labels": route.labels,
-            "converged_at": like.new_tensor(converged, dtype=torch.bool),
-            "parameters": parameters | _common(levels) | {"chi_used": levels[0][0].chi},
+            "converged_at": torch.stack([x.converged for x in branches]).all(0),
+            "parameters": branches[0].parameters | self.parameters | own,
         }
-
-
-def _common(levels: Sequence[Sequence[Levels]]) -> dict[str, Any]:
-    """The parameters that were settled while the levels were computed, each at its largest."""
-    found: dict[str, Any] = {}
-    for name in "accuracy_reached", "small_basis", "restricted_pairing":
-        if values := [x.parameters[name] for row in levels for x in row if name in x.parameters]:
-            found[name] = max(values)
-    return found

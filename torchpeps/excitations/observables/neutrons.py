@@ -1,5 +1,6 @@
 """The operators that unpolarised neutrons see."""
 
+import inspect
 import math
 from collections.abc import Mapping
 from functools import partial
@@ -9,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.constants import physical_constants
 
+from torchpeps.crystal import form_factors
 from torchpeps.crystal.lattice import is_rotation
-from torchpeps.excitations.observables import form_factors
 from torchpeps.excitations.observables.probes import Branch, Probing, branches
 from torchpeps.geometry.grid import Cell
 from torchpeps.models.crystal import Crystal
@@ -92,6 +93,17 @@ class Neutrons:
                 visible = across @ coefficients.reshape(len(vectors), 3, -1)
                 found.append(Branch(visible.reshape(coefficients.shape), basis, momenta))
         return found
+
+
+def probing_of(op: Array, sample: Mapping[str, Any], model: Geometry, cell: Cell) -> Probing:
+    """What any picture shows: an operator, or "neutrons" with the options of a `sample`."""
+    if unknown := sample.keys() - (inspect.signature(Neutrons).parameters.keys() - {"model"}):
+        raise TypeError(f"unexpected argument {min(unknown)!r}")
+    if isinstance(op, str) and op == "neutrons":
+        return Neutrons(model, **sample).probing(cell)
+    if sample:
+        raise TypeError(f'unexpected argument {min(sample)!r}; a sample needs op="neutrons"')
+    return Probing.of(op, model, cell)
 
 
 def _g_of_the_model(crystal: Crystal) -> list[np.ndarray]:

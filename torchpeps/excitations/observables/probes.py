@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
+from torchpeps.excitations.operators.generators import real_span
 from torchpeps.geometry.grid import Cell, Shift
 from torchpeps.geometry.momenta import Momentum
 from torchpeps.models.geometry import Geometry
-from torchpeps.results.levels import Levels
 from torchpeps.runtime.checks import Array, as_tensor, legs_of
 from torchpeps.spins import multiplicity, on_factor, site_operator, spin_matrices
 
@@ -38,6 +38,12 @@ class Branch(NamedTuple):
         operators = torch.from_numpy(np.tensordot(self.coefficients, self.basis, 1))
         return list(map(Probe, operators, map(tuple, self.momenta.tolist())))
 
+    def seen(self, amplitudes: Tensor, span: Tensor) -> Tensor:
+        """Amplitudes [momentum, pole, component], from those of `Probing.span` on each site."""
+        coefficients, basis = (torch.from_numpy(x).to(amplitudes) for x in self[:2])
+        shares = basis.flatten(2) @ span.flatten(1).mT.to(basis) / span.shape[-1]
+        return amplitudes @ (coefficients @ shares.flatten(1)).mT
+
 
 class Probing(NamedTuple):
     """What an experiment sees, at Cartesian wave vectors [point, 3]."""
@@ -50,21 +56,10 @@ class Probing(NamedTuple):
     def of(op: Array, model: Geometry, cell: Cell) -> "Probing":
         return Probing(partial(branches, atom_operators(op, model), model, cell), op is None, {})
 
-    def lies_within(self, operators: Tensor) -> bool:
-        """Whether rows [(site, S, s)] span its operators, up to constants."""
+    def span(self, device: torch.device) -> Tensor:
+        """Real operators [a, S, s] of which it puts a sum on each site."""
         basis = np.concatenate([branch.basis for branch in self.at(np.zeros((1, 3)))])
-        (count, sites, d, _), rows = basis.shape, operators.numpy(force=True)
-        span = np.concatenate([rows, np.kron(np.eye(sites), np.eye(d).ravel())])
-        own = basis.reshape(count, -1)
-        return bool(np.allclose(own @ np.linalg.pinv(span) @ span, own, atol=1e-8))
-
-
-class Poles(NamedTuple):
-    """At one momentum, by ascending energy."""
-
-    energies: Tensor
-    errors: Tensor
-    tensor: Tensor  # [pole, component, component]; its trace is the weight
+        return real_span(torch.from_numpy(basis).flatten(0, 1)).to(device)
 
 
 class _Part(NamedTuple):
@@ -128,21 +123,6 @@ def branches(
             coefficients.append(phases[:, None, None] * components / spins**0.5)
             basis.append(part[:, None] * np.eye(len(cell), dtype=complex)[site, :, None, None])
     return [Branch(np.concatenate(x, 2), np.concatenate(y), own) for x, y, own in found.values()]
-
-
-def poles_of(parts: Sequence[Probe], levels: Sequence[Levels]) -> Poles:
-    """From the levels that each probe sees."""
-    tensors: dict[Levels, Tensor] = {}
-    for probe, found in zip(parts, levels, strict=True):
-        amplitudes = found.amplitudes.flatten(1) @ probe.operators.flatten(1).mT.to(
-            found.amplitudes
-        )
-        tensors[found] = amplitudes.conj()[:, :, None] * amplitudes[:, None] + tensors.get(found, 0)
-    energies, errors = (
-        torch.cat([getattr(x, name) for x in tensors]) for name in ("energies", "errors")
-    )
-    order = energies.argsort()
-    return Poles(energies[order], errors[order], torch.cat(list(tensors.values()))[order])
 
 
 def _parts(operators: AtomOperators, model: Geometry, position: Shift) -> Iterator[_Part]:

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.excitations.level_solver import LevelSolver
+from torchpeps.excitations.direct.errors import noise
+from torchpeps.excitations.direct.level_solver import LevelSolver
+from torchpeps.excitations.direct.norm_cuts import NormCuts
+from torchpeps.excitations.direct.pencil import Eigenproblem, Pencil, conjugated
+from torchpeps.excitations.direct.spans import Span, spanning
+from torchpeps.excitations.direct.subspace import Ritz, search
 from torchpeps.excitations.observables.probes import Probe
-from torchpeps.excitations.solvers.errors import noise
-from torchpeps.excitations.solvers.norm_cuts import NormCuts
-from torchpeps.excitations.solvers.pencil import Eigenproblem, Operators, Pencil, conjugated
-from torchpeps.excitations.solvers.spans import Span, spanning
-from torchpeps.excitations.solvers.subspace import Ritz, search
-from torchpeps.excitations.solvers.verdict import failed_stage
+from torchpeps.excitations.verdict import failed_stage
 from torchpeps.linalg.subspaces import Blocks, hermitian, product, whitening
 from torchpeps.runtime.diagnostics import ConvergenceWarning, StateWarning, Warner
 from torchpeps.runtime.torch_settings import own_arithmetic
@@ -34,16 +34,16 @@ class _Response(NamedTuple):
 
 
 @own_arithmetic()
-def susceptibility(solver: LevelSolver, smaller: list[Operators], parts: list[Probe]) -> Tensor:
+def susceptibility(solver: LevelSolver, parts: list[Probe]) -> Tensor:
     total, warn = 0.0, Warner()
     for components, q in parts:
         problem = solver.problem(q)
         main, second = (x and x._replace(pairing=None) for x in problem[:2])
         problem = problem._replace(main=main or problem.main, second=second)
-        cuts = NormCuts.preconditioning(problem, smaller)
+        cuts = NormCuts.preconditioning(problem, solver.chis.smaller)
         for operators in (x for x in components if x.norm() > defaults.NO_WEIGHT):
             total += _checked(problem, cuts, _sources(problem.main, operators), warn)
-    return solver.main.point.weights.new_tensor(total / solver.context.scale)
+    return solver.chis.point.weights.new_tensor(total / solver.chis.scale)
 
 
 def _checked(problem: Eigenproblem, cuts: NormCuts, sources: Blocks, warn: Warner) -> float:
@@ -60,7 +60,7 @@ def _checked(problem: Eigenproblem, cuts: NormCuts, sources: Blocks, warn: Warne
         drift = abs(solve(spans).solution.value - found.value)
         if drift > _NOTICEABLE * abs(found.value) + defaults.NO_WEIGHT**0.5:
             cause = f"it moves by {drift / abs(found.value):.0%} at the second chi; raise chi"
-    if cause := failed_stage(problem) or cause:
+    if cause := failed_stage(main.operators, main.tally.converged) or cause:
         warn("susceptibility", f"the susceptibility did not converge: {cause}", ConvergenceWarning)
     return found.value
 

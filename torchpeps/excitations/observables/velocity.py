@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from torchpeps import defaults
-from torchpeps.excitations.level_solver import LevelSolver
-from torchpeps.excitations.solvers.lowest import lowest
-from torchpeps.excitations.solvers.pencil import Operators
+from torchpeps.excitations.direct.level_solver import LevelSolver
+from torchpeps.excitations.direct.lowest import lowest
 from torchpeps.geometry.momenta import Momentum, label
 from torchpeps.results.estimate import Estimate
 from torchpeps.results.levels import Levels
@@ -21,15 +20,14 @@ _STEP = 0.08  # small for the lattice's curvature, and large for the zero mode's
 
 
 @own_arithmetic()
-def velocity(
-    solver: LevelSolver, smaller: list[Operators], start: Momentum, direction: Momentum
-) -> Estimate:
+def velocity(solver: LevelSolver, start: Momentum, direction: Momentum) -> Estimate:
     """From the levels at one, two and three steps.
 
     The error is the slope's change with the form of the fit, at the second χ, and when the gap
     that is left at the Goldstone point is taken out.
     """
-    geometry, scale = solver.context.geometry, solver.context.scale
+    geometry, scale = solver.chis.model, solver.chis.scale
+    smaller = solver.chis.smaller
     if not (length := np.linalg.norm(geometry.zone.cartesian(direction))):
         raise ValueError("the direction is zero")
 

@@ -24,7 +24,7 @@ _COMMON = [
 ]
 
 
-class Order(NamedTuple):
+class CellSearch(NamedTuple):
     """The best product states on the cell that was asked about, and on any small multiple of it.
 
     `spiral` is a momentum at which the order wants a modulation that none of these holds.
@@ -57,7 +57,7 @@ class Order(NamedTuple):
         return None
 
 
-def find_order(field: MeanField, cell: Cell) -> Order:
+def find_order(field: MeanField, cell: Cell) -> CellSearch:
     """Compare the best product state on a cell with those on its multiples."""
     momenta = _momenta(field, cell)
     best = given = field.best(cell)
@@ -72,7 +72,7 @@ def find_order(field: MeanField, cell: Cell) -> Order:
         state = field.best(larger)
         if state.energy < best.energy - defaults.ORDER_GAIN:
             best = state
-    return Order(given, best, _missed(field, best, momenta, curvatures))
+    return CellSearch(given, best, _missed(field, best, momenta, curvatures))
 
 
 def instability(field: MeanField, state: ProductState) -> Momentum | None:

@@ -1,1 +1,0 @@
-"""What `accuracy=` and `pairing="auto"` choose for the user: pairing, χ and a small basis."""

@@ -1,1 +1,0 @@
-"""The matrices at any momentum, from those at a few."""

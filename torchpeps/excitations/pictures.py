@@ -1,0 +1,269 @@
+"""The methods of `Excitation` that cover many momenta."""
+
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torchpeps import defaults
+from torchpeps.excitations.momentum_map import Running
+from torchpeps.excitations.observables.curves import Curves, Source
+from torchpeps.excitations.observables.neutrons import probing_of
+from torchpeps.excitations.observables.probes import Probing
+from torchpeps.excitations.observables.several_sites import TermProbe
+from torchpeps.excitations.operators.chi_sequence import ChiSequence
+from torchpeps.excitations.provider import LevelProvider, Request
+from torchpeps.excitations.zone import Zone
+from torchpeps.geometry.momenta import PathLike
+from torchpeps.io.archive import File
+from torchpeps.models.model import Model, is_on_several_sites
+from torchpeps.results.broadening import Broadening, Resolution
+from torchpeps.results.curves import Dispersion, StructureFactor
+from torchpeps.runtime.checks import Array, positive_integer, real_array
+from torchpeps.runtime.workers import Workers
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
+
+
+class Pictures:
+    """Paths and zones. `Excitation` sets up what they need."""
+
+    model: Model
+    _chis: ChiSequence
+    _provider: LevelProvider
+    _workers: Workers
+    _folder: Path | None
+
+    def dispersion(
+        self,
+        path: PathLike = None,
+        points: int | None = None,
+        n: int | None = None,
+        *,
+        charge: int | None = None,
+        rlu: bool = False,
+        interpolate: bool | float | None = None,
+        checkpoint: File | None = None,
+        progress: bool | None = None,
+        group: "ProcessGroup | None" = None,
+    ) -> Dispersion:
+        """The lowest levels along a path, bright or dark.
+
+        For the bands that neutrons see, use `structure_factor(...).bands()`.
+
+        Args:
+            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
+                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
+            points: how many momenta in all, corners included. By default 40 for a text, and for a
+                list only its own momenta.
+            n: how many of the lowest levels; by default one.
+            charge: keep only the levels with this quantum number, if state and model share a
+                symmetry.
+            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
+                Labels, tables and CSV files then use them too.
+            interpolate: whether a path of eight or more points is interpolated from a grid. A
+                number is the tolerance, in units of `model.scale`. By default it is with `accuracy`.
+            checkpoint: a folder for the finished momenta, from which the same call goes on.
+            progress: True draws a bar, False is silent, and None suits the output.
+            group: a process group of `torch.distributed`, whose ranks share the momenta.
+
+        Returns:
+            A `Dispersion`, whose `energies` and `errors` are [point], or [point, level] if `n` was
+            given.
+        """
+        request = Request(1 if n is None else positive_integer(n, "n"), charge)
+        source = self._source(request, interpolate, checkpoint, progress, group)
+        curves = self._curves(interpolate, charge)
+        return curves.dispersion(source, curves.route(path, points, rlu), n is not None)
+
+    def structure_factor(
+        self,
+        op: Array = None,
+        path: PathLike = None,
+        points: int | None = None,
+        *,
+        broadening: float | None = None,
+        resolution: Resolution = None,
+        lineshape: str | None = None,
+        omega: Array = None,
+        qz: float = 0.0,
+        temperature: float | None = None,
+        rlu: bool = False,
+        interpolate: bool | float | None = None,
+        checkpoint: File | None = None,
+        progress: bool | None = None,
+        group: "ProcessGroup | None" = None,
+    ) -> StructureFactor:
+        """The dynamical structure factor S(q, ω) per spin along a path, without the Bragg peaks.
+
+        Args:
+            op: a matrix on one site, or "Sx", "Sy" or "Sz"; None for the sum over these three. For
+                `Model.on` it acts on each atom at its true position, and may be a list with one for
+                each atom. An operator on several sites is a list of `terms`, or for a plain `Model`
+                another `Model`.
+            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
+                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
+            points: how many momenta in all, corners included. By default 40 for a text, and for a
+                list only its own momenta.
+            broadening: each line's half width at half maximum, in the model's unit; by default 1%
+                of the range of `omega`.
+            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
+                may be a function of the energy.
+            lineshape: "lorentzian", which is the default, or "gaussian".
+            omega: the energies at which to evaluate the intensity, or their number, or a tuple of
+                the first and the last. By default 400, from zero to just above the bright bands.
+            qz: a Cartesian momentum across the layers that is added to each momentum, in the
+                inverse of the lattice's unit of length.
+            temperature: in kelvin, for energies in meV. It multiplies each weight by the Bose
+                factor n(ω) + 1, and changes nothing else.
+            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
+                Labels, tables and CSV files then use them too.
+            interpolate: whether a path of eight or more points is interpolated from a grid. A
+                number is the tolerance, in units of `model.scale`. By default it is with `accuracy`.
+            checkpoint: a folder for the finished momenta, from which the same call goes on.
+            progress: True draws a bar, False is silent, and None suits the output.
+            group: a process group of `torch.distributed`, whose ranks share the momenta.
+
+        Returns:
+            A `StructureFactor`, with `intensity` [point, energy] and the poles' `energies` and
+            `weights` [point, pole].
+        """
+        shape = Broadening.checked(broadening, resolution, lineshape, omega, usual="lorentzian")
+        shape = shape.at(temperature, self.model.unit)
+        curves = self._curves(interpolate)
+        route = curves.route(path, points, rlu)
+        if not is_on_several_sites(op):
+            source = self._source(Request(), interpolate, checkpoint, progress, group)
+            return curves.intensity(source, self._probing(op), route, qz, shape)
+        if interpolate:
+            raise ValueError("an operator on several sites is not interpolated; use fewer points")
+        probe = TermProbe(op, self.model, self._chis.cell)
+        vectors = self.model.zone.wave_vectors(route.momenta, float(real_array(qz, "qz")))
+        found = self._provider.poles(probe, vectors, self._running(checkpoint, progress, group))
+        return curves.of_amplitudes(found, route, shape)
+
+    def neutron_intensity(
+        self,
+        path: PathLike = None,
+        points: int | None = None,
+        *,
+        ion: Any = None,
+        orbital: bool | None = None,
+        g: Array = None,
+        domains: Any = 1,
+        resolution: Resolution = None,
+        broadening: float | None = None,
+        lineshape: str | None = None,
+        omega: Array = None,
+        qz: float = 0.0,
+        temperature: float | None = None,
+        rlu: bool = False,
+        interpolate: bool | float | None = None,
+        checkpoint: File | None = None,
+        progress: bool | None = None,
+        group: "ProcessGroup | None" = None,
+    ) -> StructureFactor:
+        """The cross section (kᵢ/k_f)·d²σ/dΩdE of unpolarised neutrons along a path.
+
+        It is in barns per steradian, spin and unit of energy. The model must come from `Model.on`.
+
+        Args:
+            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
+                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
+            points: how many momenta in all, corners included. By default 40 for a text, and for a
+                list only its own momenta.
+            ion: for the magnetic form factor: a name such as "Cu2+", a function of |Q| in Å⁻¹, or
+                the coefficients (A, a, B, b, C, c, D) of the usual fit; or one for each atom. By
+                default the form factor is 1.
+            orbital: add the ion's ⟨j₂⟩ with the free ion's g_J, as rare earths need.
+            g: a number, three or a 3×3 matrix, or a dict with one for each atom. By default it is
+                that of the model's Zeeman term, or else 2.
+            domains: how to average over magnetic domains. A number n turns the sample about z by
+                each multiple of 360°/n. A list holds angles in degrees or 3×3 rotations, each
+                perhaps paired with its fraction, and a dict such as {0: 0.7, 90: 0.3} does the
+                same. "spin" is the mean over all directions of an isotropic order.
+            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
+                may be a function of the energy.
+            broadening: each line's half width at half maximum, in the model's unit; by default 1%
+                of the range of `omega`.
+            lineshape: "gaussian", which is the default, or "lorentzian".
+            omega: the energies at which to evaluate the intensity, or their number, or a tuple of
+                the first and the last. By default 400, from zero to just above the bright bands.
+            qz: a Cartesian momentum across the layers that is added to each momentum, in the
+                inverse of the lattice's unit of length.
+            temperature: in kelvin, for energies in meV. It multiplies each weight by the Bose
+                factor n(ω) + 1, and changes nothing else.
+            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
+                Labels, tables and CSV files then use them too.
+            interpolate: whether a path of eight or more points is interpolated from a grid. A
+                number is the tolerance, in units of `model.scale`. By default it is with `accuracy`.
+            checkpoint: a folder for the finished momenta, from which the same call goes on.
+            progress: True draws a bar, False is silent, and None suits the output.
+            group: a process group of `torch.distributed`, whose ranks share the momenta.
+
+        Returns:
+            A `StructureFactor`, with `intensity` [point, energy] and the poles' `energies` and
+            `weights` [point, pole].
+
+        Example:
+            >>> model = Model.on(lattices.square(a=3.8), [terms.exchange(1.0)], unit="meV")
+            >>> found = Excitation.of(model, D=1).neutron_intensity("X,M", 5, ion="Cu2+")
+            >>> tuple(found.intensity.shape)
+            (5, 400)
+        """
+        shape = Broadening.checked(broadening, resolution, lineshape, omega)
+        shape, curves = shape.at(temperature, self.model.unit), self._curves(interpolate)
+        probing = self._probing("neutrons", ion=ion, orbital=orbital, g=g, domains=domains)
+        source = self._source(Request(), interpolate, checkpoint, progress, group)
+        return curves.intensity(source, probing, curves.route(path, points, rlu), qz, shape)
+
+    def zone(
+        self,
+        tolerance: float | None = None,
+        *,
+        checkpoint: File | None = None,
+        progress: bool | None = None,
+        group: "ProcessGroup | None" = None,
+    ) -> Zone:
+        """The levels at every momentum, interpolated from a grid. It gives powder maps,
+        constant-energy maps and fast paths.
+
+        The grid is refined until the error of the interpolation, measured between its momenta, is
+        below the tolerance. With `accuracy`, paths and the zone share one grid.
+
+        Args:
+            tolerance: on the lowest and the bright levels, in units of `model.scale`. By default it
+                follows from `accuracy`, and without that it is 1e-3.
+            checkpoint: a folder for the finished momenta, from which the same call goes on.
+            progress: True draws a bar, False is silent, and None suits the output.
+            group: a process group of `torch.distributed`, whose ranks share the momenta.
+
+        Returns:
+            A `Zone`.
+        """
+        return Zone(self._provider.zone(tolerance, self._running(checkpoint, progress, group)))
+
+    def _exact_structure_factor(self, path: PathLike, checked: bool) -> StructureFactor:
+        """At the few momenta of a fit. Unless it is `checked`, its errors are unknown."""
+        source = partial(self._provider.exact_spectra, checked, self._running(None, False, None))
+        curves, shape = self._curves(None), Broadening.checked(None, None, None, None)
+        return curves.intensity(
+            source, self._probing(None), curves.route(path, None, False), 0, shape
+        )
+
+    def _probing(self, op: Array, **sample: Any) -> Probing:
+        return probing_of(op, sample, self.model, self._chis.cell)
+
+    def _running(
+        self, checkpoint: File | None, progress: bool | None, group: "ProcessGroup | None"
+    ) -> Running:
+        return Running(checkpoint, progress, group, self._workers, self._folder)
+
+    def _source(self, request: Request, interpolate: bool | float | None, *running: Any) -> Source:
+        return partial(self._provider.spectra, request, interpolate, self._running(*running))
+
+    def _curves(self, interpolate: bool | float | None, charge: int | None = None) -> Curves:
+        tolerance = defaults.INTERPOLATION_TOLERANCE if interpolate is True else interpolate
+        asked = {"interpolation": tolerance or None, "charge": charge}
+        asked = {name: x for name, x in asked.items() if x is not None}
+        return Curves(self.model, self.model.scale, self._chis.gauge.device, asked)

@@ -1,1 +1,0 @@
-"""Levels on a product state, where H acts on flipped spins and nothing needs to be contracted."""

@@ -1,0 +1,123 @@
+"""The one check of a picture: the true operators on the vectors of a few poles.
+
+At the same χ they show the error of the interpolation, and one step beyond those vectors shows that
+of a small basis or of the norm cut. At the next χ they show the error from χ.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchpeps import defaults
+from torchpeps.excitations.momentum_map import Saved
+from torchpeps.excitations.poles import Poles, Solver
+from torchpeps.excitations.table.nodes import Contracted
+from torchpeps.excitations.table.subspace import Subspace
+from torchpeps.excitations.verdict import Bound, Verdict, are_refuted, sensitivity, too_small
+from torchpeps.geometry.momenta import Momentum
+from torchpeps.linalg.subspaces import product
+from torchpeps.runtime.torch_settings import own_arithmetic
+
+MARGIN = 2  # on the largest miss at a few momenta, for all others
+_ALIKE = 0.2  # of its norm: a true level that holds this much of a pole may be the same level
+
+
+def to_check(poles: Poles) -> Tensor:
+    """The places of one momentum's bright poles, and of its lowest, most sensitive and middle one."""
+    chosen, count = poles.bright[0].clone(), int((~poles.energies[0].isnan()).sum())
+    chosen[[0, count // 2]] = True
+    chosen[sensitivity(poles)[0].nan_to_num().argmax()] = True
+    return chosen.nonzero()[:, 0]
+
+
+@own_arithmetic()
+def true_energies(
+    source: Contracted, solver: Solver, k: Momentum, poles: Poles, places: Tensor, grow: Tensor
+) -> Saved:
+    """What the true operators make of some poles of one momentum, whose vectors are whole.
+
+    The record has the energies `within` the span of those vectors and a step `beyond`, for
+    those that are to `grow`. It also has what the poles themselves claim.
+    """
+    own = Poles(*(x[:, places] for x in poles[:-1]), counts=poles.counts)
+    # The vectors have passed the user's cut, and a mode that the true operators spoil must show.
+    solver = replace(solver, norm_cut=None, has_false_modes=False, noise=0.0, error=0.0)
+    subspace = Subspace(source, solver, k, own)
+    found = subspace.poles()
+    within, partners = _matched(own, found, subspace)
+    further, static = within, float(found.counts[0, 2])
+    weights = torch.zeros_like(found.energies[0]).index_fill_(0, partners[grow], 1)
+    if grow.any() and subspace.grow(found, weights, defaults.FAINT_NORM):
+        further = _matched(own, subspace.poles(), subspace)[0]
+    claimed = {
+        "energies": own.energies[0],
+        "sensitivity": sensitivity(own)[0],
+        "bright": poles.bright[0, places],
+        "lowest": places == 0,
+    }
+    lost = abs(static - float(poles.counts[0, 2])) / max(static, defaults.FAINT_NORM)
+    numbers = {"converged": subspace.tally.converged, "lost_weight": lost}
+    return Saved(claimed | {"within": within, "beyond": further}, numbers)
+
+
+def _matched(poles: Poles, true: Poles, subspace: Subspace) -> tuple[Tensor, Tensor]:
+    """For each pole the energy and the place of the nearest true level that is like it."""
+    pairs = zip(subspace.times_norm(true), (poles.u, poles.v), strict=True)
+    likeness = sum(product(x[0].conj(), y[0].mT) for x, y in pairs).abs().square()  # type: ignore[union-attr]
+    alike = likeness >= likeness.amax(0).clamp_max(_ALIKE)
+    distances = (true.energies[0, :, None] - poles.energies[0]).abs().nan_to_num(math.inf)
+    partners = distances.where(alike, math.inf).argmin(0)
+    return true.energies[0, partners], partners
+
+
+class Misses:
+    """The errors that the records of several momenta show, level by level."""
+
+    def __init__(self, main: Sequence[Saved], second: Sequence[Saved] | None, whole: bool) -> None:
+        """`second` is None if no second χ was asked for. `whole` tells of the poles' basis."""
+
+        def column(name: str, records: Sequence[Saved] = main) -> Tensor:
+            return torch.cat([x.arrays[name] for x in records])
+
+        self.energies, self._sensitivity = column("energies"), column("sensitivity")
+        self.bright, self.lowest, within = column("bright"), column("lowest"), column("within")
+        self.interpolation = self._distance(self.energies, within)
+        outside = self._distance(within, column("beyond"))
+        self.basis = outside * (not whole)
+        self.chi = torch.full_like(within, math.nan)
+        if second is not None:
+            self.chi = self._distance(within, column("within", second)) + outside * whole
+        self.solved = all(x.numbers["converged"] for x in (*main, *(second or ())))
+        self._lost_weight = max(x.numbers["lost_weight"] for x in main)
+
+    @property
+    def refuted(self) -> Tensor:
+        return are_refuted(self.energies, self.chi)
+
+    def judged(self, verdict: Verdict, tolerance: float) -> Verdict:
+        """With these errors, and the doubts that they raise. `tolerance` is that on the weight."""
+        verdict = replace(
+            verdict,
+            from_chi=self._bound(self.chi),
+            from_interpolation=self._bound(self.interpolation + self.basis),
+        )
+        lost = (
+            f"the total weight misses the static structure factor by {self._lost_weight:.1%}; "
+            "try a larger chi"
+        )
+        return verdict.doubting(
+            too_small(verdict.chi, "it is bright") if self.refuted[self.bright].any() else None,
+            lost if self._lost_weight > defaults.LOST_WEIGHT + tolerance else None,
+        )
+
+    def _distance(self, first: Tensor, second: Tensor) -> Tensor:
+        """With the margin. A pole that is missing has none, and a true level that is has all."""
+        distances = (first - second).abs().nan_to_num(math.inf, math.inf)
+        return MARGIN * distances.where(~self.energies.isnan(), 0)
+
+    def _bound(self, errors: Tensor) -> Bound:
+        relative = (errors / self._sensitivity).where(~self.energies.isnan(), 0)
+        return Bound(float((errors * self.bright).max()), float(relative.max()))

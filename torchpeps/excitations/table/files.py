@@ -1,0 +1,177 @@
+"""A zone as a file, which needs neither the state nor the model to open."""
+
+import math
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpeps import defaults
+from torchpeps.contraction.fixed_point import FixedPoint
+from torchpeps.excitations.momentum_map import Saved
+from torchpeps.excitations.operators.generators import (
+    generators,
+    on_each_site,
+    real_span,
+    transposition_signs,
+)
+from torchpeps.excitations.operators.tangent_space import BasePoint
+from torchpeps.excitations.poles import Solver
+from torchpeps.excitations.table.coordinates import Coordinates
+from torchpeps.excitations.table.interpolant import Context, Interpolant
+from torchpeps.excitations.table.sampler import height_of, spread_momenta
+from torchpeps.excitations.table.series import Grid
+from torchpeps.excitations.table.symmetries import as_saved, from_saved
+from torchpeps.excitations.table.table import Table
+from torchpeps.excitations.verdict import Bound, Verdict, sensitivity
+from torchpeps.geometry.grid import Cell
+from torchpeps.io import archive
+from torchpeps.linalg.subspaces import hermitian, product
+from torchpeps.models.geometry import as_record, from_record
+from torchpeps.models.pairs import PairCouplings
+from torchpeps.symmetry.charges import Charges
+
+KIND = "zone"
+
+
+def write(file: archive.File, fit: Interpolant, overwrite: bool) -> None:
+    table, context = fit.table, fit.context
+    symmetries, solver = as_saved(table.symmetries), dict(vars(fit.solver))
+    own = {x: getattr(table.coordinates, x) for x in ("tensors", "columns", "duals", "charges")}
+    tensors = own | symmetries.arrays | {"nodes": table.nodes, "gauge": context.gauge}
+    tensors |= {x: solver.pop(x) for x in ("generators", "probes")}
+    arrays = {name: x.numpy(force=True) for name, x in tensors.items() if x is not None}
+    if couplings := solver.pop("couplings"):
+        arrays |= {f"decoupled.{name}": x for name, x in couplings._asdict().items()}
+    record = symmetries.numbers | {
+        "parameters": context.parameters,
+        "geometry": as_record(context.geometry),
+        "scale": context.scale,
+        "pattern": table.coordinates.cell.pattern,
+        "symmetric": table.coordinates.symmetric,
+        "whole": table.coordinates.whole,
+        "grid": asdict(table.grid),
+        "solver": solver,
+        "verdict": vars(fit.verdict),
+        "error": fit.error,
+    }
+    archive.write(file, KIND, arrays | {"pins": table.pins}, record, overwrite)
+
+
+def read(file: archive.File, device: torch.device) -> Interpolant:
+    tensors, record = saved = Saved.load(device, file, KIND)
+    with archive.complete(file):
+        geometry, cell = from_record(record["geometry"]), Cell(record["pattern"])
+        context = Context(geometry, tensors["gauge"], record["scale"], record["parameters"])
+        if record["format_version"] < 4:
+            return _from_old_zone(saved, context, cell)
+        own = tensors["columns"], tensors["duals"], tensors.get("charges"), record["whole"]
+        coordinates = Coordinates(tensors["tensors"], cell, record["symmetric"], *own)
+        given = {"couplings": _couplings(tensors), "probes": tensors.get("probes")}
+        solver = Solver(tensors["generators"], **given, **record["solver"])
+        grid = Grid(record["grid"]["level"], tuple(record["grid"]["metric"]))
+        nodes = tensors["pins"].numpy(force=True), tensors["nodes"], solver.pairing == "full"
+        table, numbers = Table(coordinates, from_saved(saved), grid, *nodes), record["verdict"]
+        numbers |= {x: Bound(*numbers[x]) for x in ("from_chi", "from_interpolation")}
+        verdict = Verdict(**numbers | {"doubts": tuple(numbers["doubts"])})
+        return Interpolant(table, solver, verdict, context, record["error"])
+
+
+def converted(
+    old: Tensor, small: Tensor | None, coordinates: Coordinates, solver: Solver
+) -> Tensor:
+    """Nodes from before format version 4: [node, (H, N, K), B, B] on plain or `small` tensors.
+
+    Their state was stationary, so K gives the commutators.
+    """
+    turn = (
+        coordinates.columns if small is None else torch.linalg.pinv(coordinates.of_tensors(small))
+    )
+    turn = turn.to(old)
+    h, n = (hermitian(turn.mH @ old[:, x] @ turn) for x in (0, 1))
+    pairs = (turn.mT @ old[:, 2] @ turn).mH if solver.pairing else h[..., :0]
+    if solver.pairing is True:
+        g = product(coordinates.images, on_each_site(solver.generators, solver.sites).mT).to(h)
+        pairs = h @ g - pairs @ g.conj() * transposition_signs(solver.generators, solver.sites)
+    return torch.cat([h, n, pairs], dim=2)
+
+
+def _couplings(tensors: dict[str, Tensor]) -> PairCouplings | None:
+    if "decoupled.operators" not in tensors:
+        return None
+    *arrays, count = (tensors[f"decoupled.{x}"].numpy(force=True) for x in PairCouplings._fields)
+    operators, strengths, sites, shifts = arrays
+    return PairCouplings(operators, strengths, sites, shifts, int(count))
+
+
+def _from_old_zone(saved: Saved, context: Context, cell: Cell) -> Interpolant:
+    """One from before format version 4, which has the environments and matrices of both χ."""
+    (tensors, record), parameters, scale = saved, context.parameters, context.scale
+    quality, d, D = record["quality"], context.geometry.d, parameters["D"]
+    span = tensors.get(
+        "generators", generators(context.geometry, cell, None).to(context.gauge.device)
+    )
+    restricted = bool(parameters.get("restricted_pairing")) and D > 1
+    near, far = record["gradient_norms"]
+    solver = Solver(
+        real_span(span.reshape(-1, d, d)),
+        len(cell),
+        bool(parameters["pairing"]) and (restricted or "full"),
+        D > 1,
+        _couplings(tensors),
+        parameters["norm_cut"],
+        noise=(2 * defaults.ERROR_MARGIN * (near + parameters["tolerance"] ** 2)) ** 0.5,
+    )
+    solver = replace(solver, floor=max(solver.floor, quality["noise"]))
+    solver = replace(solver, noise=solver.noise * bool(solver.pairing))
+    table, grid = _old_table(saved, "first", cell, solver, Grid(record["grid"])), record["grid"]
+    momenta = spread_momenta(12)
+    poles = table.solved(solver, momenta, table.coordinates.images[:0])
+    known = quality.get("error_from_chi", 0.0) / scale if record["points"]["second"] else math.nan
+    from_chi = Bound(known, known)
+    if "second" in tensors:
+        rough = Grid(grid if solver.pairing else max(grid - 2, 2))
+        momenta = np.pad(rough.coarser.points[len(Grid(0).points) :][:12], ((0, 0), (0, 1)))
+        first, second = (
+            x.solved(solver, momenta, x.coordinates.images[:0])
+            for x in (table, _old_table(saved, "second", cell, solver, rough))
+        )
+        distances = (first.energies[..., None] - second.energies[:, None]).abs()
+        errors = defaults.ERROR_MARGIN * distances.nan_to_num(math.inf).amin(2)
+        relative = (errors / sensitivity(first)).nan_to_num(0, 0)
+        from_chi = Bound(float(errors.where(first.bright, 0).max()), float(relative.max()))
+    error = (quality["error"] + quality.get("error_from_basis", 0.0)) / scale
+    chis = (tensors.get(f"{x}.corner") for x in ("first", "second"))
+    sound = all(x[2] for x in record["points"].values() if x) and quality["solved"]
+    verdict = Verdict(
+        *(None if x is None else x.shape[-1] for x in chis),  # type: ignore[arg-type]
+        gradient_norm=far,
+        height=height_of(poles),
+        from_chi=from_chi,
+        from_interpolation=Bound(error, error),
+        from_D=quality["error_from_D"] / scale,
+        from_decoupling=record.get("decoupling_error", 0.0),
+        noise=solver.noise,
+    ).doubting(
+        None if sound else "an environment or its response did not converge for this zone",
+        None if quality["passed"] else f"the interpolation misses by {quality['error']:.1e}",
+    )
+    if reached := parameters.get("accuracy_reached"):  # the height that it was measured against
+        verdict = replace(verdict, height=verdict.accuracy * verdict.height / reached)
+    return Interpolant(table, replace(solver, error=error), verdict, context, quality["error"])
+
+
+def _old_table(saved: Saved, name: str, cell: Cell, solver: Solver, grid: Grid) -> Table:
+    tensors, record = saved
+    point = FixedPoint.restored(cell, tensors, f"{name}.", record["points"][name])
+    bases: dict[str, Any] = {key: tensors.get(key) for key in ("spins", "bonds", "table")}
+    charges = record["charges"] and Charges(**record["charges"], **bases)
+    coordinates, small = Coordinates.of(BasePoint.of(point, charges)), tensors.get("small.columns")
+    if small is not None:
+        coordinates = coordinates.within(torch.linalg.qr(coordinates.of_tensors(small)).Q)
+    nodes = converted(tensors[name], small, coordinates, solver)
+    return Table(
+        coordinates, from_saved(saved), grid, np.zeros((0, 2)), nodes, solver.pairing == "full"
+    )

@@ -1,0 +1,118 @@
+"""The matrices at the nodes, and from them the poles at any momentum."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpeps.excitations.operators.generators import on_each_site
+from torchpeps.excitations.poles import Matrices, Poles, Solver
+from torchpeps.excitations.table.coordinates import Coordinates
+from torchpeps.excitations.table.series import Grid, Series, denominator
+from torchpeps.excitations.table.symmetries import Symmetry, reduced
+from torchpeps.linalg.subspaces import seeded_normal
+from torchpeps.runtime.memory import cache_block
+from torchpeps.runtime.progress import Progress
+from torchpeps.runtime.torch_settings import own_arithmetic
+
+_SAMPLED_COLUMNS = 24  # random ones, between which the matrices set their common denominator
+_LEAST_BATCH = 16  # momenta, for each of which the whole table would otherwise pass the cache
+
+
+@dataclass(frozen=True)
+class Table:
+    """`nodes` holds H, N and the columns of pairing side by side, for each class of the points."""
+
+    coordinates: Coordinates
+    symmetries: list[Symmetry]
+    grid: Grid
+    pins: np.ndarray  # the momenta that may have a zero mode, with all their images
+    nodes: Tensor
+    full: bool  # whether those columns are K†
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: x for name, x in vars(self).items() if name != "_at_points"}
+
+    @cached_property
+    def series(self) -> Series:
+        return self.series_on(self.grid)
+
+    def series_on(self, grid: Grid) -> Series:
+        """On its own grid or a coarser one. A product state's series is finite as it stands."""
+        values, size = np.ones(len(grid.points)), len(self.coordinates)
+        if self.coordinates.tensors.shape[-1] > 1:
+            probes = seeded_normal((size, _SAMPLED_COLUMNS), self.nodes, seed=0)
+            both = (probes.mH @ self._at_points[..., : 2 * size]).unflatten(2, (2, -1)) @ probes
+            values = denominator(grid, both.flatten(1).numpy(force=True), self.symmetries)
+        return Series(grid, values, self.pins)
+
+    def matrices(self, momenta: np.ndarray, series: Series | None = None) -> Matrices:
+        """At rows (kx, ky, ...)."""
+        series, points = series or self.series, self._at_points
+        weights, count = series.weights(momenta[:, :2]), len(series.grid.points)
+        weights = np.insert(weights, [count] * (len(self.grid.points) - count), 0, axis=1)
+        rows = (torch.view_as_real(points) if points.is_complex() else points).flatten(1)
+        joined = (torch.from_numpy(weights).to(rows) @ rows).view(points.dtype)
+        return self.coordinates.matrices(joined.view(-1, *points.shape[1:]), momenta)
+
+    @own_arithmetic()
+    def solved(
+        self,
+        solver: Solver,
+        momenta: np.ndarray,
+        operators: Tensor,
+        charge: int | None = None,
+        vectors: bool = False,
+        series: Series | None = None,
+        count: int | None = None,
+    ) -> Poles:
+        """All or the `count` lowest at rows (kx, ky, kz), for operators [(site, S, s)]."""
+        size = max(cache_block(self.nodes[0].numel(), self.nodes), _LEAST_BATCH)
+        signs = (1, -1) if solver.pairing and self.coordinates.tensors.is_complex() else (1,)
+        batches = []
+        with Progress("poles", len(momenta), None) as progress:
+            for start in range(0, len(momenta), size):
+                own = momenta[start : start + size]
+                sides = [self.matrices(sign * own, series) for sign in signs]
+                found = solver(sides, own, operators, charge, vectors)
+                batches.append(found.first(count) if count else found)
+                progress.advance(done=start + len(own))
+        return Poles.joined(batches)
+
+    def poles(
+        self, solver: Solver, momenta: np.ndarray, operators: Tensor, charge: int | None = None
+    ) -> Poles:
+        """With the amplitudes of real operators [a, S, s] on each site.
+
+        Momenta that a symmetry relates are solved once.
+        """
+        symmetries, across = self.symmetries, np.zeros(len(momenta))
+        if solver.couplings:  # the matrices leave those terms out, and so may have more symmetry
+            symmetries = [x for x in symmetries if not any(x[:3])]
+            across = momenta[:, 2] * solver.couplings.shifts[:, 2].any()
+        if charge is not None:  # a symmetry may reverse it
+            symmetries = symmetries[:1]
+        chosen, classes, images = reduced(momenta[:, :2], symmetries)
+        distinct, places = np.unique(classes + 1j * across, return_inverse=True)
+        own = np.column_stack([chosen[distinct.real.astype(int)], distinct.imag])
+        found = self.solved(solver, own, on_each_site(operators, solver.sites), charge)
+        found = found.rows(torch.from_numpy(places).to(self.nodes.device))
+        for image in np.unique(images[images > 0]) if len(operators) else ():
+            rows = torch.from_numpy(np.flatnonzero(images == image)).to(self.nodes.device)
+            turned = symmetries[image].on_operators(found.amplitudes[rows], self.coordinates)
+            found.amplitudes[rows] = turned
+        return found
+
+    @cached_property
+    def _at_points(self) -> Tensor:
+        points = np.concatenate([self.grid.points, self.pins])
+        _, classes, images = reduced(points, self.symmetries)
+        found = self.nodes.new_empty(len(points), *self.nodes.shape[1:])
+        for image in np.unique(images):
+            rows = np.flatnonzero(images == image)
+            own = self.nodes[classes[rows].tolist()]
+            turned = self.symmetries[image].on_matrices(own, self.coordinates, self.full)
+            found[rows.tolist()] = turned
+        return found

@@ -1,0 +1,302 @@
+"""Building a table: its nodes are refined until the check is content. Every step is saved."""
+
+import math
+from dataclasses import replace
+from functools import cached_property, partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpeps.excitations.choice import Trials
+from torchpeps.excitations.momentum_map import MomentumMap, Running, Saved, file_name
+from torchpeps.excitations.operators.generators import on_each_site
+from torchpeps.excitations.poles import Poles, Solver
+from torchpeps.excitations.recipe import digest
+from torchpeps.excitations.table.basis import small_basis
+from torchpeps.excitations.table.check import Misses, to_check
+from torchpeps.excitations.table.coordinates import Coordinates
+from torchpeps.excitations.table.files import converted
+from torchpeps.excitations.table.interpolant import Context, Interpolant, Spectra
+from torchpeps.excitations.table.sampler import Sampler, beside, height_of, spread_momenta
+from torchpeps.excitations.table.series import Grid
+from torchpeps.excitations.table.symmetries import as_saved, find_symmetries, from_saved, reduced
+from torchpeps.excitations.table.table import Table
+from torchpeps.excitations.verdict import Bound, sensitivity
+from torchpeps.geometry.grid import is_full_turn
+from torchpeps.io import runs
+from torchpeps.linalg.subspaces import product
+from torchpeps.results.levels import error_shares
+from torchpeps.runtime.progress import logger
+from torchpeps.runtime.torch_settings import own_arithmetic
+
+_SCANNED = 24  # momenta, among which those of the check are chosen
+_LARGEST_FLOOR = 0.1  # beyond it, χ is too small
+_SAME_LEVEL = 0.9  # of a level's vector lies among those of the last momentum that was checked
+_CHECK_STEP = 0.8  # radians along a path, at most, from one check to the next
+
+
+class Tabulation:
+    """The tables of one recipe and precision, which share their nodes and their folder.
+
+    All that steers the work is saved by one rank for all, so that all take the same decisions.
+    """
+
+    @own_arithmetic()
+    def __init__(
+        self, sampler: Sampler, trials: Trials, context: Context, running: Running
+    ) -> None:
+        chis, self._trials, self._context = sampler.chis, trials, context
+        key = chis.key(levels="matrices", precision=sampler.accuracy)
+        if chis.recipe.format_version < 4:  # its nodes keep the precision that they have
+            stored = runs.parameters_of(running.folder_for(key) or "")
+            key = chis.key(levels="matrices", interpolation=stored.get("interpolation"))
+            key["tolerance"] = stored.get("tolerance")
+        self._saved = MomentumMap(running, key, self._load)
+        whole, self._old_basis = sampler.whole, None
+        names = ["columns", "duals", *["charges"] * (whole.charges is not None)]
+        own = self._saved.once("coordinates", lambda: Saved({x: vars(whole)[x] for x in names}, {}))
+        self._sampler = replace(sampler, whole=replace(whole, **own.arrays))  # type: ignore[arg-type]
+        find = partial(find_symmetries, self._sampler.source(), sampler.accuracy / 5)
+        self._symmetries = from_saved(self._saved.once("symmetries", lambda: as_saved(find())))
+        if "basis" in self._saved and self._saved["basis"].numbers.get("format_version", 4) < 4:
+            self._old_basis = self._saved["basis"].arrays["matrices"]
+
+    @own_arithmetic()
+    def interpolant(
+        self, tolerance: float | None, small: bool, lowest: bool, probes: Tensor | None
+    ) -> Interpolant:
+        """With this tolerance on the bright and perhaps the `lowest` levels.
+
+        Without one it is what the accuracy leaves. A `small` basis is used if it pays. `probes` are
+        the operators that make a level bright, unless those are the generators.
+        """
+        sampler, grid = self._sampler, Grid(metric=self._metric)
+        coordinates = self._small if small and sampler.searches else sampler.whole
+        solver = replace(sampler.solver, probes=probes)
+        while True:
+            table, solved = self._table(coordinates, grid)
+            check = partial(self._checked, table, solver, *self._momenta_to_check(table, solver))
+            misses, height = check([False])
+            wanted = misses.bright | (misses.lowest & (lowest and coordinates.whole))
+            miss = float((misses.interpolation * wanted).nan_to_num(0, math.inf).max())
+            allowed = tolerance or self._trials.tolerance(height)
+            logger.debug("on %s the interpolation misses by %.1e", grid, miss)
+            if miss > allowed and solved and not (grid.finest or self._fills_memory(table)):
+                grid = grid.finer
+                continue
+            misses = check(sampler.which_chis)[0]
+            rises = solver.norm_cut is None and solver.floor < _LARGEST_FLOOR
+            if not (rises and misses.refuted[wanted].any()):
+                break
+            solver = replace(solver, floor=3 * solver.floor)
+        coarse = (
+            f"on {grid} the interpolation still misses by {miss * self._context.scale:.1e}. The "
+            "correlation length may be too long for it, or the memory too small for more momenta. "
+            "Compute a path with interpolate=False"
+        )
+        verdict = sampler.verdict(misses, height, solved).doubting(
+            coarse if miss > allowed else None
+        )
+        bound = Bound(max(verdict.from_interpolation.bright, miss), verdict.from_interpolation.dark)
+        verdict = replace(verdict, from_interpolation=bound, from_D=self._from_D(table, solver))
+        size = None if coordinates.whole else len(coordinates)
+        context = self._context.reaching(verdict, size)
+        context.parameters["interpolation"] = float(f"{allowed:.2g}")
+        solver = replace(solver, error=bound.bright + np.nan_to_num(verdict.from_chi.bright))
+        return Interpolant(table, solver, verdict, context, miss * context.scale)
+
+    @own_arithmetic()
+    def lowest(self, fit: Interpolant, momenta: np.ndarray, n: int, charge: int | None) -> Spectra:
+        """The `n` lowest levels along a path, each with its own check.
+
+        A level is checked again as soon as its vector or its momentum has changed much.
+        """
+        solver, ks, none = fit.solver, fit.on_grid(momenta), fit.table.coordinates.images[:0]
+        while True:
+            found = fit.table.solved(solver, ks, none, fit.existing(charge), True, count=n)
+            poles, rows = fit.lowest(found, n), _changes(found, ks)
+            calls = []
+            for row in rows:
+                places = (~poles.energies[row].isnan()).nonzero()[:, 0]
+                grow = torch.full_like(places, bool(poles.counts[row, 1]), dtype=torch.bool)
+                calls.append((ks[row], poles.rows(slice(row, row + 1)), places, grow))
+            name = f"lowest-{digest([self._name(fit.table, solver), n, charge])}"
+            records = self._records(name, solver, calls, self._sampler.which_chis)
+            each = [self._sampler.misses([x], True) for x in records]
+            rises = solver.norm_cut is None and solver.floor < _LARGEST_FLOOR
+            if not (rises and any(x.refuted.any() for x in each)):
+                break
+            solver = replace(solver, floor=3 * solver.floor)
+        after = np.searchsorted(rows, np.arange(len(ks)))
+        before = np.searchsorted(rows, np.arange(len(ks)), "right") - 1
+
+        def spread(values: list[Tensor]) -> Tensor:
+            pad = partial(torch.nn.functional.pad, value=math.inf)
+            known = torch.stack([pad(x, (0, n - len(x))) for x in values])
+            return known[before.tolist()].maximum(known[after.tolist()])
+
+        verdict, scale = fit.verdict, fit.context.scale
+        chi = spread([x.chi for x in each]) + solver.noise * (poles.energies.abs() < solver.noise)
+        interpolation = spread([x.interpolation for x in each]).clamp_min(fit.error / scale)
+        shares = chi, verdict.from_D, interpolation, verdict.from_decoupling
+        errors = error_shares(*(x * scale for x in shares))  # type: ignore[arg-type]
+        verdict = verdict.doubting(
+            *(self._sampler.verdict(x, 1).doubts[0] for x in each if not x.solved)
+        )
+        return replace(fit, verdict=verdict).judged(poles, momenta, errors)
+
+    @cached_property
+    def _small(self) -> Coordinates:
+        sampler, whole = self._sampler, self._sampler.whole
+        if "basis" not in self._saved:
+            choices = sampler.solver.generators, self._symmetries, sampler.accuracy
+            vectors_of = partial(self._trials.vectors, sampler, self._saved)
+            basis = small_basis(whole, *choices, self._trials.momenta, vectors_of)
+            self._saved.once("basis", lambda: Saved({"matrices": whole.columns @ basis}, {}))
+        columns = self._saved["basis"].arrays["matrices"]
+        return (
+            whole.within(torch.linalg.qr(whole.of_tensors(columns)).Q) if columns.numel() else whole
+        )
+
+    @cached_property
+    def _metric(self) -> tuple[float, float, float]:
+        """The true one of the tensors' steps, averaged over the symmetries."""
+        geometry = self._context.geometry
+        steps = np.transpose(geometry.zone.vectors) @ geometry.to_grid[:, :2]
+        metric = sum(x.matrix @ steps.T @ steps @ x.matrix.T for x in self._symmetries)
+        (xx, xy), (_, yy) = (2 * metric / np.trace(metric)).round(3).tolist()  # type: ignore[attr-defined]
+        return xx, xy, yy
+
+    @cached_property
+    def _pins(self) -> np.ndarray:
+        soft = np.concatenate([self._trials.soft, -self._trials.soft])[:, :2]
+        images = np.concatenate([x.on_momenta(soft) for x in self._symmetries])
+        return reduced(images, self._symmetries[:1])[0]
+
+    def _table(self, coordinates: Coordinates, grid: Grid) -> tuple[Table, bool]:
+        """And whether all its linear solves converged."""
+        soft = reduced(self._pins, self._symmetries)[0].tolist()
+        # A folder from before format version 4 has unmarked nodes in its small basis.
+        old_is_small = self._old_basis is not None and bool(self._old_basis.numel())
+        prefix = "" if coordinates.whole != old_is_small else "whole-" if old_is_small else "small-"
+        calls = {
+            prefix + file_name(k): (tuple(k), k in soft or all(is_full_turn(2 * x) for x in k))
+            for k in reduced(np.concatenate([grid.points, self._pins]), self._symmetries)[
+                0
+            ].tolist()
+        }
+        source = replace(self._sampler.source(), coordinates=coordinates)
+        nodes = self._saved.values(source.node, calls, f"nodes of {grid}")
+        matrices = torch.stack([x.arrays["matrices"] for x in nodes])
+        full = self._sampler.solver.pairing == "full"
+        table = Table(coordinates, self._symmetries, grid, self._pins, matrices, full)
+        return table, all(x.numbers["converged"] for x in nodes)
+
+    def _momenta_to_check(self, table: Table, solver: Solver) -> tuple[np.ndarray, float]:
+        """And the height of the bright bands.
+
+        They lie beside the soft momenta, where a coarser table differs most and as much as usual,
+        and where the lowest level is most sensitive.
+        """
+
+        def scan() -> Saved:
+            momenta, none = spread_momenta(_SCANNED), table.coordinates.images[:0]
+            found, coarse = (
+                table.solved(solver, momenta, none, series=x)
+                for x in (table.series, table.series_on(table.grid.coarser))
+            )
+            distances = (found.energies[..., None] - coarse.energies[:, None]).abs()
+            changes = (distances.nan_to_num(math.inf).amin(2).where(found.bright, 0)).amax(1)
+            order = changes.argsort(descending=True)[[0, 1, _SCANNED // 2]].tolist()
+            doubtful = sensitivity(found)[:, 0].nan_to_num() * ~found.bright[:, 0]
+            rows = sorted({*order, *[int(doubtful.argmax())] * bool(doubtful.any())})
+            soft = self._trials.soft
+            soft = soft[np.unique(reduced(soft[:, :2], self._symmetries)[1], return_index=True)[1]]
+            chosen = np.concatenate([momenta[rows], beside(soft)])
+            return Saved({}, {"momenta": chosen.tolist(), "height": height_of(found)})
+
+        numbers = self._saved.once(f"scan-{self._name(table, solver)}", scan).numbers
+        return np.array(numbers["momenta"]), numbers["height"]
+
+    def _checked(
+        self, table: Table, solver: Solver, momenta: np.ndarray, height: float, which: list[bool]
+    ) -> tuple[Misses, float]:
+        own, calls = table.coordinates, []
+        poles = table.solved(solver, momenta, own.images[:0], vectors=True)
+        if not own.whole:
+            turn = self._sampler.whole.of_tensors(own.columns)
+            lower = product(poles.v, turn.mH) if solver.pairing else poles.v
+            poles = poles._replace(u=product(poles.u, turn.mT), v=lower)
+        for row, k in enumerate(momenta):
+            places = to_check(one := poles.rows(slice(row, row + 1)))
+            grow = one.bright[0, places] & (not own.whole or bool(one.counts[0, 1]))
+            calls.append((k, one, places, grow))
+        records = self._records(f"check-{self._name(table, solver)}", solver, calls, which)
+        return self._sampler.misses(records, own.whole), height
+
+    def _records(
+        self,
+        name: str,
+        solver: Solver,
+        calls: list[tuple[np.ndarray, Poles, Tensor, Tensor]],
+        which: list[bool],
+    ) -> list[list[Saved]]:
+        """For each momentum, the records of `Sampler.checked` at these χ."""
+        names = [[f"{name}{'-second' * x}-{file_name(tuple(k))}" for x in which] for k, *_ in calls]
+        named = {
+            label: (solver, tuple(k.tolist()), *(_own_copy(x) for x in rest), second)
+            for own, (k, *rest) in zip(names, calls, strict=True)
+            for label, second in zip(own, which, strict=True)
+        }
+        self._saved.complete(self._sampler.checked, named, "check")
+        return [[self._saved[label] for label in own] for own in names]
+
+    def _name(self, table: Table, solver: Solver) -> str:
+        probes = None if solver.probes is None else solver.probes.round(decimals=9).tolist()
+        return digest([table.grid.level, table.coordinates.whole, solver.floor, probes])
+
+    def _from_D(self, table: Table, solver: Solver) -> float:
+        """On a product state, the largest root of a level's variance at a few momenta."""
+        if (state := self._sampler.chis.padded_product) is None:
+            return 0.0
+        momenta, (sites, d) = spread_momenta(4), table.coordinates.tensors.shape[:2]
+        every = on_each_site(
+            torch.ones_like(table.coordinates.images[0, : d * d]).diag().view(-1, d, d), sites
+        )
+        amplitudes = table.solved(solver, momenta, every).amplitudes.unflatten(2, (sites, d, d))
+        return max(
+            float(state.errors(tuple(k), x).max()) for k, x in zip(momenta, amplitudes, strict=True)
+        )
+
+    def _fills_memory(self, table: Table) -> bool:
+        """A finer grid has up to four times the points, and is held beside this one for a while."""
+        return 6 * len(table.grid.points) * table.nodes[0].nbytes > self._sampler.chis.main.memory
+
+    def _load(self, file: Path) -> Saved:
+        found = Saved.load(self._context.gauge.device, file)
+        if found.numbers["format_version"] >= 4 or not file.name.startswith("q"):
+            return found
+        small = self._old_basis if self._old_basis is not None and self._old_basis.numel() else None
+        coordinates = self._sampler.whole if small is None else self._small
+        old = found.arrays["matrices"][None]
+        node = converted(old, small, coordinates, self._sampler.solver)[0]
+        return found._replace(arrays={"matrices": node})
+
+
+def _changes(poles: Poles, momenta: np.ndarray) -> list[int]:
+    """The rows of a path at which its levels are to be checked."""
+    rows, vectors = [0], torch.nn.functional.normalize(poles.u.nan_to_num(), dim=2).cpu()
+    for row in range(1, len(momenta)):
+        span = torch.linalg.qr(vectors[rows[-1]].mT).Q
+        shares = (vectors[row].conj() @ span).abs().square().sum(1)
+        step = np.linalg.norm(np.angle(np.exp(1j * (momenta[row] - momenta[rows[-1]]))))
+        if shares.min() < _SAME_LEVEL or step > _CHECK_STEP or row == len(momenta) - 1:
+            rows.append(row)
+    return rows
+
+
+def _own_copy(value: Poles | Tensor) -> Poles | Tensor:
+    """A view would take its whole batch to a worker."""
+    return Poles(*(x.clone() for x in value)) if isinstance(value, Poles) else value

@@ -1,0 +1,429 @@
+"""The whole zone as users see it."""
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from torchpeps import defaults
+from torchpeps.excitations.observables.curves import Curves, Source
+from torchpeps.excitations.observables.maps import Maps
+from torchpeps.excitations.observables.neutrons import probing_of
+from torchpeps.excitations.observables.probes import Probing
+from torchpeps.excitations.operators.generators import lie_within
+from torchpeps.excitations.table import files
+from torchpeps.excitations.table.interpolant import Interpolant
+from torchpeps.geometry import momenta
+from torchpeps.geometry.momenta import MomentumLike, PathLike
+from torchpeps.io.archive import File
+from torchpeps.models.model import is_on_several_sites
+from torchpeps.results.broadening import Broadening, Resolution
+from torchpeps.results.curves import Continuum, Dispersion, StructureFactor
+from torchpeps.results.levels import Levels, caveats, error_shares
+from torchpeps.results.maps import ConstantEnergy, DensityOfStates, Powder
+from torchpeps.runtime.checks import Array, Device, available, positive_integer, real_array
+from torchpeps.runtime.diagnostics import warn
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DRAWN_POINTS = 200  # of a zone's own picture
+
+
+class Zone:
+    """The levels at every momentum, from `Excitation.zone()` or from `Zone.load`.
+
+    Attributes:
+        error: that of the interpolation in the bright levels, in the model's unit. Every level's
+            error includes it.
+        converged: whether that met the tolerance, and nothing else casts doubt on the levels.
+        nodes: how many momenta the fit rests on.
+        parameters: the state, model and settings.
+    """
+
+    kind = files.KIND
+
+    def __init__(self, fit: Interpolant) -> None:
+        self._fit, self._geometry, self.error = fit, fit.context.geometry, fit.error
+        self.nodes, self.chi, self.converged = (
+            len(fit.table.nodes),
+            fit.verdict.chi,
+            fit.verdict.converged,
+        )
+        self.parameters: dict[str, Any] = fit.context.parameters
+        fit.verdict.announce(self.parameters.get("accuracy"), fit.context.scale, fit.warn)
+
+    def spectrum(self, q: MomentumLike, *, charge: int | None = None) -> Levels:
+        """Every level at one momentum of the state's frame.
+
+        Args:
+            q: the momentum: a label such as "M", the phases (q·a₁, q·a₂) in radians, or a text such
+                as "pi/2,0".
+            charge: keep only the levels with this quantum number, if state and model share a
+                symmetry.
+
+        Returns:
+            `Levels`.
+        """
+        return self._fit.levels(momenta.momentum(q, self._geometry.zone), charge)
+
+    def dispersion(
+        self,
+        path: PathLike = None,
+        points: int | None = None,
+        n: int | None = None,
+        *,
+        charge: int | None = None,
+        rlu: bool = False,
+    ) -> Dispersion:
+        """The lowest levels along a path in the state's frame, bright or dark.
+
+        Args:
+            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
+                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
+            points: how many momenta in all, corners included. By default 40 for a text, and for a
+                list only its own momenta.
+            n: how many of the lowest levels; by default one.
+            charge: keep only the levels with this quantum number, if state and model share a
+                symmetry.
+            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
+                Labels, tables and CSV files then use them too.
+
+        Returns:
+            A `Dispersion`.
+        """
+        self._warn_of_dark_levels("dispersion")
+        curves, count = self._curves(charge), 1 if n is None else positive_integer(n, "n")
+        return curves.dispersion(
+            self._source(count, charge), curves.route(path, points, rlu), n is not None
+        )
+
+    def structure_factor(
+        self,
+        op: Array = None,
+        path: PathLike = None,
+        points: int | None = None,
+        *,
+        broadening: float | None = None,
+        resolution: Resolution = None,
+        lineshape: str | None = None,
+        omega: Array = None,
+        qz: float = 0.0,
+        temperature: float | None = None,
+        rlu: bool = False,
+    ) -> StructureFactor:
+        """The dynamical structure factor S(q, ω) per spin along a path.
+
+        Args:
+            op: a matrix on one site, or "Sx", "Sy" or "Sz"; None for the sum over these three.
+            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
+                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
+            points: how many momenta in all, corners included. By default 40 for a text, and for a
+                list only its own momenta.
+            broadening: each line's half width at half maximum, in the model's unit; by default 1%
+                of the range of `omega`.
+            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
+                may be a function of the energy.
+            lineshape: "lorentzian", which is the default, or "gaussian".
+            omega: the energies at which to evaluate the intensity, or their number, or a tuple of
+                the first and the last. By default 400, from zero to just above the bright bands.
+            qz: a Cartesian momentum across the layers that is added to each momentum, in the
+                inverse of the lattice's unit of length.
+            temperature: in kelvin, for energies in meV. It multiplies each weight by the Bose
+                factor n(ω) + 1, and changes nothing else.
+            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
+                Labels, tables and CSV files then use them too.
+
+        Returns:
+            A `StructureFactor`, with `intensity` [point, energy] and the poles' `energies` and
+            `weights` [point, pole].
+        """
+        shape = Broadening.checked(broadening, resolution, lineshape, omega, usual="lorentzian")
+        curves, shape = self._curves(), shape.at(temperature, self._geometry.unit)
+        return curves.intensity(
+            self._source(), self._probing(op, {}), curves.route(path, points, rlu), qz, shape
+        )
+
+    def neutron_intensity(
+        self,
+        path: PathLike = None,
+        points: int | None = None,
+        *,
+        broadening: float | None = None,
+        resolution: Resolution = None,
+        lineshape: str | None = None,
+        omega: Array = None,
+        qz: float = 0.0,
+        temperature: float | None = None,
+        rlu: bool = False,
+        **sample: Any,
+    ) -> StructureFactor:
+        """The neutron cross section along a path, as for `Excitation.neutron_intensity`.
+
+        Args:
+            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
+                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
+            points: how many momenta in all, corners included. By default 40 for a text, and for a
+                list only its own momenta.
+            broadening: each line's half width at half maximum, in the model's unit; by default 1%
+                of the range of `omega`.
+            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
+                may be a function of the energy.
+            lineshape: "gaussian", which is the default, or "lorentzian".
+            omega: the energies at which to evaluate the intensity, or their number, or a tuple of
+                the first and the last. By default 400, from zero to just above the bright bands.
+            qz: a Cartesian momentum across the layers that is added to each momentum, in the
+                inverse of the lattice's unit of length.
+            temperature: in kelvin, for energies in meV. It multiplies each weight by the Bose
+                factor n(ω) + 1, and changes nothing else.
+            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
+                Labels, tables and CSV files then use them too.
+            sample: for neutrons: `ion`, `orbital`, `g` and `domains`, as for
+                `Excitation.neutron_intensity`.
+
+        Returns:
+            A `StructureFactor`, with `intensity` [point, energy] and the poles' `energies` and
+            `weights` [point, pole].
+        """
+        shape = Broadening.checked(broadening, resolution, lineshape, omega)
+        curves, shape = self._curves(), shape.at(temperature, self._geometry.unit)
+        probing = self._probing("neutrons", sample)
+        return curves.intensity(self._source(), probing, curves.route(path, points, rlu), qz, shape)
+
+    def continuum(
+        self, path: PathLike = None, points: int | None = None, *, rlu: bool = False
+    ) -> Continuum:
+        """The edges of the two-particle continuum along a path in the laboratory's momenta.
+
+        The lower edge is the least sum of two lowest levels whose momenta add up to q. The upper
+        edge is the largest such sum of two bright bands. Both are taken on a grid of 96×96 momenta.
+
+        Args:
+            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
+                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
+            points: how many momenta in all, corners included. By default 40 for a text, and for a
+                list only its own momenta.
+            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
+                Labels, tables and CSV files then use them too.
+
+        Returns:
+            A `Continuum`, with `lower` and `upper` [point]. `plot(ax)` draws it on another plot.
+        """
+        route, maps = self._curves().route(path, points, rlu), self._maps(None)
+        vectors = self._geometry.zone.wave_vectors(route.momenta)
+        energies, verdict = maps.continuum(self._probing(None, {}), vectors), self._fit.verdict
+        bounds = verdict.from_chi.bright, verdict.from_D, verdict.from_interpolation.bright
+        chi, *others = (2 * x * self._fit.context.scale for x in (*bounds, verdict.from_decoupling))
+        shares = error_shares(torch.full_like(energies, chi), *others)
+        return Continuum(
+            energies.new_tensor(route.momenta),
+            route.labels,
+            energies,
+            shares.pop("errors"),
+            torch.full_like(energies[:, 0], self.converged, dtype=torch.bool),
+            maps.parameters | {"rlu": rlu or None},
+            **shares,
+        )
+
+    def constant_energy(
+        self,
+        op: Array,
+        omega: float,
+        points: int = defaults.MAP_POINTS,
+        *,
+        extent: Array = None,
+        broadening: float | None = None,
+        resolution: Resolution = None,
+        lineshape: str | None = None,
+        qz: float = 0.0,
+        temperature: float | None = None,
+        progress: bool | None = None,
+        **sample: Any,
+    ) -> ConstantEnergy:
+        """S(q, ω) at one energy, on a square of Cartesian momenta.
+
+        Args:
+            op: a matrix, "Sx", "Sy" or "Sz"; None for the sum over these three; or "neutrons" for
+                the cross section.
+            omega: the energy, in the model's unit.
+            points: how many momenta along each axis.
+            extent: the largest |qx| and |qy|, or (left, right, bottom, top), in the inverse of the
+                lattice's unit of length; by default one zone.
+            broadening: each line's half width at half maximum; by default 5% of `model.scale`.
+            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
+                may be a function of the energy.
+            lineshape: "gaussian", which is the default, or "lorentzian".
+            qz: a Cartesian momentum across the layers that is added to each momentum, in the
+                inverse of the lattice's unit of length.
+            temperature: in kelvin, for energies in meV. It multiplies each weight by the Bose
+                factor n(ω) + 1, and changes nothing else.
+            progress: True draws a bar, False is silent, and None suits the output.
+            sample: for neutrons: `ion`, `orbital`, `g` and `domains`, as for
+                `Excitation.neutron_intensity`.
+
+        Returns:
+            A `ConstantEnergy`, whose `intensity` is [qx, qy].
+        """
+        if (energy := real_array(omega, "omega")).size != 1:
+            raise ValueError(f"omega must be one energy; got {omega!r}")
+        shape = Broadening.checked(broadening, resolution, lineshape, [energy.item()])
+        shape = shape.at(temperature, self._geometry.unit)
+        probing, height = self._probing(op, sample), float(real_array(qz, "qz"))
+        return self._maps(progress).constant_energy(probing, shape, points, extent, height)
+
+    def powder(
+        self,
+        op: Array,
+        radii: Array,
+        *,
+        omega: Array = None,
+        broadening: float | None = None,
+        resolution: Resolution = None,
+        lineshape: str | None = None,
+        directions: int = defaults.POWDER_DIRECTIONS,
+        temperature: float | None = None,
+        progress: bool | None = None,
+        **sample: Any,
+    ) -> Powder:
+        """The powder average of S(Q, ω): its mean over all directions of Q, at each length |Q|.
+
+        Args:
+            op: a matrix, "Sx", "Sy" or "Sz"; None for the sum over these three; or "neutrons" for
+                the cross section.
+            radii: the lengths |Q|, in Å⁻¹ if the lattice is given in Å.
+            omega: the energies at which to evaluate the intensity, or their number, or a tuple of
+                the first and the last. By default 400, from zero to just above the bright bands.
+            broadening: each line's half width at half maximum, in the model's unit; by default 1%
+                of the range of `omega`.
+            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
+                may be a function of the energy.
+            lineshape: "gaussian", which is the default, or "lorentzian".
+            directions: how many directions make each mean.
+            temperature: in kelvin, for energies in meV. It multiplies each weight by the Bose
+                factor n(ω) + 1, and changes nothing else.
+            progress: True draws a bar, False is silent, and None suits the output.
+            sample: for neutrons: `ion`, `orbital`, `g` and `domains`, as for
+                `Excitation.neutron_intensity`.
+
+        Returns:
+            A `Powder`, whose `intensity` is [radius, energy].
+
+        Example:
+            >>> model = Model.on(lattices.square(a=3.8), [terms.exchange(1.0)])
+            >>> zone = Excitation.of(model, D=1).zone()
+            >>> powder = zone.powder("neutrons", [0.5, 1.0], ion="Cu2+", directions=50)
+            >>> tuple(powder.intensity.shape)
+            (2, 400)
+        """
+        shape = Broadening.checked(broadening, resolution, lineshape, omega)
+        shape = shape.at(temperature, self._geometry.unit)
+        return self._maps(progress).powder(self._probing(op, sample), shape, radii, directions)
+
+    def density_of_states(
+        self,
+        points: int = defaults.DENSITY_GRID,
+        *,
+        omega: Array = None,
+        broadening: float | None = None,
+        resolution: Resolution = None,
+        lineshape: str | None = None,
+        progress: bool | None = None,
+    ) -> DensityOfStates:
+        """The number of levels per spin and unit of energy, dark ones included.
+
+        Args:
+            points: how many momenta along each axis of the zone.
+            omega: the energies at which to evaluate the intensity, or their number, or a tuple of
+                the first and the last. By default 400, from zero to just above the bright bands.
+            broadening: each line's half width at half maximum, in the model's unit; by default 1%
+                of the range of `omega`.
+            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
+                may be a function of the energy.
+            lineshape: "gaussian", which is the default, or "lorentzian".
+            progress: True draws a bar, False is silent, and None suits the output.
+
+        Returns:
+            A `DensityOfStates`, whose `intensity` is [energy].
+        """
+        shape = Broadening.checked(broadening, resolution, lineshape, omega)
+        self._warn_of_dark_levels("density of states")
+        return self._maps(progress).density_of_states(self._probing(None, {}), shape, points)
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw S(q, ω) along the lattice's usual path, and return the axes.
+
+        Args:
+            ax: the matplotlib axes to draw in; by default new ones.
+            style: passed on to matplotlib's `pcolormesh`.
+        """
+        return self.structure_factor(points=_DRAWN_POINTS).plot(ax, **style)
+
+    def save(self, file: File, overwrite: bool = False) -> None:
+        """Write an npz file, which opens without the state or the model.
+
+        Args:
+            file: the path of the file.
+            overwrite: whether to replace a file that exists.
+        """
+        files.write(file, self._fit, overwrite)
+
+    @staticmethod
+    @torch.inference_mode(False)
+    def load(file: File, device: Device = "cpu") -> "Zone":
+        """Read a file that `save` or the command `torchpeps zone` wrote.
+
+        Args:
+            file: the path of the file.
+            device: where the tensors go, such as "cpu" or "cuda".
+
+        Returns:
+            The `Zone`.
+        """
+        return Zone(files.read(file, available(device)))
+
+    def __repr__(self) -> str:
+        return (
+            f"Zone({self.parameters['model']['name']}, D={self.parameters['D']}, chi={self.chi}, "
+            f"{self._fit.table.grid} from {self.nodes} momenta, error={self.error:.0e}, "
+            f"converged={self.converged})"
+        ) + caveats(self.parameters)
+
+    def _curves(self, charge: int | None = None) -> Curves:
+        context, asked = self._fit.context, {} if charge is None else {"charge": charge}
+        return Curves(self._geometry, context.scale, context.gauge.device, self.parameters | asked)
+
+    def _source(self, n: int | None = None, charge: int | None = None) -> Source:
+        return lambda rows, span: self._fit.spectra(
+            rows.reshape(-1, rows.shape[2]), span, n, charge
+        )
+
+    def _probing(self, op: Array, sample: dict[str, Any]) -> Probing:
+        if is_on_several_sites(op):
+            raise ValueError(
+                "an operator on several sites needs the state's environment, which a zone does "
+                "not hold; use Excitation.structure_factor"
+            )
+        coordinates, spins = self._fit.table.coordinates, self._fit.solver.generators
+        probing = probing_of(op, sample, self._geometry, coordinates.cell)
+        if not (coordinates.whole or lie_within(probing.span(spins.device), spins)):
+            raise ValueError(
+                "this zone holds only the levels that spin operators excite, and op is not one. "
+                "Make the zone from an Excitation without accuracy="
+            )
+        return probing
+
+    def _warn_of_dark_levels(self, result: str) -> None:
+        if not self._fit.table.coordinates.whole:
+            warn(
+                f"this zone holds only the levels that spin operators excite, so its {result} "
+                "lacks the dark ones. For those, make the zone from an Excitation without "
+                "accuracy=, or call Excitation.dispersion",
+                UserWarning,
+            )
+
+    def _maps(self, progress: bool | None) -> Maps:
+        parameters = self.parameters | {
+            "chi_used": self.chi,
+            "interpolation_error": self.error,
+            "unit": self._geometry.unit,
+        }
+        return Maps(self._fit, parameters, progress)
