@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Without cached bytecode, every process that a test starts would compile torch anew.
+unexport PYTHONDONTWRITEBYTECODE
 SOURCES := torchpeps tests scripts benchmarks notebooks docs/site setup.py
 
 .PHONY: demo test test-slow lint docs bench

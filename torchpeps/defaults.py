@@ -11,8 +11,8 @@ def chi(D: int) -> int:
 
 
 def first_chi(D: int) -> int:
-    """Where `accuracy` starts. At D = 3, χ = 9 has spurious levels and χ = 12 has none."""
-    return max(D**2 + 3 * (D - 2), 1)
+    """Where `accuracy` starts. At D = 3, χ = 12 is off by 1 to 2% on square and triangular lattices."""
+    return max(D**2 + 3 * (D - 2), 15 if D > 2 else 1)
 
 
 def search_chi(D: int) -> int:

@@ -133,6 +133,16 @@ def for_batch(matrices: Tensor, copies: int) -> Tensor:
     return matrices[:, None].expand(-1, copies, -1, -1).flatten(0, 1)
 
 
+def through_layer(layer: Tensor, pairs: Tensor) -> Tensor:
+    """Each frame's matrix on the middle axis of [frame, rows, two legs, χ].
+
+    Two copies and one GEMM take about half the time of a GEMM with χ columns for each row.
+    """
+    frames, rows, _, chi = pairs.shape
+    found = torch.bmm(layer, pairs.transpose(1, 2).reshape(frames, -1, rows * chi))
+    return found.view(frames, -1, rows, chi).transpose(1, 2).contiguous()
+
+
 def channels(
     left: Tensor, edges: Tensor, right: Tensor, ket: Tensor, layer: Tensor | None
 ) -> Iterator[Tensor]:
@@ -144,9 +154,11 @@ def channels(
     for block in edges.split(cache_block(chi**2 * legs**2, edges), dim=1):
         batch = block.shape[1]
         if layer is not None:
-            # More flops than ket and bra in turn, but fatter GEMMs and no copy.
-            half = (block.reshape(count, -1, chi) @ right.flatten(2)).view(-1, legs * legs, chi)
-            half = torch.bmm(for_batch(layer.view(count, legs * legs, -1), batch * chi), half)
+            # More flops than ket and bra in turn, but fatter GEMMs.
+            half = (block.reshape(count, -1, chi) @ right.flatten(2)).view(
+                count, -1, legs * legs, chi
+            )
+            half = through_layer(layer.view(count, legs * legs, -1), half)
             half = half.view(count * batch, chi * legs, -1)
             yield torch.bmm(for_batch(left.flatten(1, 2).mT, batch), half)
         elif batch == 1:

@@ -18,7 +18,8 @@ from torchpeps.runtime.progress import logger
 from torchpeps.runtime.torch_settings import own_arithmetic
 
 _CHI_SHARE = 0.6  # of the error wanted; the rest is for the interpolation and the basis
-_AT_ONCE, _MOMENTA = 2, 4  # at which each χ is tried; the first ones may rule it out
+_AT_ONCE, _MOMENTA = 2, 4  # at which each χ is tried
+_DECISIVE = 2  # if the first ones miss the mark by this factor, up or down, they are enough
 _LARGEST = 2  # times the χ that is the default without `accuracy`
 
 
@@ -29,13 +30,16 @@ class Trials:
     soft: np.ndarray  # the momenta (kx, ky, kz) that may have a zero mode
     accuracy: float | None
     height: float = 0.0  # of the bright bands
-    error: float = 0.0  # of the bright levels, from χ
+    error: float = 0.0  # of the strong levels, from χ
     records: list[Saved] = field(default_factory=list)  # of the first `momenta`
 
     @property
     def momenta(self) -> np.ndarray:
-        """One beside a soft momentum, and then others that spread over the zone."""
-        return np.concatenate([beside(self.soft[:1]), spread_momenta(MOST_MOMENTA - 1)])
+        """One beside a soft momentum, one far from all of those, and others all over the zone."""
+        spread = spread_momenta(MOST_MOMENTA - 1)
+        offsets = spread[:, None, :2] - np.concatenate([self.soft, -self.soft])[:, :2]
+        far = (1 - np.cos(offsets)).sum(2).min(1).argmax()
+        return np.concatenate([beside(self.soft[:1]), np.roll(spread, -far, axis=0)])
 
     def tolerance(self, height: float) -> float:
         """For the interpolation. Where χ misses the accuracy by far, more nodes gain nothing."""
@@ -103,7 +107,8 @@ def _tried(chis: ChiSequence, trials: Trials, running: Running, stops: bool) -> 
         logger.debug(
             "at chi = %d the bright levels err by %.1e of %.3g", chis.point.chi, error, height
         )
-        if stops and error > trials.accuracy * height:
+        share = error / (_CHI_SHARE * trials.accuracy * height)
+        if share < 1 / _DECISIVE or (stops and share > _DECISIVE):
             break
     return replace(trials, height=height, error=error, records=records)
 
@@ -114,5 +119,5 @@ def _trial(sampler: Sampler, checked: bool, k: Momentum) -> Saved:
     if checked:
         misses = sampler.misses([sampler.both_checks(k, poles, searched=False)], whole=True)
         verdict = sampler.verdict(misses, 1.0, solved)
-        numbers["error"] = verdict.from_chi.bright if verdict.converged else math.inf
+        numbers["error"] = float(misses.chi[misses.strong].max()) if verdict.converged else math.inf
     return Saved(weighted_vectors(poles, sampler.whole) if sampler.searches else {}, numbers)

@@ -402,7 +402,7 @@ class Zone:
                 "an operator on several sites needs the state's environment, which a zone does "
                 "not hold; use Excitation.structure_factor"
             )
-        coordinates, spins = self._fit.table.coordinates, self._fit.solver.generators
+        coordinates, spins = self._fit.table.coordinates, self._fit.table.solver.generators
         probing = probing_of(op, sample, self._geometry, coordinates.cell)
         if not (coordinates.whole or lie_within(probing.span(spins.device), spins)):
             raise ValueError(

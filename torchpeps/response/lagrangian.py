@@ -6,6 +6,7 @@ and its mixed second derivative needs only first-order responses.
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,12 +17,13 @@ from torchpeps.contraction.fixed_point import Fields, FixedPoint, from_frames
 from torchpeps.contraction.terms import Strings, Terms
 from torchpeps.contraction.windows import WINDOWS, Patch, Slot, site_densities, total
 from torchpeps.geometry.grid import DOWN, HERE, LEFT, RIGHT, symmetrise
-from torchpeps.geometry.shapes import SITE
+from torchpeps.geometry.shapes import PLAQUETTE, SITE
 from torchpeps.linalg.derivatives import gradients
 from torchpeps.response.channel_sums import Response, Tally
 from torchpeps.response.linear_step import Layer, LinearStep
 from torchpeps.response.plane_wave import Wave
-from torchpeps.response.second_derivative import SecondDerivative
+from torchpeps.response.plaquette import PlaquetteDerivative
+from torchpeps.response.second_derivative import KET_SIDE, SecondDerivative
 
 
 def stationary_point(
@@ -82,11 +84,22 @@ def second_derivatives(
     constraints = Patch(partial(_constraints, step.equations), _STEP_SLOTS, 4, HERE)
     constants = [*multipliers, step.corner_gauge, step.edge_gauge, *step.constraint_constants()]
     windows = [
-        SecondDerivative.recorded(step, WINDOWS[size], [[term] for term in copies], results)
+        _of_window(step, size, copies, results)
         for size, copies in energy_windows(step.point, terms)
     ]
     each = list(zip(*constants, strict=True))
     return [*windows, SecondDerivative.recorded(step, constraints, each, results)]
+
+
+def _of_window(
+    step: LinearStep, size: int, copies: list[Any], results: Sequence[str]
+) -> SecondDerivative:
+    """By autograd, but for the plaquette's part of H_q."""
+    patch = WINDOWS[size]
+    if size != PLAQUETTE or "ket" in results:
+        return SecondDerivative.recorded(step, patch, [[term] for term in copies], results)
+    bilinear = PlaquetteDerivative(copies, patch.arguments(step.point, step.background))
+    return SecondDerivative(step.point, patch, bilinear, KET_SIDE, results)
 
 
 def _constraints(equations: Callable[..., Growth], *tensors: Tensor) -> Tensor:

@@ -28,6 +28,7 @@ from torchpeps.contraction.diagrams import (
     double_layer,
     flip,
     for_batch,
+    through_layer,
 )
 from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.projectors import RoundTrip
@@ -207,12 +208,12 @@ class GeneralStep(LinearStep):
         """Lᵀ·δQ·R, and the rows of δQ·[W V] and δQᵀ·[Y U], from δ(left·corner) and δ(up)."""
         (count, batch, size, chi), point = across.shape, self.point
 
-        def each(matrices: Tensor, copies: int = batch) -> Tensor:
-            return for_batch(matrices[frames], copies)
+        def each(matrices: Tensor) -> Tensor:
+            return for_batch(matrices[frames], batch)
 
         pair = (across.flatten(1, 2) @ point.edge[frames].flatten(2)).view(-1, size, size)
         pair = pair.baddbmm_(each(self._across), up.reshape(count * batch, chi, size))
-        change = torch.bmm(each(self._site, batch * chi), pair.view(count * batch * chi, -1, chi))
+        change = through_layer(self._site[frames], pair.view(count, batch * chi, -1, chi))
         change = change.view(-1, size, size)
         right, projected = torch.bmm(each(self._on_right), change.mT).split(2 * chi, dim=1)
         corner = torch.bmm(projected, each(point.down.flatten(1, 2))).mT

@@ -136,7 +136,7 @@ class Maps(NamedTuple):
     def _levels(self, momenta: np.ndarray, span: Tensor) -> tuple[Tensor, Tensor]:
         """Energies and amplitudes. An unstable mode is no pole."""
         found = self.fit.spectra(momenta, span)
-        stable = found.energies >= 0 if self.fit.solver.pairing else ~found.energies.isnan()
+        stable = found.energies >= 0 if self.fit.table.solver.pairing else ~found.energies.isnan()
         return found.energies.where(stable, math.nan), found.amplitudes
 
     def _poles(self, probing: Probing, vectors: np.ndarray) -> tuple[Tensor, Tensor]:
@@ -153,7 +153,9 @@ class Maps(NamedTuple):
 
     @property
     def _joins_layers(self) -> bool:
-        return (couplings := self.fit.solver.couplings) is not None and couplings.shifts[:, 2].any()
+        return (couplings := self.fit.table.solver.couplings) is not None and couplings.shifts[
+            :, 2
+        ].any()
 
     def _grid_side(self, radius: float) -> int:
         """Spheres come near each other's momenta again and again, so those are rounded to a grid.

@@ -9,6 +9,7 @@ _NORM_RESOLUTION = 1e-7  # below it, an eigenvalue of the scaled N is rounding e
 _ENERGY_ACCURACY = 1e-3  # energies are good to the tolerance's square, and need such products
 _ERROR_ACCURACY = 1e-2  # an error bar needs one digit
 _VERDICT_ACCURACY = 1e-1  # a spurious level jumps by far more
+_PICTURE_ACCURACY = 0.25
 _HARMLESS_WEIGHT = 1e-6  # directions fainter than this need solves that are tighter in proportion
 _ROUGH_WEIGHT = 1e-3  # a solve's residual stays below the faintest direction's weight over this
 _SINGLE_ROUNDING, _DOUBLE_ROUNDING = 1e-6, 1e-12  # no linear solve gets further
@@ -72,6 +73,11 @@ class Precision(NamedTuple):
     def for_verdicts(self) -> float:
         """That which tells a real level from a spurious one."""
         return self.tolerance * _VERDICT_ACCURACY
+
+    @property
+    def for_pictures(self) -> float:
+        """That of a table's matrices, whose check measures what this leaves."""
+        return self.tolerance * _PICTURE_ACCURACY
 
     def residual(self, accuracy: float) -> float:
         """The relative residual at which a linear solve ends."""

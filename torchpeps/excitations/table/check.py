@@ -21,7 +21,8 @@ from torchpeps.geometry.momenta import Momentum
 from torchpeps.linalg.subspaces import product
 from torchpeps.runtime.torch_settings import own_arithmetic
 
-MARGIN = 2  # on the largest miss at a few momenta, for all others
+_MARGIN = 1.5  # on the largest miss at a few momenta, for all others
+_STRONG = 0.25  # of the brightest pole's weight: such poles decide χ and the grid
 _ALIKE = 0.2  # of its norm: a true level that holds this much of a pole may be the same level
 
 
@@ -56,6 +57,7 @@ def true_energies(
         "energies": own.energies[0],
         "sensitivity": sensitivity(own)[0],
         "bright": poles.bright[0, places],
+        "strong": own.brightness[0] > _STRONG * poles.brightness.max(),
         "lowest": places == 0,
     }
     lost = abs(static - float(poles.counts[0, 2])) / max(static, defaults.FAINT_NORM)
@@ -83,7 +85,8 @@ class Misses:
             return torch.cat([x.arrays[name] for x in records])
 
         self.energies, self._sensitivity = column("energies"), column("sensitivity")
-        self.bright, self.lowest, within = column("bright"), column("lowest"), column("within")
+        self.bright, self.strong, self.lowest = map(column, ("bright", "strong", "lowest"))
+        within = column("within")
         self.interpolation = self._distance(self.energies, within)
         outside = self._distance(within, column("beyond"))
         self.basis = outside * (not whole)
@@ -116,7 +119,7 @@ class Misses:
     def _distance(self, first: Tensor, second: Tensor) -> Tensor:
         """With the margin. A pole that is missing has none, and a true level that is has all."""
         distances = (first - second).abs().nan_to_num(math.inf, math.inf)
-        return MARGIN * distances.where(~self.energies.isnan(), 0)
+        return _MARGIN * distances.where(~self.energies.isnan(), 0)
 
     def _bound(self, errors: Tensor) -> Bound:
         relative = (errors / self._sensitivity).where(~self.energies.isnan(), 0)

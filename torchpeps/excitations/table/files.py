@@ -38,7 +38,7 @@ KIND = "zone"
 
 def write(file: archive.File, fit: Interpolant, overwrite: bool) -> None:
     table, context = fit.table, fit.context
-    symmetries, solver = as_saved(table.symmetries), dict(vars(fit.solver))
+    symmetries, solver = as_saved(table.symmetries), dict(vars(table.solver))
     own = {x: getattr(table.coordinates, x) for x in ("tensors", "columns", "duals", "charges")}
     tensors = own | symmetries.arrays | {"nodes": table.nodes, "gauge": context.gauge}
     tensors |= {x: solver.pop(x) for x in ("generators", "probes")}
@@ -53,6 +53,7 @@ def write(file: archive.File, fit: Interpolant, overwrite: bool) -> None:
         "symmetric": table.coordinates.symmetric,
         "whole": table.coordinates.whole,
         "grid": asdict(table.grid),
+        "rational": table.rational,
         "solver": solver,
         "verdict": vars(fit.verdict),
         "error": fit.error,
@@ -72,11 +73,11 @@ def read(file: archive.File, device: torch.device) -> Interpolant:
         given = {"couplings": _couplings(tensors), "probes": tensors.get("probes")}
         solver = Solver(tensors["generators"], **given, **record["solver"])
         grid = Grid(record["grid"]["level"], tuple(record["grid"]["metric"]))
-        nodes = tensors["pins"].numpy(force=True), tensors["nodes"], solver.pairing == "full"
+        nodes = tensors["pins"].numpy(force=True), tensors["nodes"], solver, record["rational"]
         table, numbers = Table(coordinates, from_saved(saved), grid, *nodes), record["verdict"]
         numbers |= {x: Bound(*numbers[x]) for x in ("from_chi", "from_interpolation")}
         verdict = Verdict(**numbers | {"doubts": tuple(numbers["doubts"])})
-        return Interpolant(table, solver, verdict, context, record["error"])
+        return Interpolant(table, verdict, context, record["error"])
 
 
 def converted(
@@ -128,14 +129,14 @@ def _from_old_zone(saved: Saved, context: Context, cell: Cell) -> Interpolant:
     solver = replace(solver, noise=solver.noise * bool(solver.pairing))
     table, grid = _old_table(saved, "first", cell, solver, Grid(record["grid"])), record["grid"]
     momenta = spread_momenta(12)
-    poles = table.solved(solver, momenta, table.coordinates.images[:0])
+    poles = table.solved(momenta, table.coordinates.images[:0])
     known = quality.get("error_from_chi", 0.0) / scale if record["points"]["second"] else math.nan
     from_chi = Bound(known, known)
     if "second" in tensors:
         rough = Grid(grid if solver.pairing else max(grid - 2, 2))
         momenta = np.pad(rough.coarser.points[len(Grid(0).points) :][:12], ((0, 0), (0, 1)))
         first, second = (
-            x.solved(solver, momenta, x.coordinates.images[:0])
+            x.solved(momenta, x.coordinates.images[:0])
             for x in (table, _old_table(saved, "second", cell, solver, rough))
         )
         distances = (first.energies[..., None] - second.energies[:, None]).abs()
@@ -160,7 +161,9 @@ def _from_old_zone(saved: Saved, context: Context, cell: Cell) -> Interpolant:
     )
     if reached := parameters.get("accuracy_reached"):  # the height that it was measured against
         verdict = replace(verdict, height=verdict.accuracy * verdict.height / reached)
-    return Interpolant(table, replace(solver, error=error), verdict, context, quality["error"])
+    return Interpolant(
+        table.with_(solver=replace(solver, error=error)), verdict, context, quality["error"]
+    )
 
 
 def _old_table(saved: Saved, name: str, cell: Cell, solver: Solver, grid: Grid) -> Table:
@@ -173,5 +176,11 @@ def _old_table(saved: Saved, name: str, cell: Cell, solver: Solver, grid: Grid) 
         coordinates = coordinates.within(torch.linalg.qr(coordinates.of_tensors(small)).Q)
     nodes = converted(tensors[name], small, coordinates, solver)
     return Table(
-        coordinates, from_saved(saved), grid, np.zeros((0, 2)), nodes, solver.pairing == "full"
+        coordinates,
+        from_saved(saved),
+        grid,
+        np.zeros((0, 2)),
+        nodes,
+        solver,
+        record["quality"].get("rational", True),
     )

@@ -12,7 +12,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchpeps.contraction.bond_gauge import transformed
 from torchpeps.excitations.operators.generators import on_each_site
-from torchpeps.excitations.poles import Poles, Solver
+from torchpeps.excitations.poles import Poles
 from torchpeps.excitations.table.coordinates import Coordinates
 from torchpeps.excitations.table.table import Table
 from torchpeps.excitations.verdict import (
@@ -125,7 +125,6 @@ class Interpolant:
     """A table that has been checked. Whatever is read from it comes with its warnings."""
 
     table: Table
-    solver: Solver
     verdict: Verdict
     context: Context
     error: float  # of the interpolation alone, in the model's unit
@@ -135,9 +134,9 @@ class Interpolant:
         coordinates, momenta = self.table.coordinates, np.array([q])
         every = torch.ones_like(coordinates.images[0]).diag()
         own = self.on_grid(momenta), every, self.existing(charge)
-        poles = self.table.solved(self.solver, *own, vectors=True)
+        poles = self.table.solved(*own, vectors=True)
         self.judged(poles, momenta)
-        cut = self.solver.norm_cut or self.solver.floor
+        cut = self.table.solver.norm_cut or self.table.solver.floor
         return self.context.levels(q, poles, self.verdict, coordinates, cut)
 
     def spectra(
@@ -148,9 +147,7 @@ class Interpolant:
         charge: int | None = None,
     ) -> Spectra:
         """All levels or the `n` lowest, with the amplitudes of real operators [a, S, s]."""
-        poles = self.table.poles(
-            self.solver, self.on_grid(momenta), operators, self.existing(charge)
-        )
+        poles = self.table.poles(self.on_grid(momenta), operators, self.existing(charge))
         if n is None:
             return self.judged(poles, momenta)
         poles = self.lowest(poles, n)
@@ -177,7 +174,7 @@ class Interpolant:
         errors = {name: x.where(~energies.isnan(), math.nan) for name, x in errors.items()}
         where = scale, context.geometry, self.table.coordinates.cell, self.warn
         seen = energies.where(asked, math.nan), errors["errors"], momenta
-        warn_of_instability(*seen, bool(self.solver.pairing), *where)
+        warn_of_instability(*seen, bool(self.table.solver.pairing), *where)
         parameters = context.parameters | {"chi_used": verdict.chi}
         return Spectra(energies, errors, poles.amplitudes, converged, parameters)
 

@@ -82,7 +82,7 @@ class Contracted:
 
     @property
     def _residual(self) -> float:
-        return self.precision.residual(self.precision.for_verdicts)
+        return self.precision.residual(self.precision.for_pictures)
 
     def _as_taken(self, k: Momentum, columns: Tensor) -> Tensor:
         return columns.real if self.is_real(k) else columns + 0j

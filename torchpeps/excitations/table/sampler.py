@@ -48,15 +48,16 @@ class Sampler:
 
     @property
     def searches(self) -> bool:
-        """Whether the bright poles cost less than all."""
-        large = len(self.whole) > FEW_COLUMNS and self.chis.point.chi > 1
+        """Whether the bright poles cost less than all. For spins ½ they do so only from D = 4."""
+        d, D = self.whole.tensors.shape[1:3]
+        large = len(self.whole) > FEW_COLUMNS and (d > 2 or D > 3) and self.chis.point.chi > 1
         return large and self.chis.recipe.norm_cut is None
 
     @cached_property
     @own_arithmetic()
     def solver(self) -> Solver:
         chis, recipe = self.chis, self.chis.recipe
-        noise = defaults.ERROR_MARGIN * (chis.main.gradient_norm + self._precision.for_verdicts)
+        noise = defaults.ERROR_MARGIN * (chis.main.gradient_norm + self._precision.for_pictures)
         if (
             recipe.polishes
         ):  # K·g is then a difference, and a zero mode errs by the root of its error

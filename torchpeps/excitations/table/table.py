@@ -1,12 +1,14 @@
 """The matrices at the nodes, and from them the poles at any momentum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchpeps import defaults
 from torchpeps.excitations.operators.generators import on_each_site
 from torchpeps.excitations.poles import Matrices, Poles, Solver
 from torchpeps.excitations.table.coordinates import Coordinates
@@ -23,14 +25,21 @@ _LEAST_BATCH = 16  # momenta, for each of which the whole table would otherwise 
 
 @dataclass(frozen=True)
 class Table:
-    """`nodes` holds H, N and the columns of pairing side by side, for each class of the points."""
+    """`nodes` holds H, N and the columns of pairing side by side, at the `node_momenta`."""
 
     coordinates: Coordinates
     symmetries: list[Symmetry]
     grid: Grid
     pins: np.ndarray  # the momenta that may have a zero mode, with all their images
     nodes: Tensor
-    full: bool  # whether those columns are K†
+    solver: Solver
+    rational: bool = False  # whether its series has a denominator
+
+    def with_(self, **changes: Any) -> "Table":
+        """With another solver or series. The matrices at the points are shared."""
+        other = replace(self, **changes)
+        vars(other)["_at_points"] = self._at_points
+        return other
 
     def __getstate__(self) -> dict[str, object]:
         return {name: x for name, x in vars(self).items() if name != "_at_points"}
@@ -40,9 +49,9 @@ class Table:
         return self.series_on(self.grid)
 
     def series_on(self, grid: Grid) -> Series:
-        """On its own grid or a coarser one. A product state's series is finite as it stands."""
+        """On its own grid or a coarser one."""
         values, size = np.ones(len(grid.points)), len(self.coordinates)
-        if self.coordinates.tensors.shape[-1] > 1:
+        if self.rational:
             probes = seeded_normal((size, _SAMPLED_COLUMNS), self.nodes, seed=0)
             both = (probes.mH @ self._at_points[..., : 2 * size]).unflatten(2, (2, -1)) @ probes
             values = denominator(grid, both.flatten(1).numpy(force=True), self.symmetries)
@@ -60,7 +69,6 @@ class Table:
     @own_arithmetic()
     def solved(
         self,
-        solver: Solver,
         momenta: np.ndarray,
         operators: Tensor,
         charge: int | None = None,
@@ -70,6 +78,7 @@ class Table:
     ) -> Poles:
         """All or the `count` lowest at rows (kx, ky, kz), for operators [(site, S, s)]."""
         size = max(cache_block(self.nodes[0].numel(), self.nodes), _LEAST_BATCH)
+        solver = self.solver
         signs = (1, -1) if solver.pairing and self.coordinates.tensors.is_complex() else (1,)
         batches = []
         with Progress("poles", len(momenta), None) as progress:
@@ -81,14 +90,13 @@ class Table:
                 progress.advance(done=start + len(own))
         return Poles.joined(batches)
 
-    def poles(
-        self, solver: Solver, momenta: np.ndarray, operators: Tensor, charge: int | None = None
-    ) -> Poles:
+    def poles(self, momenta: np.ndarray, operators: Tensor, charge: int | None = None) -> Poles:
         """With the amplitudes of real operators [a, S, s] on each site.
 
         Momenta that a symmetry relates are solved once.
         """
-        symmetries, across = self.symmetries, np.zeros(len(momenta))
+        solver, across = self.solver, np.zeros(len(momenta))
+        symmetries = [x for x in self.symmetries if x.keeps(operators, defaults.FAINT_NORM)]
         if solver.couplings:  # the matrices leave those terms out, and so may have more symmetry
             symmetries = [x for x in symmetries if not any(x[:3])]
             across = momenta[:, 2] * solver.couplings.shifts[:, 2].any()
@@ -97,22 +105,39 @@ class Table:
         chosen, classes, images = reduced(momenta[:, :2], symmetries)
         distinct, places = np.unique(classes + 1j * across, return_inverse=True)
         own = np.column_stack([chosen[distinct.real.astype(int)], distinct.imag])
-        found = self.solved(solver, own, on_each_site(operators, solver.sites), charge)
+        found = self.solved(own, on_each_site(operators, solver.sites), charge)
         found = found.rows(torch.from_numpy(places).to(self.nodes.device))
         for image in np.unique(images[images > 0]) if len(operators) else ():
             rows = torch.from_numpy(np.flatnonzero(images == image)).to(self.nodes.device)
-            turned = symmetries[image].on_operators(found.amplitudes[rows], self.coordinates)
+            turned = symmetries[image].on_operators(
+                found.amplitudes[rows], operators, self.coordinates
+            )
             found.amplitudes[rows] = turned
         return found
 
     @cached_property
     def _at_points(self) -> Tensor:
-        points = np.concatenate([self.grid.points, self.pins])
-        _, classes, images = reduced(points, self.symmetries)
-        found = self.nodes.new_empty(len(points), *self.nodes.shape[1:])
+        _, classes, images = node_momenta(self.grid, self.pins, self.symmetries)
+        found = self.nodes.new_empty(len(classes), *self.nodes.shape[1:])
         for image in np.unique(images):
             rows = np.flatnonzero(images == image)
             own = self.nodes[classes[rows].tolist()]
-            turned = self.symmetries[image].on_matrices(own, self.coordinates, self.full)
-            found[rows.tolist()] = turned
+            found[rows.tolist()] = self.symmetries[image].on_matrices(
+                own, self.coordinates, self.solver
+            )
         return found
+
+
+def node_momenta(
+    grid: Grid, pins: np.ndarray, symmetries: list[Symmetry]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `reduced`, for the grid's points and then the pins.
+
+    A fitted turn of the spins would spoil a zero commutator, and so relates no pins.
+    """
+    exact = np.flatnonzero([x.spins is None for x in symmetries])
+    first, second = reduced(grid.points, symmetries), reduced(pins, [symmetries[n] for n in exact])
+    momenta = np.concatenate([first[0][first[1]], second[0][second[1]]])
+    chosen, classes = np.unique(momenta @ (1, 1j), return_inverse=True)
+    images = np.concatenate([first[2], exact[second[2]]])
+    return np.stack([chosen.real, chosen.imag], axis=1), classes, images

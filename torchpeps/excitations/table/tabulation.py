@@ -22,7 +22,7 @@ from torchpeps.excitations.table.interpolant import Context, Interpolant, Spectr
 from torchpeps.excitations.table.sampler import Sampler, beside, height_of, spread_momenta
 from torchpeps.excitations.table.series import Grid
 from torchpeps.excitations.table.symmetries import as_saved, find_symmetries, from_saved, reduced
-from torchpeps.excitations.table.table import Table
+from torchpeps.excitations.table.table import Table, node_momenta
 from torchpeps.excitations.verdict import Bound, sensitivity
 from torchpeps.geometry.grid import is_full_turn
 from torchpeps.io import runs
@@ -75,20 +75,28 @@ class Tabulation:
         sampler, grid = self._sampler, Grid(metric=self._metric)
         coordinates = self._small if small and sampler.searches else sampler.whole
         solver = replace(sampler.solver, probes=probes)
+
+        def wanted(misses: Misses) -> Tensor:
+            return misses.bright | (misses.lowest & (lowest and coordinates.whole))
+
         while True:
-            table, solved = self._table(coordinates, grid)
-            check = partial(self._checked, table, solver, *self._momenta_to_check(table, solver))
-            misses, height = check([False])
-            wanted = misses.bright | (misses.lowest & (lowest and coordinates.whole))
-            miss = float((misses.interpolation * wanted).nan_to_num(0, math.inf).max())
-            allowed = tolerance or self._trials.tolerance(height)
-            logger.debug("on %s the interpolation misses by %.1e", grid, miss)
+            table, solved = self._table(coordinates, grid, solver)
+            momenta, height = self._momenta_to_check(table)
+            allowed, tried = tolerance or self._trials.tolerance(height), []
+            # A product state's series is finite. Elsewhere a denominator may help or harm.
+            for rational in (False, True)[: 1 + (sampler.chis.point.chi > 1)]:
+                misses = self._checked(table := table.with_(rational=rational), momenta, [False])
+                miss = float(misses.interpolation.where(wanted(misses), 0).max())
+                logger.debug("on %s the interpolation misses by %.1e", grid, miss)
+                tried.append((miss, table))
+                if miss <= allowed:
+                    break
+            miss, table = min(tried, key=lambda x: x[0])
             if miss > allowed and solved and not (grid.finest or self._fills_memory(table)):
                 grid = grid.finer
                 continue
-            misses = check(sampler.which_chis)[0]
-            rises = solver.norm_cut is None and solver.floor < _LARGEST_FLOOR
-            if not (rises and misses.refuted[wanted].any()):
+            misses = self._checked(table, momenta, sampler.which_chis)
+            if not (misses.refuted[wanted(misses)].any() and _may_rise(solver)):
                 break
             solver = replace(solver, floor=3 * solver.floor)
         coarse = (
@@ -100,12 +108,12 @@ class Tabulation:
             coarse if miss > allowed else None
         )
         bound = Bound(max(verdict.from_interpolation.bright, miss), verdict.from_interpolation.dark)
-        verdict = replace(verdict, from_interpolation=bound, from_D=self._from_D(table, solver))
+        verdict = replace(verdict, from_interpolation=bound, from_D=self._from_D(table))
         size = None if coordinates.whole else len(coordinates)
         context = self._context.reaching(verdict, size)
         context.parameters["interpolation"] = float(f"{allowed:.2g}")
         solver = replace(solver, error=bound.bright + np.nan_to_num(verdict.from_chi.bright))
-        return Interpolant(table, solver, verdict, context, miss * context.scale)
+        return Interpolant(table.with_(solver=solver), verdict, context, miss * context.scale)
 
     @own_arithmetic()
     def lowest(self, fit: Interpolant, momenta: np.ndarray, n: int, charge: int | None) -> Spectra:
@@ -113,22 +121,21 @@ class Tabulation:
 
         A level is checked again as soon as its vector or its momentum has changed much.
         """
-        solver, ks, none = fit.solver, fit.on_grid(momenta), fit.table.coordinates.images[:0]
+        table, ks, none = fit.table, fit.on_grid(momenta), fit.table.coordinates.images[:0]
         while True:
-            found = fit.table.solved(solver, ks, none, fit.existing(charge), True, count=n)
+            found = table.solved(ks, none, fit.existing(charge), True, count=n)
             poles, rows = fit.lowest(found, n), _changes(found, ks)
             calls = []
             for row in rows:
                 places = (~poles.energies[row].isnan()).nonzero()[:, 0]
                 grow = torch.full_like(places, bool(poles.counts[row, 1]), dtype=torch.bool)
                 calls.append((ks[row], poles.rows(slice(row, row + 1)), places, grow))
-            name = f"lowest-{digest([self._name(fit.table, solver), n, charge])}"
-            records = self._records(name, solver, calls, self._sampler.which_chis)
+            name = f"lowest-{digest([self._name(table), n, charge])}"
+            records = self._records(name, table.solver, calls, self._sampler.which_chis)
             each = [self._sampler.misses([x], True) for x in records]
-            rises = solver.norm_cut is None and solver.floor < _LARGEST_FLOOR
-            if not (rises and any(x.refuted.any() for x in each)):
+            if not (any(x.refuted.any() for x in each) and _may_rise(solver := table.solver)):
                 break
-            solver = replace(solver, floor=3 * solver.floor)
+            table = table.with_(solver=replace(solver, floor=3 * solver.floor))
         after = np.searchsorted(rows, np.arange(len(ks)))
         before = np.searchsorted(rows, np.arange(len(ks)), "right") - 1
 
@@ -138,7 +145,7 @@ class Tabulation:
             return known[before.tolist()].maximum(known[after.tolist()])
 
         verdict, scale = fit.verdict, fit.context.scale
-        chi = spread([x.chi for x in each]) + solver.noise * (poles.energies.abs() < solver.noise)
+        chi = spread([x.chi for x in each]) + verdict.noise * (poles.energies.abs() < verdict.noise)
         interpolation = spread([x.interpolation for x in each]).clamp_min(fit.error / scale)
         shares = chi, verdict.from_D, interpolation, verdict.from_decoupling
         errors = error_shares(*(x * scale for x in shares))  # type: ignore[arg-type]
@@ -175,26 +182,23 @@ class Tabulation:
         images = np.concatenate([x.on_momenta(soft) for x in self._symmetries])
         return reduced(images, self._symmetries[:1])[0]
 
-    def _table(self, coordinates: Coordinates, grid: Grid) -> tuple[Table, bool]:
+    def _table(self, coordinates: Coordinates, grid: Grid, solver: Solver) -> tuple[Table, bool]:
         """And whether all its linear solves converged."""
-        soft = reduced(self._pins, self._symmetries)[0].tolist()
+        soft = self._pins.tolist()
         # A folder from before format version 4 has unmarked nodes in its small basis.
         old_is_small = self._old_basis is not None and bool(self._old_basis.numel())
         prefix = "" if coordinates.whole != old_is_small else "whole-" if old_is_small else "small-"
         calls = {
             prefix + file_name(k): (tuple(k), k in soft or all(is_full_turn(2 * x) for x in k))
-            for k in reduced(np.concatenate([grid.points, self._pins]), self._symmetries)[
-                0
-            ].tolist()
+            for k in node_momenta(grid, self._pins, self._symmetries)[0].tolist()
         }
         source = replace(self._sampler.source(), coordinates=coordinates)
         nodes = self._saved.values(source.node, calls, f"nodes of {grid}")
         matrices = torch.stack([x.arrays["matrices"] for x in nodes])
-        full = self._sampler.solver.pairing == "full"
-        table = Table(coordinates, self._symmetries, grid, self._pins, matrices, full)
+        table = Table(coordinates, self._symmetries, grid, self._pins, matrices, solver)
         return table, all(x.numbers["converged"] for x in nodes)
 
-    def _momenta_to_check(self, table: Table, solver: Solver) -> tuple[np.ndarray, float]:
+    def _momenta_to_check(self, table: Table) -> tuple[np.ndarray, float]:
         """And the height of the bright bands.
 
         They lie beside the soft momenta, where a coarser table differs most and as much as usual,
@@ -204,7 +208,7 @@ class Tabulation:
         def scan() -> Saved:
             momenta, none = spread_momenta(_SCANNED), table.coordinates.images[:0]
             found, coarse = (
-                table.solved(solver, momenta, none, series=x)
+                table.solved(momenta, none, series=x)
                 for x in (table.series, table.series_on(table.grid.coarser))
             )
             distances = (found.energies[..., None] - coarse.energies[:, None]).abs()
@@ -217,14 +221,12 @@ class Tabulation:
             chosen = np.concatenate([momenta[rows], beside(soft)])
             return Saved({}, {"momenta": chosen.tolist(), "height": height_of(found)})
 
-        numbers = self._saved.once(f"scan-{self._name(table, solver)}", scan).numbers
+        numbers = self._saved.once(f"scan-{self._name(table)}", scan).numbers
         return np.array(numbers["momenta"]), numbers["height"]
 
-    def _checked(
-        self, table: Table, solver: Solver, momenta: np.ndarray, height: float, which: list[bool]
-    ) -> tuple[Misses, float]:
-        own, calls = table.coordinates, []
-        poles = table.solved(solver, momenta, own.images[:0], vectors=True)
+    def _checked(self, table: Table, momenta: np.ndarray, which: list[bool]) -> Misses:
+        own, solver, calls = table.coordinates, table.solver, []
+        poles = table.solved(momenta, own.images[:0], vectors=True)
         if not own.whole:
             turn = self._sampler.whole.of_tensors(own.columns)
             lower = product(poles.v, turn.mH) if solver.pairing else poles.v
@@ -233,8 +235,8 @@ class Tabulation:
             places = to_check(one := poles.rows(slice(row, row + 1)))
             grow = one.bright[0, places] & (not own.whole or bool(one.counts[0, 1]))
             calls.append((k, one, places, grow))
-        records = self._records(f"check-{self._name(table, solver)}", solver, calls, which)
-        return self._sampler.misses(records, own.whole), height
+        records = self._records(f"check-{self._name(table)}", solver, calls, which)
+        return self._sampler.misses(records, own.whole)
 
     def _records(
         self,
@@ -253,11 +255,14 @@ class Tabulation:
         self._saved.complete(self._sampler.checked, named, "check")
         return [[self._saved[label] for label in own] for own in names]
 
-    def _name(self, table: Table, solver: Solver) -> str:
+    def _name(self, table: Table) -> str:
+        solver = table.solver
         probes = None if solver.probes is None else solver.probes.round(decimals=9).tolist()
-        return digest([table.grid.level, table.coordinates.whole, solver.floor, probes])
+        return digest(
+            [table.grid.level, table.coordinates.whole, table.rational, solver.floor, probes]
+        )
 
-    def _from_D(self, table: Table, solver: Solver) -> float:
+    def _from_D(self, table: Table) -> float:
         """On a product state, the largest root of a level's variance at a few momenta."""
         if (state := self._sampler.chis.padded_product) is None:
             return 0.0
@@ -265,7 +270,7 @@ class Tabulation:
         every = on_each_site(
             torch.ones_like(table.coordinates.images[0, : d * d]).diag().view(-1, d, d), sites
         )
-        amplitudes = table.solved(solver, momenta, every).amplitudes.unflatten(2, (sites, d, d))
+        amplitudes = table.solved(momenta, every).amplitudes.unflatten(2, (sites, d, d))
         return max(
             float(state.errors(tuple(k), x).max()) for k, x in zip(momenta, amplitudes, strict=True)
         )
@@ -283,6 +288,11 @@ class Tabulation:
         old = found.arrays["matrices"][None]
         node = converted(old, small, coordinates, self._sampler.solver)[0]
         return found._replace(arrays={"matrices": node})
+
+
+def _may_rise(solver: Solver) -> bool:
+    """Whether its floor may, to leave out a level that χ has made up."""
+    return solver.norm_cut is None and solver.floor < _LARGEST_FLOOR
 
 
 def _changes(poles: Poles, momenta: np.ndarray) -> list[int]:
