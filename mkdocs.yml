@@ -13,6 +13,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/site/docstrings.py]
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false

@@ -25,7 +25,7 @@ def miss(excitation: Excitation, found: StructureFactor, neutrons: bool, checked
     """As a share of the highest bright level."""
     chi = 3 * excitation.chi // 2 + 1
     direct = Excitation(
-        excitation.stationary_peps, excitation.model, chi, pairing=excitation.pairing, second_chi=0
+        excitation.peps, excitation.model, chi, pairing=excitation.pairing, second_chi=0
     )
     points = CHECKED[-checked:]
     call = direct.neutron_intensity if neutrons else partial(direct.structure_factor, None)

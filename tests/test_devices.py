@@ -109,8 +109,8 @@ def test_no_tensor_of_the_host_meets_one_of_the_device(tmp_path):
 
 @pytest.mark.slow
 def test_a_small_basis_and_what_follows_from_it_stay_on_the_device(monkeypatch):
-    monkeypatch.setattr("torchpeps.excitations.automatic.small_basis.FEW_COLUMNS", 0)
-    monkeypatch.setattr("torchpeps.excitations.automatic.small_basis._WORTH_IT", 1)
+    monkeypatch.setattr("torchpeps.excitations.table.sampler.Sampler.searches", True)
+    monkeypatch.setattr("torchpeps.excitations.table.basis._WORTH_IT", 1)
     with second_device() as device:
         peps = PEPS.load("heisenberg-D2").to(device)
         excitation = Excitation(peps, models.heisenberg(), accuracy=0.005, pairing="auto")

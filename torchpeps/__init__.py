@@ -10,10 +10,11 @@ from torchpeps.groundstate.search import GroundState, ground_state
 from torchpeps.io.states import shipped_states
 from torchpeps.models import Model
 from torchpeps.peps import PEPS
-from torchpeps.results.curves import Dispersion, StructureFactor
+from torchpeps.results.curves import Dispersion
 from torchpeps.results.ladder import Ladder
 from torchpeps.results.levels import Levels
 from torchpeps.results.maps import ConstantEnergy, DensityOfStates, Powder
+from torchpeps.results.structure_factor import StructureFactor
 from torchpeps.runtime.diagnostics import ConvergenceWarning, StateWarning
 from torchpeps.version import __version__
 

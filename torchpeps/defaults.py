@@ -11,7 +11,7 @@ def chi(D: int) -> int:
 
 
 def first_chi(D: int) -> int:
-    """Where `accuracy` starts. At D = 3, χ = 12 is off by 1 to 2% on square and triangular lattices."""
+    """Where `accuracy` starts. At D = 3, χ = 12 is off by 1 to 2% for two lattices."""
     return max(D**2 + 3 * (D - 2), 15 if D > 2 else 1)
 
 

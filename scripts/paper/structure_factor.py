@@ -8,9 +8,6 @@ options = common.parser(__doc__).parse_args()
 peps = PEPS.load("heisenberg-D4").to(options.device)
 excitation = Excitation(peps, models.heisenberg(), accuracy=0.005, pairing=True)
 folder = options.out / "structure-factor-nodes"
-# The default tolerance serves the bright bands, and leaves a kink in a faint one.
-found = excitation.structure_factor(
-    points=200, resolution=0.12, interpolate=0.001, checkpoint=folder
-)
+found = excitation.structure_factor(points=200, resolution=0.12, checkpoint=folder)
 found.plot(common.axes())
 common.save(options, "structure_factor")

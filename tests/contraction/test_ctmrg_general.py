@@ -82,7 +82,8 @@ def test_gauge_modes_are_null_inside_to_an_error_that_falls_with_chi():
     for chi in (3, 8, 16):
         excitation = Excitation(PEPS.load("triangular-D2"), models.triangular(), chi)
         operators = excitation._chis.main
-        products = operators.apply(q, null_modes(operators.point, q), 1e-11, Tally())
+        null = null_modes(operators.point.ket[:1], operators.point.cell, q)
+        products = operators.apply(q, null, 1e-11, Tally())
         errors.append(float(torch.stack(products).abs().max()))
     assert errors[0] > 10 * errors[1] > 100 * errors[2]
     assert errors[2] < 1e-6

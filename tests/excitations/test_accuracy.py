@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 from helpers import SY, close, product
-from torchpeps.excitations.direct.bright import weighted_search
 
 from torchpeps import (
     PEPS,
@@ -90,6 +89,8 @@ def test_what_a_small_basis_lacks_is_refused_or_said(large_spins, zone):
         zone.structure_factor(quadrupole)
     with pytest.warns(UserWarning, match="lacks the dark ones"):
         zone.dispersion(["X"])
+    with pytest.raises(ValueError, match="only those that spin operators excite"):
+        large_spins.spectrum("X").weights(quadrupole)
     assert "small_basis" not in large_spins.structure_factor(quadrupole, ["X"]).parameters
 
 
@@ -143,12 +144,9 @@ def test_a_plateau_whose_products_single_precision_spoils():
     lines = [terms.exchange((1, 1, 0.95)), terms.field((1.7, 0, 0))]
     pattern = [[0, 1, 2], [2, 0, 1], [1, 2, 0]]
     state = ground_state(Model.on(lattices.triangular(), lines), 2, pattern=pattern)
-    excitation = Excitation(state, chi=9, second_chi=0, tolerance=3e-3)
-    problem, spins = excitation._provider.solver.problem((0.15, 0)), excitation._chis.generators
-    with torch.no_grad():
-        bright = weighted_search(problem, None, spins, 0.03).bright.energies * state.model.scale
-    # The search's residual leaves 0.002, and float32 would leave 0.03.
-    close(bright.sort().values[:2], excitation.lowest((0.15, 0), n=2).energies, 0.005)
+    found = Excitation(state, chi=9, accuracy=0.01, workers=1).spectrum((0.15, 0))
+    direct = Excitation(state, chi=9, second_chi=0).lowest((0.15, 0), n=2)
+    close(found.energies[:2], direct.energies, 0.005)  # float32 would leave 0.03
 
 
 def test_auto_pairs_where_it_matters(neel):

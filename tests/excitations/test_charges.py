@@ -1,6 +1,6 @@
 """Internal symmetries: finding them, keeping them, and the sectors that they make."""
 
-from dataclasses import replace
+from math import pi
 
 import pytest
 import torch
@@ -44,8 +44,7 @@ def test_it_is_found_in_any_gauge_and_about_any_axis(symmetric, seed):
 
 def test_sectors_leave_the_levels_alone_and_tell_which_operator_makes_them(symmetric):
     excitation, plain = (Excitation(symmetric.peps, HEISENBERG, 8) for _ in range(2))
-    context = plain._provider.context
-    plain._provider.context = replace(context, base=context.base._replace(charges=None))
+    plain._chis.base = plain._chis.base._replace(charges=None)
     levels = excitation.spectrum(Q)
     close(levels.energies[:12], plain.spectrum(Q).energies[:12], 1e-6)
     close(levels.weights("Sy")[levels.charges != 1], 0, 1e-12)
@@ -54,6 +53,19 @@ def test_sectors_leave_the_levels_alone_and_tell_which_operator_makes_them(symme
     close(excitation.lowest(Q, charge=2).energies, levels.energies[levels.charges == 2][0], 1e-6)
     with pytest.raises(ValueError, match=r"no level has the charge -1; there are \[0, 1, 2"):
         excitation.spectrum(Q, charge=-1)
+
+
+def test_charges_are_blocks_of_a_table(symmetric):
+    excitation = Excitation(symmetric.peps, HEISENBERG, 6, pairing=True, second_chi=0)
+    zone, direct = excitation.zone(0.03), excitation.spectrum((pi / 3, 2 * pi / 3))  # at a node
+    levels = zone.spectrum(direct.q)
+    close(levels.energies[:12], direct.energies[:12], 0.003)
+    close(levels.charges[:4], direct.charges[:4], 0)
+    close(
+        zone.dispersion([direct.q], charge=2).energies,
+        direct.energies[direct.charges == 2][0],
+        0.003,
+    )
 
 
 def test_pairing_keeps_the_goldstone_mode_in_its_sector(symmetric):

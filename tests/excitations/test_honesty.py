@@ -5,7 +5,6 @@ from dataclasses import replace
 import pytest
 import torch
 from helpers import EXCHANGE, SZ, close, product
-from torchpeps.excitations.interpolation.nodes import NodeBuilder
 
 from torchpeps import (
     ConvergenceWarning,
@@ -16,6 +15,7 @@ from torchpeps import (
     models,
 )
 from torchpeps.excitations.direct.lowest import lowest
+from torchpeps.excitations.table.nodes import Contracted
 from torchpeps.groundstate import search
 from torchpeps.groundstate.descent import Descent
 
@@ -56,14 +56,14 @@ def test_a_search_whose_gradient_is_not_solved_says_so(neel, monkeypatch):
         assert not ground_state(HEISENBERG, 2, 6, initial=neel, tolerance=0.1).converged
 
 
-def test_a_zone_whose_test_node_failed_says_so(monkeypatch):
-    computed = NodeBuilder.node
+def test_a_zone_whose_check_failed_says_so(monkeypatch):
+    computed = Contracted.times
 
-    def failing_off_the_grid(nodes, k, *rest):
-        on_grid = all(abs(torch.tensor(3 * x).sin()) < 1e-5 for x in k)
-        return computed(nodes, k, *rest)._replace(converged=on_grid)
+    def failing_off_the_grid(source, k, x, tally, *rest):
+        tally.converged &= all(abs(torch.tensor(3 * x).sin()) < 1e-5 for x in k)
+        return computed(source, k, x, tally, *rest)
 
-    monkeypatch.setattr(NodeBuilder, "node", failing_off_the_grid)
+    monkeypatch.setattr(Contracted, "times", failing_off_the_grid)
     with pytest.warns(ConvergenceWarning, match="does not converge"):
         assert not Excitation(product(1.0, 0.0), Model(-SZ, -EXCHANGE)).zone().converged
 
@@ -96,10 +96,9 @@ def test_a_velocity_from_levels_that_did_not_converge_has_no_error(monkeypatch):
         assert "velocity did not converge" in str(caught[-1].message)
 
 
-@pytest.mark.slow
 def test_no_higher_band_takes_the_place_of_a_refuted_level(neel, monkeypatch):
-    zone = Excitation(neel, HEISENBERG, 6, norm_cut=0).zone(0.01)
-    whole = zone.dispersion(["S"], n=4).energies[0]
+    excitation = Excitation(neel, HEISENBERG, 6, norm_cut=0)
+    whole = excitation.dispersion(["S"], n=4).energies[0]
 
     def refuting_the_second(*arguments):
         found = lowest(*arguments)
@@ -108,7 +107,7 @@ def test_no_higher_band_takes_the_place_of_a_refuted_level(neel, monkeypatch):
 
     monkeypatch.setattr("torchpeps.excitations.direct.level_solver.lowest", refuting_the_second)
     with pytest.warns(ConvergenceWarning, match="given as NaN"):
-        curve = zone.dispersion(["S"], n=3)
+        curve = excitation.dispersion(["S"], n=3)
     assert curve.energies[0].isnan().tolist() == [False, True, False]
     close(curve.energies[0, ::2], whole[:3:2], 1e-9)
 

@@ -1,5 +1,6 @@
 """Pairing against linear spin waves, symmetries, sum rules and finite fields."""
 
+import json
 import warnings
 from math import cos, pi, sin, sqrt
 
@@ -119,9 +120,10 @@ def test_the_search_finds_the_levels_of_the_matrices(neel, pairing, q):
 
 @pytest.mark.slow
 def test_a_folder_from_before_the_choice_goes_on_with_the_full_matrices(neel, tmp_path):
-    excitation = Excitation(neel, HEISENBERG, 12, pairing=True)
-    del excitation.parameters["restricted_pairing"]
-    excitation.dispersion(["X"], checkpoint=tmp_path)
+    Excitation(neel, HEISENBERG, 12, pairing="full").dispersion(["X"], checkpoint=tmp_path)
+    stored = json.loads((tmp_path / "parameters.json").read_text()) | {"pairing": True}
+    del stored["restricted_pairing"], stored["format_version"]
+    (tmp_path / "parameters.json").write_text(json.dumps(stored))
     resumed = Excitation(neel, HEISENBERG, 12, pairing=True)
     close(resumed.dispersion(["X", "S"], checkpoint=tmp_path).energies, [2.29272, 2.37224], 1e-5)
 
@@ -200,11 +202,11 @@ def test_a_bright_instability_is_reported_with_its_momentum():
         Excitation(excitation.peps, excitation.model, pairing=True).susceptibility("Sx", "X")
 
 
-def test_a_copy_is_polished_and_the_users_state_stays(neel):
+def test_the_full_pairing_polishes_a_copy_and_the_users_state_stays(neel):
     rough = PEPS(neel.tensor.detach() + 0.01)
-    before, excitation = rough.fingerprint(), Excitation(rough, HEISENBERG, 8, pairing=True)
+    before, excitation = rough.fingerprint(), Excitation(rough, HEISENBERG, 8, pairing="full")
     with pytest.warns(StateWarning, match="a copy was polished"):
-        close(excitation.lowest((0.01 * pi, 0)).energies, 0.05186, 1e-4)
+        close(excitation.lowest((0.01 * pi, 0)).energies, 0.05202, 1e-4)
     assert rough.fingerprint() == before
     close(Environment(excitation.stationary_peps, 12).energy(HEISENBERG), -0.660231, 1e-6)
 

@@ -153,7 +153,7 @@ def test_a_spectrum_that_single_precision_spoils_is_redone(neel, monkeypatch):
         h, n = by_layer_swap(operators, space, accuracy, tally, single)
         return [[block * (1 + 0.01 * single) for block in h], n]
 
-    monkeypatch.setattr(pencil, "by_layer_swap", spoiled)
+    monkeypatch.setattr(pencil, "whole_matrices", spoiled)
     monkeypatch.setattr(pencil, "MATRIX_MARGIN", 1e9)  # or an earlier check would catch it
     close(
         Excitation(neel, HEISENBERG, 6, tolerance=1e-4).spectrum("X").energies, exact.energies, 1e-3

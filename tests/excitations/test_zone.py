@@ -6,12 +6,6 @@ import numpy as np
 import pytest
 import torch
 from helpers import CHECKERBOARD, EXCHANGE, ROOT, SZ, close, product
-from hypothesis import given
-from hypothesis import strategies as st
-from torchpeps.excitations.interpolation.nodes import NodeBuilder
-from torchpeps.excitations.interpolation.operations import Operation
-from torchpeps.excitations.interpolation.rational import Rational
-from torchpeps.excitations.interpolation.schemes import Grid, Leg
 
 from torchpeps import (
     PEPS,
@@ -28,8 +22,8 @@ from torchpeps import (
     models,
     terms,
 )
+from torchpeps.excitations.table.nodes import Contracted
 
-SEEDS = st.integers(0, 2**16)
 SPIRAL = [terms.exchange(1), terms.exchange(0.05, shell=2)]
 TWIST = terms.dm((0, 0, 0.1), bond=[(0, 0, (1, 0)), (1, 1, (-1, 0))])
 MAGNETS = {
@@ -41,14 +35,6 @@ MAGNETS = {
         lattices.square(a=3), [terms.exchange((1, 1, 1.2))], frame="laboratory"
     ),
 }
-
-
-def series(seed, reach):
-    """A random Fourier series with the distances |x| + |y| ≤ reach."""
-    distances = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
-    distances = distances[:, abs(distances).sum(0) <= reach]
-    phases = np.random.default_rng(seed).uniform(0, 7, distances.shape[1])
-    return lambda momenta: np.cos(momenta @ distances + phases).sum(1)
 
 
 @pytest.fixture(
@@ -66,64 +52,12 @@ def ferromagnet():
     return Excitation(product(1.0, 0.0), Model(-SZ, -EXCHANGE))
 
 
-@pytest.mark.parametrize(("level", "reach"), [(2, 2), (3, 5), (4, 5)])
-@given(SEEDS)
-def test_a_grid_is_exact_for_a_short_series(level, reach, seed):
-    grid, function = Grid(level), series(seed, reach)
-    momenta = np.random.default_rng(seed).uniform(-9, 9, (5, 2))
-    close(grid.weights(momenta) @ function(grid.points), function(momenta), 1e-11)
-
-
-@pytest.mark.parametrize("reversible", [False, True])
-@pytest.mark.parametrize("way", [(pi, 0), (-pi, -pi), (2, 1), (1, 2**0.5), (9, 0)])
-@given(SEEDS)
-def test_a_leg_follows_a_series_on_both_sides_and_in_any_zone(way, reversible, seed):
-    random, function = np.random.default_rng(seed), series(seed, 2)
-    start = random.uniform(-4, 4, 2)
-    leg = Leg.between(np.array([start, start + way]), lambda *_: reversible, two_sided=True)
-    while len(leg.angles) < 15:
-        leg = leg.finer(lambda momenta: np.ones(len(momenta)))
-    momenta = start + random.uniform(0, 1, (4, 1)) * way
-    momenta = momenta * [[1], [-1], [1], [-1]] + 2 * pi * random.integers(-2, 3, (4, 2))
-    close(leg.weights(momenta) @ function(leg.points), function(momenta), 1e-7)
-
-
-def rational(scheme, function):
-    return Rational.fitted(scheme, function(scheme.points), [Operation(0, False, False, [0])])
-
-
-@pytest.mark.parametrize("on_a_line", [False, True])
-@given(SEEDS)
-def test_a_denominator_takes_out_the_poles_of_a_long_correlation_length(on_a_line, seed):
-    def function(momenta):
-        numerators = np.stack([series(seed + n, 1)(momenta) for n in range(12)], axis=1)
-        return numerators / (2.1 - np.cos(momenta - (0.7, 0)).sum(1, keepdims=True))
-
-    scheme, momenta = Grid(4), np.random.default_rng(seed).uniform(0, pi, (20, 2))
-    if on_a_line:
-        scheme = Leg.between(np.array([(0, 0), (pi, 0)]), lambda *_: False, two_sided=False)
-        for _ in range(2):
-            scheme = rational(scheme, function).finer
-        momenta[:, 1] = 0
-    fit, plain = (
-        abs(x.weights(momenta) @ function(scheme.points) - function(momenta)).max()
-        for x in (rational(scheme, function), scheme)
-    )
-    assert fit < 1e-3 * plain
-
-
-@given(SEEDS)
-def test_noise_makes_no_pole(seed):
-    random = np.random.default_rng(seed)
-    fit = rational(Grid(2), lambda points: random.normal(size=(len(points), 1)))
-    assert abs(fit.weights(random.uniform(0, 7, (500, 2)))).sum(1).max() < 150
-
-
-def test_legs_that_a_symmetry_relates_share_their_nodes(ferromagnet, tmp_path):
-    ferromagnet.dispersion("G,X", 20, interpolate=True, checkpoint=tmp_path / "one")
-    found = ferromagnet.dispersion("X,G,Y", 40, interpolate=True, checkpoint=tmp_path / "two")
-    one, two = (sorted(x.name for x in (tmp_path / name).glob("q*")) for name in ("one", "two"))
-    assert len(one) == len(two) > 5
+def test_later_paths_read_the_same_nodes(ferromagnet, tmp_path):
+    ferromagnet.dispersion("G,X", 20, interpolate=True, checkpoint=tmp_path)
+    before = {x: x.stat().st_mtime_ns for x in tmp_path.glob("q*")}
+    found = ferromagnet.dispersion("X,S,(0.3,2)", 40, interpolate=True, checkpoint=tmp_path)
+    assert before == {x: x.stat().st_mtime_ns for x in tmp_path.glob("q*")}
+    assert len(before) == 10
     close(found.energies, 3 - found.momenta.cos().sum(1), 1e-5)
 
 
@@ -207,7 +141,7 @@ def test_the_errors_cover_the_interpolation_and_no_level_is_made_up(neel):
 
 
 def test_a_grid_that_is_too_coarse_says_so(neel, monkeypatch):
-    monkeypatch.setattr("torchpeps.excitations.interpolation.schemes._FINEST_GRID", 2)
+    monkeypatch.setattr("torchpeps.excitations.table.series._FINEST_GRID", 2)
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         zone = Excitation(neel, models.heisenberg(), 4, second_chi=0).zone()
     assert not zone.converged
@@ -216,8 +150,8 @@ def test_a_grid_that_is_too_coarse_says_so(neel, monkeypatch):
 
 def test_a_zone_goes_on_from_its_checkpoint(ferromagnet, tmp_path, monkeypatch):
     first = ferromagnet.zone(checkpoint=tmp_path)
-    monkeypatch.setattr(NodeBuilder, "node", lambda *_: pytest.fail("a node is computed again"))
-    again = ferromagnet.zone(checkpoint=tmp_path)
+    monkeypatch.setattr(Contracted, "node", lambda *_: pytest.fail("a node is computed again"))
+    again = Excitation(ferromagnet.peps, ferromagnet.model).zone(checkpoint=tmp_path)
     assert torch.equal(again.spectrum((1, 2)).energies, first.spectrum((1, 2)).energies)
     with pytest.raises(ValueError, match="holds another run"):
         ferromagnet.dispersion(checkpoint=tmp_path)
@@ -262,10 +196,7 @@ def test_entangled_states_against_direct_levels(state, model, pairing, tolerance
     cut = zone.constant_energy("Sy", 1.2, 2, extent=(-1, 2, 0, 3), broadening=0.5)
     points, shape = torch.cartesian_prod(cut.qx, cut.qy).tolist(), {"lineshape": "gaussian"}
     direct = zone.structure_factor("Sy", points, omega=[1.2], broadening=0.5, **shape)
-    # A map takes its null modes from a nearby momentum, and interpolated matrices feel that. So its
-    # levels may differ by the zone's error, which moves a line by that share of its width.
-    share = max(2e-3, zone.error / 0.5)
-    close(cut.intensity.flatten(), direct.intensity[:, 0], share * float(cut.intensity.max()))
+    close(cut.intensity.flatten(), direct.intensity[:, 0], 2e-3 * float(cut.intensity.max()))
 
 
 @pytest.mark.parametrize("result", [ConstantEnergy, Powder, DensityOfStates])

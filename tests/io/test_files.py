@@ -44,7 +44,7 @@ def test_numpy_alone_reads_a_state():
         close(PEPS.load(DATA / "state-v1.npz").tensor, file["tensor_0"], 0)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_every_kind_of_file_of_every_format_version_opens(tmp_path, version):
     """They hold the D = 1 Ising paramagnet at field 5, along Γ–X in three points."""
     close(Dispersion.load(DATA / f"dispersion-v{version}.npz").energies, [6, 8, 10], 1e-6)

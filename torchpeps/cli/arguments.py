@@ -212,7 +212,7 @@ def _add_path(command: ArgumentParser) -> None:
         nargs="?",
         const=defaults.INTERPOLATION_TOLERANCE,
         metavar="TOLERANCE",
-        help=f"between a few momenta on each leg; {_TOLERANCE}",
+        help=f"from a grid of momenta; {_TOLERANCE}",
     )
 
 

@@ -30,7 +30,8 @@ from torchpeps.io.runs import AnotherRun, require_same
 from torchpeps.models import Model
 from torchpeps.peps import PEPS
 from torchpeps.results.broadening import Broadening
-from torchpeps.results.curves import Dispersion, StructureFactor
+from torchpeps.results.curves import Dispersion
+from torchpeps.results.structure_factor import StructureFactor
 from torchpeps.runtime.checks import positive_integer
 from torchpeps.runtime.memory import Footprint, budget
 

@@ -7,10 +7,11 @@ from typing import Any
 from torchpeps.excitations.zone import Zone
 from torchpeps.io import archive, states
 from torchpeps.peps import PEPS
-from torchpeps.results.curves import Bands, Continuum, Dispersion, StructureFactor
+from torchpeps.results.curves import Bands, Continuum, Dispersion
 from torchpeps.results.ladder import Ladder
 from torchpeps.results.levels import Levels
 from torchpeps.results.maps import ConstantEnergy, DensityOfStates, Powder
+from torchpeps.results.structure_factor import StructureFactor
 
 _DRAWN: dict[str, Any] = {
     result.kind: result

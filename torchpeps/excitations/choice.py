@@ -30,7 +30,7 @@ class Trials:
     soft: np.ndarray  # the momenta (kx, ky, kz) that may have a zero mode
     accuracy: float | None
     height: float = 0.0  # of the bright bands
-    error: float = 0.0  # of the strong levels, from χ
+    error: float = 0.0  # of the deciding levels, from χ
     records: list[Saved] = field(default_factory=list)  # of the first `momenta`
 
     @property
@@ -119,5 +119,7 @@ def _trial(sampler: Sampler, checked: bool, k: Momentum) -> Saved:
     if checked:
         misses = sampler.misses([sampler.both_checks(k, poles, searched=False)], whole=True)
         verdict = sampler.verdict(misses, 1.0, solved)
-        numbers["error"] = float(misses.chi[misses.strong].max()) if verdict.converged else math.inf
+        numbers["error"] = (
+            float(misses.chi[misses.deciding].max()) if verdict.converged else math.inf
+        )
     return Saved(weighted_vectors(poles, sampler.whole) if sampler.searches else {}, numbers)

@@ -11,6 +11,7 @@ from torchpeps import defaults
 from torchpeps.contraction.bond_gauge import transformed
 from torchpeps.environments.compatibility import check_model, model_for
 from torchpeps.environments.environment import Environment, check_environment
+from torchpeps.excitations.arguments import documented
 from torchpeps.excitations.choice import chosen
 from torchpeps.excitations.observables.moments import matrices, moments
 from torchpeps.excitations.observables.probes import Probe, Probing
@@ -154,6 +155,7 @@ class Excitation(Pictures):
         self.peps, self.model, self.parameters = peps, model, self._chis.parameters
 
     @classmethod
+    @documented
     def of(
         cls,
         model: Model,
@@ -173,17 +175,12 @@ class Excitation(Pictures):
             model: the Hamiltonian.
             D: the state's bond dimension. 1 is spin-wave theory, and each larger D holds more of
                 the quantum fluctuations, at a much higher cost.
-            accuracy: the error wanted for the bright levels, as a share of the height of the bright
-                bands. It chooses χ, the tolerances, a small basis and the interpolation. It does
-                not cover the error from D.
             pairing: as for `Excitation`; "auto" by default.
             workers: as for `Excitation`. By default one process for each core.
-            seed: for the random starts, so that a run can be repeated.
             device: where to compute, such as "cuda"; by default the CPU.
             checkpoint: a folder for every stage, from the order to the nodes of later pictures. The
                 same calls go on from it. An existing file, or a name that ends in .npz, holds only
                 the ground state's search.
-            progress: True draws a bar, False is silent, and None suits the output.
 
         Returns:
             An `Excitation`, whose `ground_state` tells the order and the energy.
@@ -229,19 +226,12 @@ class Excitation(Pictures):
             peps.metadata["basis"] = crystal.basis()
         return peps
 
+    @documented
     def lowest(
         self, q: MomentumLike, n: int = 1, *, seed: int = 0, charge: int | None = None
     ) -> Levels:
         """The lowest levels at one momentum, bright or dark. For a large problem only part of H_q
         is built.
-
-        Args:
-            q: the momentum: a label such as "M", the phases (q·a₁, q·a₂) in radians, or a text such
-                as "pi/2,0".
-            n: how many of the lowest levels; by default one.
-            seed: for the random starts, so that a run can be repeated.
-            charge: keep only the levels with this quantum number, if state and model share a
-                symmetry.
 
         Returns:
             `Levels`, with `energies` and `errors` [level] in the model's unit.
@@ -249,17 +239,12 @@ class Excitation(Pictures):
         q, count = self._momentum(q), positive_integer(n, "n")
         return self._provider.for_user(q, Request(count, charge), as_seed(seed))
 
+    @documented
     def spectrum(self, q: MomentumLike, *, charge: int | None = None) -> Levels:
         """Every level at one momentum.
 
         With `accuracy`, a large problem is solved in a small basis that holds the bright levels.
         The result then says that it lacks the dark ones.
-
-        Args:
-            q: the momentum: a label such as "M", the phases (q·a₁, q·a₂) in radians, or a text such
-                as "pi/2,0".
-            charge: keep only the levels with this quantum number, if state and model share a
-                symmetry.
 
         Returns:
             `Levels`, with `energies` and `errors` [level] in the model's unit.
@@ -267,12 +252,9 @@ class Excitation(Pictures):
         request = Request(charge=charge, only_bright=charge is None)
         return self._provider.for_user(self._momentum(q), request)
 
+    @documented
     def matrices(self, q: MomentumLike) -> tuple[Tensor, Tensor]:
         """The effective Hamiltonian H_q and the norm matrix N_q, null modes included.
-
-        Args:
-            q: the momentum: a label such as "M", the phases (q·a₁, q·a₂) in radians, or a text such
-                as "pi/2,0".
 
         Returns:
             H_q in the model's unit and N_q, each [m, m], on the flattened tensors B of the cell's
@@ -280,26 +262,18 @@ class Excitation(Pictures):
         """
         return matrices(self._provider.solver, self._momentum(q))
 
+    @documented
     def static_structure_factor(self, op: Array, q: MomentumLike) -> Tensor:
         """The equal-time structure factor S(q) per spin, without the Bragg peaks.
-
-        Args:
-            op: a matrix on one site, or "Sx", "Sy" or "Sz"; None for the sum over these three.
-            q: the momentum: a label such as "M", the phases (q·a₁, q·a₂) in radians, or a text such
-                as "pi/2,0".
 
         Returns:
             One number, as a tensor.
         """
         return moments(self._provider.solver, self._probes(op, q), norm_only=True)[1]
 
+    @documented
     def single_mode_energy(self, op: Array, q: MomentumLike) -> Tensor:
         """The mean energy of the states that an operator makes at one momentum (Bijl-Feynman).
-
-        Args:
-            op: a matrix on one site, or "Sx", "Sy" or "Sz"; None for the sum over these three.
-            q: the momentum: a label such as "M", the phases (q·a₁, q·a₂) in radians, or a text such
-                as "pi/2,0".
 
         Returns:
             One number in the model's unit, as a tensor.
@@ -325,13 +299,9 @@ class Excitation(Pictures):
         start, way = self._momentum(q0), self._momentum(direction)
         return velocity(self._provider.with_full_pairing, start, way)
 
+    @documented
     def susceptibility(self, op: Array, q: MomentumLike) -> Tensor:
         """The static response of an operator to its own field at one momentum. It needs pairing.
-
-        Args:
-            op: a matrix on one site, or "Sx", "Sy" or "Sz"; None for the sum over these three.
-            q: the momentum: a label such as "M", the phases (q·a₁, q·a₂) in radians, or a text such
-                as "pi/2,0".
 
         Returns:
             One number per spin, in the inverse of the model's unit. It is infinite for a field that

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchpeps import defaults
+from torchpeps.excitations.arguments import documented
 from torchpeps.excitations.momentum_map import Running
 from torchpeps.excitations.observables.curves import Curves, Source
 from torchpeps.excitations.observables.neutrons import probing_of
@@ -17,7 +18,8 @@ from torchpeps.geometry.momenta import PathLike
 from torchpeps.io.archive import File
 from torchpeps.models.model import Model, is_on_several_sites
 from torchpeps.results.broadening import Broadening, Resolution
-from torchpeps.results.curves import Dispersion, StructureFactor
+from torchpeps.results.curves import Dispersion
+from torchpeps.results.structure_factor import StructureFactor
 from torchpeps.runtime.checks import Array, positive_integer, real_array
 from torchpeps.runtime.workers import Workers
 
@@ -34,6 +36,7 @@ class Pictures:
     _workers: Workers
     _folder: Path | None
 
+    @documented
     def dispersion(
         self,
         path: PathLike = None,
@@ -51,22 +54,6 @@ class Pictures:
 
         For the bands that neutrons see, use `structure_factor(...).bands()`.
 
-        Args:
-            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
-                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
-            points: how many momenta in all, corners included. By default 40 for a text, and for a
-                list only its own momenta.
-            n: how many of the lowest levels; by default one.
-            charge: keep only the levels with this quantum number, if state and model share a
-                symmetry.
-            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
-                Labels, tables and CSV files then use them too.
-            interpolate: whether a path of eight or more points is interpolated from a grid. A
-                number is the tolerance, in units of `model.scale`. By default it is with `accuracy`.
-            checkpoint: a folder for the finished momenta, from which the same call goes on.
-            progress: True draws a bar, False is silent, and None suits the output.
-            group: a process group of `torch.distributed`, whose ranks share the momenta.
-
         Returns:
             A `Dispersion`, whose `energies` and `errors` are [point], or [point, level] if `n` was
             given.
@@ -76,6 +63,7 @@ class Pictures:
         curves = self._curves(interpolate, charge)
         return curves.dispersion(source, curves.route(path, points, rlu), n is not None)
 
+    @documented
     def structure_factor(
         self,
         op: Array = None,
@@ -101,28 +89,7 @@ class Pictures:
                 `Model.on` it acts on each atom at its true position, and may be a list with one for
                 each atom. An operator on several sites is a list of `terms`, or for a plain `Model`
                 another `Model`.
-            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
-                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
-            points: how many momenta in all, corners included. By default 40 for a text, and for a
-                list only its own momenta.
-            broadening: each line's half width at half maximum, in the model's unit; by default 1%
-                of the range of `omega`.
-            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
-                may be a function of the energy.
             lineshape: "lorentzian", which is the default, or "gaussian".
-            omega: the energies at which to evaluate the intensity, or their number, or a tuple of
-                the first and the last. By default 400, from zero to just above the bright bands.
-            qz: a Cartesian momentum across the layers that is added to each momentum, in the
-                inverse of the lattice's unit of length.
-            temperature: in kelvin, for energies in meV. It multiplies each weight by the Bose
-                factor n(ω) + 1, and changes nothing else.
-            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
-                Labels, tables and CSV files then use them too.
-            interpolate: whether a path of eight or more points is interpolated from a grid. A
-                number is the tolerance, in units of `model.scale`. By default it is with `accuracy`.
-            checkpoint: a folder for the finished momenta, from which the same call goes on.
-            progress: True draws a bar, False is silent, and None suits the output.
-            group: a process group of `torch.distributed`, whose ranks share the momenta.
 
         Returns:
             A `StructureFactor`, with `intensity` [point, energy] and the poles' `energies` and
@@ -142,6 +109,7 @@ class Pictures:
         found = self._provider.poles(probe, vectors, self._running(checkpoint, progress, group))
         return curves.of_amplitudes(found, route, shape)
 
+    @documented
     def neutron_intensity(
         self,
         path: PathLike = None,
@@ -168,10 +136,6 @@ class Pictures:
         It is in barns per steradian, spin and unit of energy. The model must come from `Model.on`.
 
         Args:
-            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
-                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
-            points: how many momenta in all, corners included. By default 40 for a text, and for a
-                list only its own momenta.
             ion: for the magnetic form factor: a name such as "Cu2+", a function of |Q| in Å⁻¹, or
                 the coefficients (A, a, B, b, C, c, D) of the usual fit; or one for each atom. By
                 default the form factor is 1.
@@ -182,24 +146,6 @@ class Pictures:
                 each multiple of 360°/n. A list holds angles in degrees or 3×3 rotations, each
                 perhaps paired with its fraction, and a dict such as {0: 0.7, 90: 0.3} does the
                 same. "spin" is the mean over all directions of an isotropic order.
-            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
-                may be a function of the energy.
-            broadening: each line's half width at half maximum, in the model's unit; by default 1%
-                of the range of `omega`.
-            lineshape: "gaussian", which is the default, or "lorentzian".
-            omega: the energies at which to evaluate the intensity, or their number, or a tuple of
-                the first and the last. By default 400, from zero to just above the bright bands.
-            qz: a Cartesian momentum across the layers that is added to each momentum, in the
-                inverse of the lattice's unit of length.
-            temperature: in kelvin, for energies in meV. It multiplies each weight by the Bose
-                factor n(ω) + 1, and changes nothing else.
-            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
-                Labels, tables and CSV files then use them too.
-            interpolate: whether a path of eight or more points is interpolated from a grid. A
-                number is the tolerance, in units of `model.scale`. By default it is with `accuracy`.
-            checkpoint: a folder for the finished momenta, from which the same call goes on.
-            progress: True draws a bar, False is silent, and None suits the output.
-            group: a process group of `torch.distributed`, whose ranks share the momenta.
 
         Returns:
             A `StructureFactor`, with `intensity` [point, energy] and the poles' `energies` and
@@ -217,6 +163,7 @@ class Pictures:
         source = self._source(Request(), interpolate, checkpoint, progress, group)
         return curves.intensity(source, probing, curves.route(path, points, rlu), qz, shape)
 
+    @documented
     def zone(
         self,
         tolerance: float | None = None,
@@ -234,9 +181,6 @@ class Pictures:
         Args:
             tolerance: on the lowest and the bright levels, in units of `model.scale`. By default it
                 follows from `accuracy`, and without that it is 1e-3.
-            checkpoint: a folder for the finished momenta, from which the same call goes on.
-            progress: True draws a bar, False is silent, and None suits the output.
-            group: a process group of `torch.distributed`, whose ranks share the momenta.
 
         Returns:
             A `Zone`.

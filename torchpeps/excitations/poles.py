@@ -52,6 +52,13 @@ class Matrices(NamedTuple):
         square = h[..., chosen], n[..., chosen], pairs[..., chosen] if full else pairs
         return Matrices(*square, null, self.images[chosen], scales)
 
+    def within(self, basis: Tensor) -> "Matrices":
+        """Among a few columns, less each momentum's null modes. `pairs` must be commutators."""
+        null = spanned(self.null)
+        basis = basis - null @ (null.mH @ basis)
+        h, n = (basis.mH @ (x @ basis) for x in self[:2])
+        return Matrices(h, n, basis.mH @ self.pairs, h[..., :0], product(basis.mH, self.images))
+
 
 class Poles(NamedTuple):
     """[momentum, pole], by ascending energy. NaN energies and zeros pad the rows."""

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from torchpeps import defaults
+from torchpeps.excitations.arguments import documented
 from torchpeps.excitations.observables.curves import Curves, Source
 from torchpeps.excitations.observables.maps import Maps
 from torchpeps.excitations.observables.neutrons import probing_of
@@ -17,9 +18,10 @@ from torchpeps.geometry.momenta import MomentumLike, PathLike
 from torchpeps.io.archive import File
 from torchpeps.models.model import is_on_several_sites
 from torchpeps.results.broadening import Broadening, Resolution
-from torchpeps.results.curves import Continuum, Dispersion, StructureFactor
+from torchpeps.results.curves import Continuum, Dispersion
 from torchpeps.results.levels import Levels, caveats, error_shares
 from torchpeps.results.maps import ConstantEnergy, DensityOfStates, Powder
+from torchpeps.results.structure_factor import StructureFactor
 from torchpeps.runtime.checks import Array, Device, available, positive_integer, real_array
 from torchpeps.runtime.diagnostics import warn
 
@@ -52,20 +54,16 @@ class Zone:
         self.parameters: dict[str, Any] = fit.context.parameters
         fit.verdict.announce(self.parameters.get("accuracy"), fit.context.scale, fit.warn)
 
+    @documented
     def spectrum(self, q: MomentumLike, *, charge: int | None = None) -> Levels:
         """Every level at one momentum of the state's frame.
-
-        Args:
-            q: the momentum: a label such as "M", the phases (q·a₁, q·a₂) in radians, or a text such
-                as "pi/2,0".
-            charge: keep only the levels with this quantum number, if state and model share a
-                symmetry.
 
         Returns:
             `Levels`.
         """
         return self._fit.levels(momenta.momentum(q, self._geometry.zone), charge)
 
+    @documented
     def dispersion(
         self,
         path: PathLike = None,
@@ -77,17 +75,6 @@ class Zone:
     ) -> Dispersion:
         """The lowest levels along a path in the state's frame, bright or dark.
 
-        Args:
-            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
-                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
-            points: how many momenta in all, corners included. By default 40 for a text, and for a
-                list only its own momenta.
-            n: how many of the lowest levels; by default one.
-            charge: keep only the levels with this quantum number, if state and model share a
-                symmetry.
-            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
-                Labels, tables and CSV files then use them too.
-
         Returns:
             A `Dispersion`.
         """
@@ -97,6 +84,7 @@ class Zone:
             self._source(count, charge), curves.route(path, points, rlu), n is not None
         )
 
+    @documented
     def structure_factor(
         self,
         op: Array = None,
@@ -114,24 +102,7 @@ class Zone:
         """The dynamical structure factor S(q, ω) per spin along a path.
 
         Args:
-            op: a matrix on one site, or "Sx", "Sy" or "Sz"; None for the sum over these three.
-            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
-                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
-            points: how many momenta in all, corners included. By default 40 for a text, and for a
-                list only its own momenta.
-            broadening: each line's half width at half maximum, in the model's unit; by default 1%
-                of the range of `omega`.
-            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
-                may be a function of the energy.
             lineshape: "lorentzian", which is the default, or "gaussian".
-            omega: the energies at which to evaluate the intensity, or their number, or a tuple of
-                the first and the last. By default 400, from zero to just above the bright bands.
-            qz: a Cartesian momentum across the layers that is added to each momentum, in the
-                inverse of the lattice's unit of length.
-            temperature: in kelvin, for energies in meV. It multiplies each weight by the Bose
-                factor n(ω) + 1, and changes nothing else.
-            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
-                Labels, tables and CSV files then use them too.
 
         Returns:
             A `StructureFactor`, with `intensity` [point, energy] and the poles' `energies` and
@@ -143,6 +114,7 @@ class Zone:
             self._source(), self._probing(op, {}), curves.route(path, points, rlu), qz, shape
         )
 
+    @documented
     def neutron_intensity(
         self,
         path: PathLike = None,
@@ -159,27 +131,6 @@ class Zone:
     ) -> StructureFactor:
         """The neutron cross section along a path, as for `Excitation.neutron_intensity`.
 
-        Args:
-            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
-                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
-            points: how many momenta in all, corners included. By default 40 for a text, and for a
-                list only its own momenta.
-            broadening: each line's half width at half maximum, in the model's unit; by default 1%
-                of the range of `omega`.
-            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
-                may be a function of the energy.
-            lineshape: "gaussian", which is the default, or "lorentzian".
-            omega: the energies at which to evaluate the intensity, or their number, or a tuple of
-                the first and the last. By default 400, from zero to just above the bright bands.
-            qz: a Cartesian momentum across the layers that is added to each momentum, in the
-                inverse of the lattice's unit of length.
-            temperature: in kelvin, for energies in meV. It multiplies each weight by the Bose
-                factor n(ω) + 1, and changes nothing else.
-            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
-                Labels, tables and CSV files then use them too.
-            sample: for neutrons: `ion`, `orbital`, `g` and `domains`, as for
-                `Excitation.neutron_intensity`.
-
         Returns:
             A `StructureFactor`, with `intensity` [point, energy] and the poles' `energies` and
             `weights` [point, pole].
@@ -189,6 +140,7 @@ class Zone:
         probing = self._probing("neutrons", sample)
         return curves.intensity(self._source(), probing, curves.route(path, points, rlu), qz, shape)
 
+    @documented
     def continuum(
         self, path: PathLike = None, points: int | None = None, *, rlu: bool = False
     ) -> Continuum:
@@ -196,14 +148,6 @@ class Zone:
 
         The lower edge is the least sum of two lowest levels whose momenta add up to q. The upper
         edge is the largest such sum of two bright bands. Both are taken on a grid of 96×96 momenta.
-
-        Args:
-            path: the corners, as a text such as "G,X,M,G" or as a list of momenta. By default
-                Γ–X–M–Γ, or Γ–K–M–Γ on a hexagonal lattice.
-            points: how many momenta in all, corners included. By default 40 for a text, and for a
-                list only its own momenta.
-            rlu: whether the numbers of `path` are reciprocal lattice units, and not radians.
-                Labels, tables and CSV files then use them too.
 
         Returns:
             A `Continuum`, with `lower` and `upper` [point]. `plot(ax)` draws it on another plot.
@@ -224,6 +168,7 @@ class Zone:
             **shares,
         )
 
+    @documented
     def constant_energy(
         self,
         op: Array,
@@ -249,16 +194,6 @@ class Zone:
             extent: the largest |qx| and |qy|, or (left, right, bottom, top), in the inverse of the
                 lattice's unit of length; by default one zone.
             broadening: each line's half width at half maximum; by default 5% of `model.scale`.
-            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
-                may be a function of the energy.
-            lineshape: "gaussian", which is the default, or "lorentzian".
-            qz: a Cartesian momentum across the layers that is added to each momentum, in the
-                inverse of the lattice's unit of length.
-            temperature: in kelvin, for energies in meV. It multiplies each weight by the Bose
-                factor n(ω) + 1, and changes nothing else.
-            progress: True draws a bar, False is silent, and None suits the output.
-            sample: for neutrons: `ion`, `orbital`, `g` and `domains`, as for
-                `Excitation.neutron_intensity`.
 
         Returns:
             A `ConstantEnergy`, whose `intensity` is [qx, qy].
@@ -270,6 +205,7 @@ class Zone:
         probing, height = self._probing(op, sample), float(real_array(qz, "qz"))
         return self._maps(progress).constant_energy(probing, shape, points, extent, height)
 
+    @documented
     def powder(
         self,
         op: Array,
@@ -290,19 +226,7 @@ class Zone:
             op: a matrix, "Sx", "Sy" or "Sz"; None for the sum over these three; or "neutrons" for
                 the cross section.
             radii: the lengths |Q|, in Å⁻¹ if the lattice is given in Å.
-            omega: the energies at which to evaluate the intensity, or their number, or a tuple of
-                the first and the last. By default 400, from zero to just above the bright bands.
-            broadening: each line's half width at half maximum, in the model's unit; by default 1%
-                of the range of `omega`.
-            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
-                may be a function of the energy.
-            lineshape: "gaussian", which is the default, or "lorentzian".
             directions: how many directions make each mean.
-            temperature: in kelvin, for energies in meV. It multiplies each weight by the Bose
-                factor n(ω) + 1, and changes nothing else.
-            progress: True draws a bar, False is silent, and None suits the output.
-            sample: for neutrons: `ion`, `orbital`, `g` and `domains`, as for
-                `Excitation.neutron_intensity`.
 
         Returns:
             A `Powder`, whose `intensity` is [radius, energy].
@@ -318,6 +242,7 @@ class Zone:
         shape = shape.at(temperature, self._geometry.unit)
         return self._maps(progress).powder(self._probing(op, sample), shape, radii, directions)
 
+    @documented
     def density_of_states(
         self,
         points: int = defaults.DENSITY_GRID,
@@ -332,14 +257,6 @@ class Zone:
 
         Args:
             points: how many momenta along each axis of the zone.
-            omega: the energies at which to evaluate the intensity, or their number, or a tuple of
-                the first and the last. By default 400, from zero to just above the bright bands.
-            broadening: each line's half width at half maximum, in the model's unit; by default 1%
-                of the range of `omega`.
-            resolution: in place of `broadening`, the full width at half maximum of a Gaussian. It
-                may be a function of the energy.
-            lineshape: "gaussian", which is the default, or "lorentzian".
-            progress: True draws a bar, False is silent, and None suits the output.
 
         Returns:
             A `DensityOfStates`, whose `intensity` is [energy].

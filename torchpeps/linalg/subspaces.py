@@ -36,7 +36,7 @@ def whitening(n: Tensor, floor: float) -> Tensor:
 
 
 def spanned(columns: Tensor, tolerance: float = 1e-6) -> Tensor:
-    """Orthonormal columns for the span of each matrix's own, of order 1. The spare ones are zero."""
+    """Orthonormal columns for the span of each matrix's own, of order 1. Spare ones are zero."""
     squares, axes = torch.linalg.eigh(columns.mH @ columns)
     found = columns @ (
         axes * squares.where(squares > tolerance**2, torch.inf).rsqrt()[..., None, :]

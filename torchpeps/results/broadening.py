@@ -10,7 +10,7 @@ from scipy.constants import physical_constants
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.results.curves import StructureFactor, line
+from torchpeps.results.structure_factor import StructureFactor, line
 from torchpeps.runtime.checks import Array, as_tensor, one_of, positive_integer, real_array
 
 _BINS_IN_A_LINE = 16  # in its half width; the intensity then errs by under 1e-3

@@ -22,7 +22,7 @@ class Products(NamedTuple):
 
     h: Blocks
     n: Blocks
-    k: Blocks  # it leads to the conjugate of the space at -q; without the full K, decoupled terms alone
+    k: Blocks  # to the conjugate of the space at -q; without the full K, only decoupled terms
 
 
 class Pairing(NamedTuple):

@@ -15,7 +15,8 @@ from torchpeps.geometry import momenta
 from torchpeps.geometry.momenta import PathLike
 from torchpeps.models.geometry import Geometry
 from torchpeps.results.broadening import Broadening
-from torchpeps.results.curves import Dispersion, StructureFactor
+from torchpeps.results.curves import Dispersion
+from torchpeps.results.structure_factor import StructureFactor
 from torchpeps.runtime.checks import real_array
 
 # From momenta [branch, point, phase] and real operators [a, S, s], the levels of all in one row.

@@ -99,7 +99,7 @@ class Maps(NamedTuple):
         coefficients, basis, _ = probing.at(np.zeros((1, 3)))[0]
         branch = Branch(coefficients.repeat(len(grid), 0), basis, momenta)
         span = probing.span(self._device)
-        energies, amplitudes = self._levels(momenta, span)
+        energies, amplitudes = self._levels(momenta, span, dark=True)
         weights = _weights(branch, amplitudes, span)
         lines = shape.settled(energies, weights, self.fit.context.scale)
         spins = len(self.fit.table.coordinates.cell) * geometry.spins_per_tensor
@@ -114,7 +114,7 @@ class Maps(NamedTuple):
         steps, spacing = np.indices(shape).reshape(3, -1).T, math.tau / np.array(shape)
         branches, span = probing.at(vectors), probing.span(self._device)
         energies, amplitudes = self._levels(
-            steps * spacing @ np.linalg.pinv(geometry.to_grid), span
+            steps * spacing @ np.linalg.pinv(geometry.to_grid), span, dark=True
         )
         weights = amplitudes.abs().square().sum(2)
         band = weights >= _ONE_PARTICLE * weights.amax(1, keepdim=True)
@@ -133,9 +133,11 @@ class Maps(NamedTuple):
             edges.append(energies.new_tensor(extreme(sums, axis=0)))
         return torch.stack(edges, dim=1)
 
-    def _levels(self, momenta: np.ndarray, span: Tensor) -> tuple[Tensor, Tensor]:
-        """Energies and amplitudes. An unstable mode is no pole."""
-        found = self.fit.spectra(momenta, span)
+    def _levels(
+        self, momenta: np.ndarray, span: Tensor, dark: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """Energies and amplitudes, if asked of the `dark` levels too. Unstable modes are NaN."""
+        found = (self.fit.spectra if dark else self.fit.map)(momenta, span)
         stable = found.energies >= 0 if self.fit.table.solver.pairing else ~found.energies.isnan()
         return found.energies.where(stable, math.nan), found.amplitudes
 

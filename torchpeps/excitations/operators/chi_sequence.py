@@ -64,7 +64,7 @@ class ChiSequence:
     A job that cannot fit is refused before anything is contracted. `known` is the environment at
     the χ asked for, if the caller has it. Energies are in units of the model's scale.
 
-    With the full K, the main and the second χ each have a copy of the state that is stationary there.
+    With the full K, the main and the second χ each polish their own copy of the state.
     """
 
     def __init__(

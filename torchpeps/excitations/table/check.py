@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.excitations.momentum_map import Saved
-from torchpeps.excitations.poles import Poles, Solver
+from torchpeps.excitations.poles import BRIGHT, Poles, Solver
 from torchpeps.excitations.table.nodes import Contracted
 from torchpeps.excitations.table.subspace import Subspace
 from torchpeps.excitations.verdict import Bound, Verdict, are_refuted, sensitivity, too_small
@@ -22,12 +22,14 @@ from torchpeps.linalg.subspaces import product
 from torchpeps.runtime.torch_settings import own_arithmetic
 
 _MARGIN = 1.5  # on the largest miss at a few momenta, for all others
-_STRONG = 0.25  # of the brightest pole's weight: such poles decide χ and the grid
+# From D = 3 only poles with this share of the brightest one's weight decide χ and the grid. Fainter
+# ones stand for a continuum, and settle only at ten times the cost. The errors still cover them.
+_DECIDING = 0.5
 _ALIKE = 0.2  # of its norm: a true level that holds this much of a pole may be the same level
 
 
 def to_check(poles: Poles) -> Tensor:
-    """The places of one momentum's bright poles, and of its lowest, most sensitive and middle one."""
+    """The places of a momentum's bright poles, and its lowest, most sensitive and middle one."""
     chosen, count = poles.bright[0].clone(), int((~poles.energies[0].isnan()).sum())
     chosen[[0, count // 2]] = True
     chosen[sensitivity(poles)[0].nan_to_num().argmax()] = True
@@ -53,11 +55,12 @@ def true_energies(
     weights = torch.zeros_like(found.energies[0]).index_fill_(0, partners[grow], 1)
     if grow.any() and subspace.grow(found, weights, defaults.FAINT_NORM):
         further = _matched(own, subspace.poles(), subspace)[0]
+    least = _DECIDING if source.coordinates.tensors.shape[-1] > 2 else BRIGHT
     claimed = {
         "energies": own.energies[0],
         "sensitivity": sensitivity(own)[0],
         "bright": poles.bright[0, places],
-        "strong": own.brightness[0] > _STRONG * poles.brightness.max(),
+        "deciding": own.brightness[0] > least * poles.brightness.max(),
         "lowest": places == 0,
     }
     lost = abs(static - float(poles.counts[0, 2])) / max(static, defaults.FAINT_NORM)
@@ -85,7 +88,7 @@ class Misses:
             return torch.cat([x.arrays[name] for x in records])
 
         self.energies, self._sensitivity = column("energies"), column("sensitivity")
-        self.bright, self.strong, self.lowest = map(column, ("bright", "strong", "lowest"))
+        self.bright, self.deciding, self.lowest = map(column, ("bright", "deciding", "lowest"))
         within = column("within")
         self.interpolation = self._distance(self.energies, within)
         outside = self._distance(within, column("beyond"))

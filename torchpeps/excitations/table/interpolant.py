@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +12,11 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchpeps.contraction.bond_gauge import transformed
-from torchpeps.excitations.operators.generators import on_each_site
+from torchpeps.excitations.operators.generators import lie_within, on_each_site
 from torchpeps.excitations.poles import Poles
 from torchpeps.excitations.table.coordinates import Coordinates
 from torchpeps.excitations.table.table import Table
+from torchpeps.excitations.table.tiles import in_tiles
 from torchpeps.excitations.verdict import (
     Verdict,
     are_refuted,
@@ -29,6 +31,8 @@ from torchpeps.linalg.subspaces import product
 from torchpeps.models.geometry import Geometry
 from torchpeps.results.levels import SHARES, Levels
 from torchpeps.runtime.diagnostics import ConvergenceWarning, Warner
+
+_TILE_TOLERANCE = 1e-4  # of a map's levels, at best: a five-hundredth of its lines' usual width
 
 
 class Spectra(NamedTuple):
@@ -152,6 +156,17 @@ class Interpolant:
             return self.judged(poles, momenta)
         poles = self.lowest(poles, n)
         return self.judged(poles, momenta, self.verdict.errors(poles, self.context.scale))
+
+    def map(self, momenta: np.ndarray, operators: Tensor) -> Spectra:
+        """As `spectra`, where only the weights matter. Dense momenta may then lose dark levels."""
+        table, solver = self.table, self.table.solver
+        spins = lie_within(operators, solver.generators) and solver.pairing != "full"
+        if not (spins and solver.has_false_modes and solver.norm_cut is None):
+            return self.spectra(momenta, operators)
+        solve = partial(
+            in_tiles, table, max(self.verdict.from_interpolation.bright, _TILE_TOLERANCE)
+        )
+        return self.judged(table.poles(self.on_grid(momenta), operators, solve=solve), momenta)
 
     def judged(
         self, poles: Poles, momenta: np.ndarray, errors: dict[str, Tensor] | None = None

@@ -226,7 +226,7 @@ def _unfolded(tensors: Tensor, leg: int) -> Tensor:
 
 
 def _holds(symmetry: Symmetry, source: Contracted, tolerance: float) -> bool:
-    """The model and the environment must have it too. On a Néel state only pairing may show that."""
+    """Model and environment must have it too. On a Néel state only pairing may show that."""
     own, k = source.coordinates, np.array(defaults.GENERIC_MOMENTUM)
     if (generators := source.operators.generators) is None or not symmetry.keeps(
         generators, tolerance

@@ -1,7 +1,8 @@
 """The matrices at the nodes, and from them the poles at any momentum."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,11 @@ class Table:
     def __getstate__(self) -> dict[str, object]:
         return {name: x for name, x in vars(self).items() if name != "_at_points"}
 
+    @property
+    def two_sided(self) -> bool:
+        """Whether poles need the matrices at -k too."""
+        return bool(self.solver.pairing) and self.coordinates.tensors.is_complex()
+
     @cached_property
     def series(self) -> Series:
         return self.series_on(self.grid)
@@ -75,25 +81,37 @@ class Table:
         vectors: bool = False,
         series: Series | None = None,
         count: int | None = None,
+        bases: list[Tensor] | None = None,
     ) -> Poles:
-        """All or the `count` lowest at rows (kx, ky, kz), for operators [(site, S, s)]."""
+        """All or the `count` lowest at rows (kx, ky, kz), for operators [(site, S, s)].
+
+        With `bases`, they are solved among those columns, at k and perhaps at -k.
+        """
         size = max(cache_block(self.nodes[0].numel(), self.nodes), _LEAST_BATCH)
         solver = self.solver
-        signs = (1, -1) if solver.pairing and self.coordinates.tensors.is_complex() else (1,)
         batches = []
         with Progress("poles", len(momenta), None) as progress:
             for start in range(0, len(momenta), size):
                 own = momenta[start : start + size]
-                sides = [self.matrices(sign * own, series) for sign in signs]
+                sides = [
+                    self.matrices(sign * own, series) for sign in (1, -1)[: 1 + self.two_sided]
+                ]
+                sides = list(map(Matrices.within, sides, bases)) if bases else sides
                 found = solver(sides, own, operators, charge, vectors)
                 batches.append(found.first(count) if count else found)
                 progress.advance(done=start + len(own))
         return Poles.joined(batches)
 
-    def poles(self, momenta: np.ndarray, operators: Tensor, charge: int | None = None) -> Poles:
+    def poles(
+        self,
+        momenta: np.ndarray,
+        operators: Tensor,
+        charge: int | None = None,
+        solve: Callable[[np.ndarray, Tensor], Poles] | None = None,
+    ) -> Poles:
         """With the amplitudes of real operators [a, S, s] on each site.
 
-        Momenta that a symmetry relates are solved once.
+        Momenta that a symmetry relates are solved once, by `solved` or in its place by `solve`.
         """
         solver, across = self.solver, np.zeros(len(momenta))
         symmetries = [x for x in self.symmetries if x.keeps(operators, defaults.FAINT_NORM)]
@@ -105,7 +123,9 @@ class Table:
         chosen, classes, images = reduced(momenta[:, :2], symmetries)
         distinct, places = np.unique(classes + 1j * across, return_inverse=True)
         own = np.column_stack([chosen[distinct.real.astype(int)], distinct.imag])
-        found = self.solved(own, on_each_site(operators, solver.sites), charge)
+        found = (solve or partial(self.solved, charge=charge))(
+            own, on_each_site(operators, solver.sites)
+        )
         found = found.rows(torch.from_numpy(places).to(self.nodes.device))
         for image in np.unique(images[images > 0]) if len(operators) else ():
             rows = torch.from_numpy(np.flatnonzero(images == image)).to(self.nodes.device)

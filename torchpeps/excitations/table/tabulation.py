@@ -51,8 +51,7 @@ class Tabulation:
         key = chis.key(levels="matrices", precision=sampler.accuracy)
         if chis.recipe.format_version < 4:  # its nodes keep the precision that they have
             stored = runs.parameters_of(running.folder_for(key) or "")
-            key = chis.key(levels="matrices", interpolation=stored.get("interpolation"))
-            key["tolerance"] = stored.get("tolerance")
+            key = chis.key(levels="matrices", tolerance=stored.get("tolerance"))
         self._saved = MomentumMap(running, key, self._load)
         whole, self._old_basis = sampler.whole, None
         names = ["columns", "duals", *["charges"] * (whole.charges is not None)]
@@ -69,7 +68,8 @@ class Tabulation:
     ) -> Interpolant:
         """With this tolerance on the bright and perhaps the `lowest` levels.
 
-        Without one it is what the accuracy leaves. A `small` basis is used if it pays. `probes` are
+        Without one the deciding levels get what the accuracy leaves.
+        A `small` basis is used if it pays. `probes` are
         the operators that make a level bright, unless those are the generators.
         """
         sampler, grid = self._sampler, Grid(metric=self._metric)
@@ -77,7 +77,8 @@ class Tabulation:
         solver = replace(sampler.solver, probes=probes)
 
         def wanted(misses: Misses) -> Tensor:
-            return misses.bright | (misses.lowest & (lowest and coordinates.whole))
+            bright = misses.bright if tolerance or not self._trials.accuracy else misses.deciding
+            return bright | (misses.lowest & (lowest and coordinates.whole))
 
         while True:
             table, solved = self._table(coordinates, grid, solver)

@@ -1,0 +1,63 @@
+"""The poles of a dense map, each solved among the bright vectors of the momenta around it."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpeps.excitations.operators.generators import on_each_site
+from torchpeps.excitations.poles import Poles
+from torchpeps.excitations.table.table import Table
+from torchpeps.linalg.subspaces import beyond, product
+from torchpeps.runtime.progress import Progress
+
+_TILES = 16  # along each axis of the zone
+_DENSE = 30  # momenta in a tile, from which on its basis pays
+_PLACES = np.array([(0, 0), (0, 1), (1, 0), (1, 1), (0.5, 0.5)])  # its corners, and its centre
+_GAP = (
+    10  # in units of the model's scale: at most this times a vector's squared miss is its level's
+)
+
+
+def in_tiles(table: Table, tolerance: float, momenta: np.ndarray, operators: Tensor) -> Poles:
+    """As `Table.solved`, for the generators' weights alone. Bright levels keep this tolerance.
+
+    A tile's basis holds the generators and the weighted vectors of its corners. It is used if it
+    gives the bright levels at the centre.
+    """
+    corners, tile_of = np.unique(
+        np.floor(momenta[:, :2] * _TILES / math.tau) @ (1, 1j), return_inverse=True
+    )
+    counts = np.bincount(tile_of)
+    rows = [np.flatnonzero(counts[tile_of] < _DENSE)]
+    parts = [table.solved(momenta[rows[0]], operators)] if len(rows[0]) else []
+    with Progress("tiles", int((counts >= _DENSE).sum()), None) as progress:
+        for tile in np.flatnonzero(counts >= _DENSE):
+            rows.append(own := np.flatnonzero(tile_of == tile))
+            places = (_PLACES + (corners[tile].real, corners[tile].imag)) * math.tau / _TILES
+            places = np.column_stack([places, momenta[own[:: len(own) // 5][:5], 2]])
+            parts.append(
+                table.solved(momenta[own], operators, bases=_bases(table, places, tolerance))
+            )
+            progress.advance()
+    order = torch.from_numpy(np.concatenate(rows).argsort()).to(operators.device)
+    return Poles.joined(parts).rows(order)
+
+
+def _bases(table: Table, places: np.ndarray, tolerance: float) -> list[Tensor] | None:
+    """For u and, if that is another space, for the conjugate of v. None if they miss the centre."""
+    coordinates, solver, none = table.coordinates, table.solver, table.coordinates.images[:0]
+    poles = table.solved(places, none, vectors=True)
+    weights = (poles.brightness / poles.brightness.amax(1, keepdim=True)).sqrt().nan_to_num()
+    u, v = ((x * weights[..., None])[:-1].flatten(0, 1).mT for x in (poles.u, poles.v))
+    sides = [u, v.conj()] if table.two_sided else [torch.cat([u, v], 1) if solver.pairing else u]
+    spins = product(coordinates.images, on_each_site(solver.generators, solver.sites).mT)
+    spins = beyond(spins[:, :0], spins).to(coordinates.dtype)
+    bases = []
+    for x in sides:
+        x = x if spins.is_complex() else torch.cat([x.real, x.imag], dim=1)
+        bases.append(torch.cat([spins, beyond(spins, x, (tolerance / _GAP) ** 0.5)], dim=1))
+    found = table.solved(places[-1:], none, bases=bases).energies
+    misses = (poles.energies[-1, poles.bright[-1], None] - found).abs().nan_to_num(math.inf)
+    return bases if (misses.amin(1) < tolerance).all() else None
