@@ -2,6 +2,7 @@
 
 Each path has 200 momenta. Three of them that are no nodes are solved again directly, in the whole
 basis and at a larger χ. The miss is the largest distance of a bright level from those.
+The later pictures are one more path, and on request slices and a powder.
 """
 
 import time
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 from magnets import magnets
 from matplotlib import pyplot
-from measure import file_stem, header, row, stored
+from measure import file_stem, header, row, stored, timed
 
 from torchpeps import PEPS, Excitation, StructureFactor, models
 
@@ -40,7 +41,7 @@ def miss(excitation: Excitation, found: StructureFactor, neutrons: bool, checked
 
 
 def picture(name: str, D: int, options: Any) -> dict[str, Any]:
-    start = time.perf_counter()
+    start, file = time.perf_counter(), options.out / f"{file_stem(name)}-D{D}"
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         if neutrons := name != "Heisenberg":
@@ -48,12 +49,18 @@ def picture(name: str, D: int, options: Any) -> dict[str, Any]:
         else:
             peps, model = PEPS.load(f"heisenberg-D{D}"), models.heisenberg()
             excitation = Excitation(peps, model, accuracy=options.accuracy, pairing=True)
-        ready = time.perf_counter() - start
-        source = excitation.zone() if options.zone or D == 1 else excitation
-        found = (source.neutron_intensity if neutrons else source.structure_factor)(points=POINTS)
-        if D == 1:
-            source.powder("neutrons", np.linspace(0.1, 3, 60))
-    seconds, file = time.perf_counter() - start, options.out / f"{file_stem(name)}-D{D}"
+        ready, op = time.perf_counter() - start, "neutrons" if neutrons else None
+        draw = (
+            excitation.neutron_intensity if neutrons else partial(excitation.structure_factor, op)
+        )
+        found = draw(points=POINTS)
+        seconds = time.perf_counter() - start
+        later = [partial(draw, "G,M", POINTS)]
+        if options.maps:
+            zone, middle = excitation.zone(), float(found.omega.mean())
+            later += [partial(zone.constant_energy, op, middle, count) for count in options.maps]
+            later.append(partial(zone.powder, op, np.linspace(0.1, 3, 60)))
+        more = ", ".join(f"{timed(work)[0]:.1f} s" for work in later)
     found.save(file.with_suffix(".npz"), overwrite=True)
     found.plot().figure.savefig(file.with_suffix(".png"), dpi=80)
     pyplot.close()
@@ -65,6 +72,7 @@ def picture(name: str, D: int, options: Any) -> dict[str, Any]:
         "basis": found.parameters.get("small_basis", "whole"),
         "ready": f"{ready:.0f} s",
         "total": f"{seconds:.1f} s",
+        "later": more,
         "reported": f"{found.accuracy:.2%}",
         "miss": f"{missed:.2%}",
         "warnings": "; ".join(dict.fromkeys(str(x.message)[:60] for x in caught)),
@@ -74,13 +82,26 @@ def picture(name: str, D: int, options: Any) -> dict[str, Any]:
 if __name__ == "__main__":
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="of magnets, or Heisenberg; default: all magnets")
-    parser.add_argument("--D", type=int, default=2, help="at D = 1 a powder map is timed too")
+    parser.add_argument("--D", type=int, default=2)
     parser.add_argument("--accuracy", type=float, default=0.005)
-    parser.add_argument("--zone", action="store_true", help="take the path from a whole zone")
+    parser.add_argument(
+        "--maps", type=int, nargs="+", help="time slices of these sides, and a powder"
+    )
     parser.add_argument("--check", type=int, default=len(CHECKED), help="how many momenta")
     parser.add_argument("--out", type=Path, default=Path("runs/pictures"), help="to go on from")
     options = parser.parse_args()
-    header("magnet", "χ", "pairing", "basis", "state and χ", "all", "reported", "miss", "warnings")
+    header(
+        "magnet",
+        "χ",
+        "pairing",
+        "basis",
+        "state and χ",
+        "all",
+        "later pictures",
+        "reported",
+        "miss",
+        "warnings",
+    )
     for name in options.names or magnets():
         work = partial(picture, name, options.D, options)
         row(name, *(stored(options.out, f"{name}-D{options.D}", work) or {}).values())

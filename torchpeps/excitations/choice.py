@@ -31,6 +31,7 @@ class Trials:
     accuracy: float | None
     height: float = 0.0  # of the bright bands
     error: float = 0.0  # of the deciding levels, from χ
+    worst: float = 0.0  # the same of all bright levels
     records: list[Saved] = field(default_factory=list)  # of the first `momenta`
 
     @property
@@ -46,7 +47,7 @@ class Trials:
         if self.accuracy is None:
             return defaults.INTERPOLATION_TOLERANCE
         wanted = self.accuracy * height
-        return max((1 - _CHI_SHARE) * wanted, 0.9 * wanted - 1.5 * self.error, self.error / 3)
+        return max((1 - _CHI_SHARE) * wanted, 0.9 * wanted - 1.5 * self.worst, self.worst / 3)
 
     def vectors(
         self, sampler: Sampler, saved: MomentumMap[Saved], count: int
@@ -89,7 +90,10 @@ def chosen(
         # After two worse χ in a row, a still larger one would cost much and promise little.
         if last or all(best[1].error < x.error < math.inf for _, x in tried[-2:]):
             return best
-        chis, trials = chis.raised(), replace(trials, height=found.height)
+        try:
+            chis, trials = chis.raised(), replace(trials, height=found.height)
+        except MemoryError:  # the check will tell what the best χ that fits has reached
+            return best
 
 
 def _tried(chis: ChiSequence, trials: Trials, running: Running, stops: bool) -> Trials:
@@ -103,14 +107,14 @@ def _tried(chis: ChiSequence, trials: Trials, running: Running, stops: bool) -> 
             partial(_trial, sampler, True), calls, f"trying chi = {chis.point.chi}"
         )
         height = max(trials.height, *(x.numbers["height"] for x in records))
-        error = max(x.numbers["error"] for x in records)
+        error, worst = (max(x.numbers[name] for x in records) for name in ("error", "worst"))
         logger.debug(
             "at chi = %d the bright levels err by %.1e of %.3g", chis.point.chi, error, height
         )
         share = error / (_CHI_SHARE * trials.accuracy * height)
         if share < 1 / _DECISIVE or (stops and share > _DECISIVE):
             break
-    return replace(trials, height=height, error=error, records=records)
+    return replace(trials, height=height, error=error, worst=worst, records=records)
 
 
 def _trial(sampler: Sampler, checked: bool, k: Momentum) -> Saved:
@@ -119,6 +123,7 @@ def _trial(sampler: Sampler, checked: bool, k: Momentum) -> Saved:
     if checked:
         misses = sampler.misses([sampler.both_checks(k, poles, searched=False)], whole=True)
         verdict = sampler.verdict(misses, 1.0, solved)
+        numbers["worst"] = verdict.from_chi.bright if verdict.converged else 0.0
         numbers["error"] = (
             float(misses.chi[misses.deciding].max()) if verdict.converged else math.inf
         )

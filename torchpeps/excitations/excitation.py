@@ -138,7 +138,7 @@ class Excitation(Pictures):
         automatic = workers is None and accuracy is not None and peps.device.type == "cpu"
         self._workers = Workers(torch.get_num_threads() if automatic else workers, automatic)
         chis = ChiSequence(peps, model, recipe, memory, known, self._workers.count)
-        self._workers.count, self._folder = chis.processes, checkpoint and Path(checkpoint)
+        self._workers.count, self._folder = chis.processes, Path(checkpoint) if checkpoint else None
         if chis.clusters is None:
             chis.padded_product  # noqa: B018 (it warns of bonds that are not used)
         if accuracy is None or chi is not None:  # otherwise another χ may do better

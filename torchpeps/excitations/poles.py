@@ -80,13 +80,20 @@ class Poles(NamedTuple):
     def rows(self, chosen: Tensor | slice) -> "Poles":
         return Poles(*(x[chosen] for x in self))
 
+    def columns(self, places: Tensor) -> "Poles":
+        """The poles at places [momentum, pole]."""
+        parts = (
+            x.take_along_dim(places.view(*places.shape, *[1] * (x.ndim - 2)), 1) for x in self[:-1]
+        )
+        return Poles._make([*parts, self.counts])
+
     def first(self, count: int) -> "Poles":
         """So many poles of each momentum, padded if need be."""
         parts = []
         for x, value in zip(self[:-1], [math.nan, *[0] * 7], strict=True):
             padding = x.new_full((len(x), max(count - x.shape[1], 0), *x.shape[2:]), value)
             parts.append(torch.cat([x[:, :count], padding], dim=1))
-        return Poles(*parts, counts=self.counts)
+        return Poles._make([*parts, self.counts])
 
     @staticmethod
     def joined(batches: Sequence["Poles"]) -> "Poles":
@@ -147,8 +154,8 @@ class Solver:
             places = torch.ones_like(charges).diag()[chosen].to(found.u)
             u, v = (x @ places if x.shape[2] else x for x in (found.u, found.v))
             blocks.append(found._replace(u=u, v=v, charges=found.charges + own))
-        *parts, counts = zip(*blocks, strict=True)
-        return _ascending(Poles(*(torch.cat(x, 1) for x in parts), counts=sum(counts)))
+        *fields, counts = zip(*blocks, strict=True)
+        return _ascending(Poles._make([*(torch.cat(x, 1) for x in fields), sum(counts)]))
 
     def _block(
         self, sides: list[Matrices], momenta: np.ndarray, operators: Tensor, vectors: bool
@@ -267,6 +274,5 @@ class Solver:
 
 
 def _ascending(poles: Poles) -> Poles:
-    order = poles.energies.argsort()[:, : max(int((~poles.energies.isnan()).sum(1).max()), 1)]
-    parts = (x.take_along_dim(order.view(*order.shape, *[1] * (x.ndim - 2)), 1) for x in poles[:-1])
-    return Poles(*parts, counts=poles.counts)
+    width = max(int((~poles.energies.isnan()).sum(1).max()), 1)
+    return poles.columns(poles.energies.argsort()[:, :width])

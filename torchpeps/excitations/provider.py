@@ -27,7 +27,7 @@ from torchpeps.excitations.verdict import on_lattice, warn_about, warn_of_accura
 from torchpeps.geometry.momenta import Momentum
 from torchpeps.io import archive, runs
 from torchpeps.models.local_terms import LocalTerms
-from torchpeps.models.model import is_on_several_sites
+from torchpeps.models.model import Model, is_on_several_sites
 from torchpeps.response.channel_sums import Tally
 from torchpeps.results.levels import Levels, trimmed
 from torchpeps.runtime.diagnostics import Warner
@@ -239,7 +239,7 @@ class LevelProvider:
         return Context(chis.model, chis.gauge, chis.scale, chis.parameters)
 
     @property
-    def _product(self) -> tuple[Any, ...]:
+    def _product(self) -> tuple[Tensor, Tensor, Model, dict[str, Any]]:
         chis, exact = self.chis, {"accuracy_reached": 0.0} if self._accuracy else {}
         return chis.balanced, chis.gauge, chis.model, chis.parameters | exact
 
@@ -279,7 +279,7 @@ class LevelProvider:
         return LevelProvider(self.chis.following(recipe), self._soft, trials, False)
 
     def _probed(self, q: Momentum, terms: LocalTerms) -> Levels:
-        levels = self._levels(q, Request())
+        levels = self._levels(q, Request()) if self.chis.clusters else self.solver.spectrum(q)
         amplitudes, converged = self._amplitudes(Request(), levels, terms)
         levels = replace(levels, amplitudes=amplitudes.view(-1, 1, 1, 1))
         if levels.converged and not converged:

@@ -26,7 +26,7 @@ class PlaquetteDerivative:
         self._copies = [_Window(*pair) for pair in zip(terms, arguments, strict=False)]
 
     def __call__(self, tangents: list[Tensor], most: int) -> list[Tensor]:
-        results = []
+        results: list[list[Tensor]] = []
         for n, window in enumerate(self._copies):
             pieces = (x[n].split(min(window.block, most)) for x in tangents)
             results += map(window, zip(*pieces, strict=True))
@@ -182,10 +182,11 @@ class _Window:
     def __call__(self, tangents: Sequence[Tensor]) -> list[Tensor]:
         own = [tangents[_SLOTS * n : _SLOTS * (n + 1)] for n in range(4)]
         plain, moved = zip(*map(_Corner.forward, self._corners, own), strict=True)
-        firsts = sum(
+        # The first-order changes of value and norm. Each multiplies the other's gradient.
+        firsts = [
             (x.flatten(2) @ y.flatten(2).permute(1, 2, 0)).sum(0)
             for x, y in zip(plain, self._by_q, strict=True)
-        )
+        ]
         changes, q, halves = list(map(self._mixed, range(4), plain)), self._q, []
         for n, pairs in enumerate(self._pairs):
             half = changes[0].new_empty(len(pairs), *changes[0].shape[1:])
@@ -199,7 +200,7 @@ class _Window:
             for y in zip(self._corners, slopes, own, moved, strict=True)
             for x in _Corner.changed(*y)
         ]
-        swapped = firsts.flip(1)  # type: ignore[attr-defined]
+        swapped = torch.stack(firsts).sum(0).flip(1)
         return [
             x - (swapped @ y.flatten(1)).view(x.shape)
             for x, y in zip(found, self._by_results, strict=True)

@@ -63,7 +63,8 @@ class Levels(ErrorShares):
         phases: for `Model.on`, exp(iq·r) of each atom over that of its tensor, as [site, atom].
         amplitudes: ⟨level| |S⟩⟨s| on one site |ground state⟩, as [level, site, S, s].
         chi: the χ used, and `second_chi` the one that confirmed the levels.
-        norm_cut: eigenvalues of N_q below this share of the largest were left out.
+        norm_cut: eigenvalues of N_q below this share of the largest were left out. For the levels
+            of a table or with `accuracy`, it is the least eigenvalue in whitened coordinates.
         discarded: how many levels the second χ refuted.
         dark: how many dark modes pairing left out; for `lowest`, of those that its search met.
         steps: of the eigensolver, and `solver_steps` of all linear solves.

@@ -17,6 +17,8 @@ from torchpeps.linalg.subspaces import Blocks, overlaps
 
 _RELAXATION_GAP = 4  # to the states that a residual mixes in: a flip in four windows
 _NORM_CHANGE = 0.5  # a level whose norm changes by this share at the second χ is not real
+# With commutators a zero mode errs by about the state's gradient, and Larmor's mode by a thirtieth.
+_LARMOR_SHARE = 0.1
 _SOFTEST_H = 0.1  # for the error of a paired mode whose variational energy vanishes too
 
 
@@ -79,8 +81,9 @@ def assess(pencil: Pencil, modes: list[Modes], drift: Drift | None) -> AssessedM
     h = torch.cat([overlaps(x.span.x, x.span.h) for x in modes])
     h = h if pencil.paired else torch.full_like(h, torch.inf)
     errors = _errors(frequencies, norms, h, change)
-    if pencil.paired and not pencil.operators.with_k:  # Larmor's and Goldstone's modes err by it
-        errors += pencil.operators.gradient_norm
+    if pencil.paired and not pencil.operators.with_k:
+        shares = _LARMOR_SHARE + defaults.ERROR_MARGIN * (1 - norms.abs()).clamp_min(0)
+        errors += shares * pencil.operators.gradient_norm
     energies, weightless = settled(frequencies, norms, errors)
     if drift:
         errors = errors.where(drift.norm_changes.abs() < _NORM_CHANGE, torch.inf)

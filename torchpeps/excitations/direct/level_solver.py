@@ -50,7 +50,7 @@ class LevelSolver:
     def problem(self, q: Momentum, charge: int | None = None) -> Eigenproblem:
         pencil, second = self.pencil(self.chis.main, q, charge), self.chis.second
         return Eigenproblem(
-            pencil, second and pencil.with_operators(second), self.chis.recipe.norm_cut
+            pencil, pencil.with_operators(second) if second else None, self.chis.recipe.norm_cut
         )
 
     def pencil(

@@ -155,9 +155,8 @@ class Maps(NamedTuple):
 
     @property
     def _joins_layers(self) -> bool:
-        return (couplings := self.fit.table.solver.couplings) is not None and couplings.shifts[
-            :, 2
-        ].any()
+        couplings = self.fit.table.solver.couplings
+        return couplings is not None and bool(couplings.shifts[:, 2].any())
 
     def _grid_side(self, radius: float) -> int:
         """Spheres come near each other's momenta again and again, so those are rounded to a grid.

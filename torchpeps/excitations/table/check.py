@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.excitations.momentum_map import Saved
-from torchpeps.excitations.poles import BRIGHT, Poles, Solver
+from torchpeps.excitations.poles import Poles, Solver
 from torchpeps.excitations.table.nodes import Contracted
 from torchpeps.excitations.table.subspace import Subspace
 from torchpeps.excitations.verdict import Bound, Verdict, are_refuted, sensitivity, too_small
@@ -21,10 +21,7 @@ from torchpeps.geometry.momenta import Momentum
 from torchpeps.linalg.subspaces import product
 from torchpeps.runtime.torch_settings import own_arithmetic
 
-_MARGIN = 1.5  # on the largest miss at a few momenta, for all others
-# From D = 3 only poles with this share of the brightest one's weight decide χ and the grid. Fainter
-# ones stand for a continuum, and settle only at ten times the cost. The errors still cover them.
-_DECIDING = 0.5
+_MARGIN = 2  # on the largest miss at a few momenta, for all others
 _ALIKE = 0.2  # of its norm: a true level that holds this much of a pole may be the same level
 
 
@@ -45,7 +42,7 @@ def true_energies(
     The record has the energies `within` the span of those vectors and a step `beyond`, for
     those that are to `grow`. It also has what the poles themselves claim.
     """
-    own = Poles(*(x[:, places] for x in poles[:-1]), counts=poles.counts)
+    own = poles.columns(places[None])
     # The vectors have passed the user's cut, and a mode that the true operators spoil must show.
     solver = replace(solver, norm_cut=None, has_false_modes=False, noise=0.0, error=0.0)
     subspace = Subspace(source, solver, k, own)
@@ -55,17 +52,26 @@ def true_energies(
     weights = torch.zeros_like(found.energies[0]).index_fill_(0, partners[grow], 1)
     if grow.any() and subspace.grow(found, weights, defaults.FAINT_NORM):
         further = _matched(own, subspace.poles(), subspace)[0]
-    least = _DECIDING if source.coordinates.tensors.shape[-1] > 2 else BRIGHT
     claimed = {
         "energies": own.energies[0],
         "sensitivity": sensitivity(own)[0],
         "bright": poles.bright[0, places],
-        "deciding": own.brightness[0] > least * poles.brightness.max(),
+        "deciding": _deciding(poles, solver, source.coordinates.tensors.shape[-1])[places],
         "lowest": places == 0,
     }
     lost = abs(static - float(poles.counts[0, 2])) / max(static, defaults.FAINT_NORM)
     numbers = {"converged": subspace.tally.converged, "lost_weight": lost}
     return Saved(claimed | {"within": within, "beyond": further}, numbers)
+
+
+def _deciding(poles: Poles, solver: Solver, D: int) -> Tensor:
+    """The poles that decide χ and the grid: the bright ones, and from D = 3 one for each atom.
+
+    The higher ones there stand for a continuum, and settle only at ten times the cost. The errors
+    still cover them.
+    """
+    bright, atoms = poles.bright[0], solver.sites * len(solver.generators) // 3
+    return bright if D <= 2 else bright & (bright.cumsum(0) <= atoms)
 
 
 def _matched(poles: Poles, true: Poles, subspace: Subspace) -> tuple[Tensor, Tensor]:

@@ -70,7 +70,7 @@ def read(file: archive.File, device: torch.device) -> Interpolant:
             return _from_old_zone(saved, context, cell)
         own = tensors["columns"], tensors["duals"], tensors.get("charges"), record["whole"]
         coordinates = Coordinates(tensors["tensors"], cell, record["symmetric"], *own)
-        given = {"couplings": _couplings(tensors), "probes": tensors.get("probes")}
+        given: dict[str, Any] = {"couplings": _couplings(tensors), "probes": tensors.get("probes")}
         solver = Solver(tensors["generators"], **given, **record["solver"])
         grid = Grid(record["grid"]["level"], tuple(record["grid"]["metric"]))
         nodes = tensors["pins"].numpy(force=True), tensors["nodes"], solver, record["rational"]
@@ -144,10 +144,10 @@ def _from_old_zone(saved: Saved, context: Context, cell: Cell) -> Interpolant:
         relative = (errors / sensitivity(first)).nan_to_num(0, 0)
         from_chi = Bound(float(errors.where(first.bright, 0).max()), float(relative.max()))
     error = (quality["error"] + quality.get("error_from_basis", 0.0)) / scale
-    chis = (tensors.get(f"{x}.corner") for x in ("first", "second"))
     sound = all(x[2] for x in record["points"].values() if x) and quality["solved"]
     verdict = Verdict(
-        *(None if x is None else x.shape[-1] for x in chis),  # type: ignore[arg-type]
+        tensors["first.corner"].shape[-1],
+        tensors["second.corner"].shape[-1] if "second.corner" in tensors else None,
         gradient_norm=far,
         height=height_of(poles),
         from_chi=from_chi,

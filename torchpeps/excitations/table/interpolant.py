@@ -187,9 +187,16 @@ class Interpolant:
                 message = f"the levels at q = {place} did not converge: {too_small(verdict.chi)}"
                 self.warn("spurious", message, ConvergenceWarning)
         errors = {name: x.where(~energies.isnan(), math.nan) for name, x in errors.items()}
-        where = scale, context.geometry, self.table.coordinates.cell, self.warn
-        seen = energies.where(asked, math.nan), errors["errors"], momenta
-        warn_of_instability(*seen, bool(self.table.solver.pairing), *where)
+        warn_of_instability(
+            energies.where(asked, math.nan),
+            errors["errors"],
+            momenta,
+            bool(self.table.solver.pairing),
+            scale,
+            context.geometry,
+            self.table.coordinates.cell,
+            self.warn,
+        )
         parameters = context.parameters | {"chi_used": verdict.chi}
         return Spectra(energies, errors, poles.amplitudes, converged, parameters)
 

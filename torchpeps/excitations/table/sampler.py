@@ -126,14 +126,14 @@ class Sampler:
         chis, main, second = self.chis, self.chis.main, self.chis.second
         found = Verdict(
             main.point.chi,
-            second and second.point.chi,
+            second.point.chi if second else None,
             (second or main).gradient_norm,
             height=height,
             from_decoupling=chis.decoupling.error if chis.decoupling else 0.0,
             noise=self.solver.noise,
         ).doubting(
             failed_stage(main, solved and (misses is None or misses.solved)),
-            unconfirmed(main.point, second and second.point),
+            unconfirmed(main.point, second.point if second else None),
         )
         if misses is None:
             return replace(found, from_chi=Bound(math.nan, math.nan))

@@ -48,7 +48,7 @@ class Tabulation:
         self, sampler: Sampler, trials: Trials, context: Context, running: Running
     ) -> None:
         chis, self._trials, self._context = sampler.chis, trials, context
-        key = chis.key(levels="matrices", precision=sampler.accuracy)
+        key = chis.key(levels="matrices", precision=sampler.accuracy, chi_used=chis.point.chi)
         if chis.recipe.format_version < 4:  # its nodes keep the precision that they have
             stored = runs.parameters_of(running.folder_for(key) or "")
             key = chis.key(levels="matrices", tolerance=stored.get("tolerance"))
@@ -112,7 +112,7 @@ class Tabulation:
         verdict = replace(verdict, from_interpolation=bound, from_D=self._from_D(table))
         size = None if coordinates.whole else len(coordinates)
         context = self._context.reaching(verdict, size)
-        context.parameters["interpolation"] = float(f"{allowed:.2g}")
+        context.parameters["interpolation"] = tolerance or float(f"{allowed:.2g}")
         solver = replace(solver, error=bound.bright + np.nan_to_num(verdict.from_chi.bright))
         return Interpolant(table.with_(solver=solver), verdict, context, miss * context.scale)
 
@@ -148,8 +148,8 @@ class Tabulation:
         verdict, scale = fit.verdict, fit.context.scale
         chi = spread([x.chi for x in each]) + verdict.noise * (poles.energies.abs() < verdict.noise)
         interpolation = spread([x.interpolation for x in each]).clamp_min(fit.error / scale)
-        shares = chi, verdict.from_D, interpolation, verdict.from_decoupling
-        errors = error_shares(*(x * scale for x in shares))  # type: ignore[arg-type]
+        others = verdict.from_D, interpolation, verdict.from_decoupling
+        errors = error_shares(chi * scale, *(x * scale for x in others))
         verdict = verdict.doubting(
             *(self._sampler.verdict(x, 1).doubts[0] for x in each if not x.solved)
         )
@@ -174,7 +174,7 @@ class Tabulation:
         geometry = self._context.geometry
         steps = np.transpose(geometry.zone.vectors) @ geometry.to_grid[:, :2]
         metric = sum(x.matrix @ steps.T @ steps @ x.matrix.T for x in self._symmetries)
-        (xx, xy), (_, yy) = (2 * metric / np.trace(metric)).round(3).tolist()  # type: ignore[attr-defined]
+        (xx, xy), (_, yy) = (2 * metric / np.trace(metric)).round(3).tolist()
         return xx, xy, yy
 
     @cached_property
@@ -249,8 +249,8 @@ class Tabulation:
         """For each momentum, the records of `Sampler.checked` at these χ."""
         names = [[f"{name}{'-second' * x}-{file_name(tuple(k))}" for x in which] for k, *_ in calls]
         named = {
-            label: (solver, tuple(k.tolist()), *(_own_copy(x) for x in rest), second)
-            for own, (k, *rest) in zip(names, calls, strict=True)
+            label: (solver, tuple(k.tolist()), _own_copy(poles), *rest, second)
+            for own, (k, poles, *rest) in zip(names, calls, strict=True)
             for label, second in zip(own, which, strict=True)
         }
         self._saved.complete(self._sampler.checked, named, "check")
@@ -308,6 +308,6 @@ def _changes(poles: Poles, momenta: np.ndarray) -> list[int]:
     return rows
 
 
-def _own_copy(value: Poles | Tensor) -> Poles | Tensor:
+def _own_copy(poles: Poles) -> Poles:
     """A view would take its whole batch to a worker."""
-    return Poles(*(x.clone() for x in value)) if isinstance(value, Poles) else value
+    return Poles._make(x.clone() for x in poles)
