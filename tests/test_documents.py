@@ -42,8 +42,7 @@ def public():
             found[kind] = kind.__init__
         for name, method in inspect.getmembers(kind, inspect.isroutine):
             module = getattr(method, "__module__", None) or ""
-            # A model's `Geometry` serves the package, and is no part of the API.
-            if name[0] != "_" and module.startswith("torchpeps") and "geometry" not in module:
+            if name[0] != "_" and module.startswith("torchpeps"):
                 found[method] = method
     return found
 

@@ -37,11 +37,19 @@ class Geometry:
         return self.crystal.unit if self.crystal else None
 
     def on_tensors(self, q: Momentum) -> Momentum:
-        """A momentum's phases from one tensor to the next."""
+        """A momentum's phases (kx, ky) from one tensor to the next.
+
+        Args:
+            q: the phases along the lattice's vectors, in radians.
+        """
         return self.crystal.layout.momentum(q) if self.crystal else q
 
     def on_grid(self, q: Momentum) -> Momentum:
-        """The same, and its phase from one layer to the next."""
+        """The result of `on_tensors`, followed by the phase from one layer to the next.
+
+        Args:
+            q: the phases along the lattice's vectors, in radians.
+        """
         return self.crystal.on_grid(q) if self.crystal else (*q, 0.0)
 
     @property
@@ -49,11 +57,25 @@ class Geometry:
         """The matrix that does `on_grid` to rows of momenta."""
         return np.array([self.on_grid(tuple(x)) for x in np.eye(len(self.zone.vectors))])
 
+    @property
+    def to_tensors(self) -> np.ndarray:
+        """The matrix that does `on_tensors` to rows of momenta."""
+        return self.to_grid[:, :2]
+
     def from_tensors(self, k: Momentum) -> Momentum:
-        """The inverse of `on_tensors`."""
+        """The phases along the lattice's vectors: the inverse of `on_tensors` and of `on_grid`.
+
+        Args:
+            k: the phases from one tensor to the next, in radians.
+        """
         return self.crystal.on_lattice(k) if self.crystal else tuple(k[:2])
 
     def on_lattice(self, purpose: str) -> Crystal:
+        """The atoms and their frame. A model without a lattice raises a ValueError.
+
+        Args:
+            purpose: what needs them, for that error's message.
+        """
         if self.crystal is None:
             raise ValueError(f"{purpose} needs the atoms' positions: write the model with Model.on")
         return self.crystal

@@ -26,18 +26,27 @@ class Ladder(Dispersion):
     rung_parameters: list[dict[str, Any]]
 
     @staticmethod
-    def of(curves: list[Dispersion], from_D: Tensor | None) -> "Ladder":
+    def of(
+        curves: list[Dispersion], from_D: Tensor | None = None, *, errors: Tensor | None = None
+    ) -> "Ladder":
         """Combine the dispersions of several D. `ladder` calls this.
 
         Args:
             curves: the dispersions, by ascending D.
             from_D: the error from D, shaped as the energies; None if the last dispersion holds it
                 already.
+            errors: in place of `from_D`, the total error in the model's unit.
         """
         top, shape = curves[-1], (-1, *[1] * (curves[-1].errors.ndim - 1))
-        errors, shares = top.errors, {name: getattr(top, name) for name in SHARES}
-        if from_D is not None:
-            errors, shares["errors_from_D"] = errors.nan_to_num() + from_D, from_D
+        shares, own = {name: getattr(top, name) for name in SHARES}, top.errors.nan_to_num()
+        if errors is not None and from_D is not None:
+            raise ValueError("give the error from D or the total errors, and not both")
+        if errors is not None:
+            shares["errors_from_D"] = (errors - own).clamp_min(0)
+        elif from_D is not None:
+            errors, shares["errors_from_D"] = own + from_D, from_D
+        else:
+            errors = top.errors
         rungs = [
             torch.stack([x.energies, x.errors, x.converged_at.view(shape).expand_as(errors)])
             for x in curves

@@ -104,7 +104,7 @@ def branches(
 
     `factors` holds a number for each atom and wave vector.
     """
-    momenta, to_tensors = model.zone.phases(vectors), model.to_grid[:, :2]
+    momenta, to_tensors = model.zone.phases(vectors), model.to_tensors
     smallest = defaults.NO_WEIGHT * max(map(np.linalg.norm, operators))
     components, spins = np.eye(len(operators[0])), len(cell) * model.spins_per_tensor
     found: dict[Momentum, tuple[list[np.ndarray], list[np.ndarray], np.ndarray]] = {}

@@ -172,7 +172,7 @@ class Tabulation:
     def _metric(self) -> tuple[float, float, float]:
         """The true one of the tensors' steps, averaged over the symmetries."""
         geometry = self._context.geometry
-        steps = np.transpose(geometry.zone.vectors) @ geometry.to_grid[:, :2]
+        steps = np.transpose(geometry.zone.vectors) @ geometry.to_tensors
         metric = sum(x.matrix @ steps.T @ steps @ x.matrix.T for x in self._symmetries)
         (xx, xy), (_, yy) = (2 * metric / np.trace(metric)).round(3).tolist()
         return xx, xy, yy
