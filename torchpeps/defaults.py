@@ -86,7 +86,7 @@ def trial_chi(D: int, symmetric: bool) -> int:
 
 
 # Levels
-METRIC_FLOOR = 1e-8  # directions with less relative weight in the site's environment are left out
+METRIC_FLOOR = 1e-8  # directions with less weight in the site's environment are left out
 ROUGH_TOLERANCE = 3e-3  # on a residual: the default beyond the cheapest problems
 EIGENSOLVER_STEPS = 80
 ERROR_MARGIN = 3  # on a level's estimated change; with 2, benchmarks/sweep.py finds short bars

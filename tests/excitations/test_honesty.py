@@ -72,7 +72,7 @@ def test_bare_numbers_warn_each_time(neel, monkeypatch):
     paired, plain = (
         Excitation(neel, HEISENBERG, 6, pairing=x, second_chi=0) for x in (True, False)
     )
-    paired.lowest("X")
+    paired.susceptibility("Sy", "G")
     with pytest.warns(ConvergenceWarning):
         environment = Environment(neel, 8, max_steps=2)
     monkeypatch.setattr("torchpeps.response.channel_sums._GMRES_STEPS", 1)

@@ -160,6 +160,7 @@ def test_a_zone_goes_on_from_its_checkpoint(ferromagnet, tmp_path, monkeypatch):
 def test_a_stored_zone_opens():
     zone = Zone.load(ROOT / "tests/data/zone-v2.npz")
     close(zone.spectrum((pi, 0)).energies[:2], [2, 3], 1e-4)
+    close(Zone.load(ROOT / "tests/data/zone-v4.npz").spectrum("X").energies, 10, 1e-6)
 
 
 @pytest.mark.parametrize(

@@ -214,10 +214,12 @@ def site_metrics(point: FixedPoint) -> Tensor:
 def metric_roots(point: FixedPoint) -> tuple[Tensor, Tensor]:
     """For each site, columns in which its environment is 1; and each column's weight in it.
 
-    Weights are relative to the largest. Columns with next to none are scaled less.
+    The state's own tensor has the weight 1, so N_q is of order 1 in these columns. The largest
+    weight is no such unit: it reaches 440 for a plateau whose bonds are nearly empty. Columns with
+    next to no weight are scaled less.
     """
     weights, axes = torch.linalg.eigh(hermitian(site_metrics(point)))
-    weights = weights.abs() / weights.abs().max()
+    weights = weights.abs()
     return axes / weights.clamp_min(defaults.METRIC_FLOOR / 100).sqrt()[:, None], weights
 
 

@@ -87,8 +87,10 @@ def chosen(
             return chis, found
         tried.append((chis, found))
         best = min(tried, key=lambda x: x[1].error)
-        # After two worse χ in a row, a still larger one would cost much and promise little.
-        if last or all(best[1].error < x.error < math.inf for _, x in tried[-2:]):
+        # After two worse χ in a row, a still larger one would cost much and promise little. One is
+        # enough if the best is within the whole of the accuracy.
+        worse = 1 if best[1].error < accuracy * found.height else 2
+        if last or all(best[1].error < x.error < math.inf for _, x in tried[-worse:]):
             return best
         try:
             chis, trials = chis.raised(), replace(trials, height=found.height)
@@ -124,7 +126,5 @@ def _trial(sampler: Sampler, checked: bool, k: Momentum) -> Saved:
         misses = sampler.misses([sampler.both_checks(k, poles, searched=False)], whole=True)
         verdict = sampler.verdict(misses, 1.0, solved)
         numbers["worst"] = verdict.from_chi.bright if verdict.converged else 0.0
-        numbers["error"] = (
-            float(misses.chi[misses.deciding].max()) if verdict.converged else math.inf
-        )
+        numbers["error"] = verdict.from_chi.deciding if verdict.converged else math.inf
     return Saved(weighted_vectors(poles, sampler.whole) if sampler.searches else {}, numbers)

@@ -77,6 +77,10 @@ class Poles(NamedTuple):
     def bright(self) -> Tensor:
         return self.brightness > BRIGHT * self.brightness.amax(1, keepdim=True)
 
+    def deciding(self, bands: int | None) -> Tensor:
+        """The bright poles, or of those only the lowest so many."""
+        return self.bright if bands is None else self.bright & (self.bright.cumsum(1) <= bands)
+
     def rows(self, chosen: Tensor | slice) -> "Poles":
         return Poles(*(x[chosen] for x in self))
 

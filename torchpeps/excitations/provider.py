@@ -111,6 +111,8 @@ class LevelProvider:
         with one_display(running.progress):
             fit = self._table(tolerance, Request(only_bright=True), None, running)[1]
         self._warn_of_false_gap(np.array(self._soft.momenta))
+        spread = [self.chis.model.from_tensors(tuple(k)) for k in self._trials.momenta.tolist()]
+        fit.spectra(np.array(spread), self.chis.generators[:0])  # it warns of an instability
         return fit
 
     def poles(self, probe: TermProbe, vectors: np.ndarray, running: Running) -> list[Spectra]:

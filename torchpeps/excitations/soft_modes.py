@@ -73,11 +73,15 @@ class SoftModes:
     def at(self, q: Momentum) -> SingleModes:
         if q not in self._known:
             sampler, operators = self._sampler, (self._chis.smaller or [self._chis.main])[0]
-            solver = replace(sampler.solver, pairing=True, norm_cut=None, noise=0.0)
+            solver = replace(
+                sampler.solver, pairing=sampler.solver.pairing or True, norm_cut=None, noise=0.0
+            )
             subspace = Subspace(
                 replace(sampler.source(operators), paired=True), solver, self._chis.model.on_grid(q)
             )
-            each = (subspace.poles(solver=replace(solver, pairing=x)) for x in (False, True))
+            each = (
+                subspace.poles(solver=replace(solver, pairing=x)) for x in (False, solver.pairing)
+            )
             lowest = (x.energies[x.brightness > _VISIBLE].tolist() for x in each)
             self._known[q] = SingleModes(*(min(x, default=0.0) for x in lowest))
         return self._known[q]

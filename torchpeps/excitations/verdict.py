@@ -25,8 +25,13 @@ _UNPOLISHED = 1e-3  # with the full K, a larger gradient would move a zero mode 
 class Bound(NamedTuple):
     """The error from one cause, as the check of a picture has measured it."""
 
-    bright: float = 0.0  # of a bright level
+    deciding: float = 0.0  # of a level that the accuracy is about
+    bright: float = 0.0  # of any bright level
     dark: float = 0.0  # of any other, over its `sensitivity`
+
+    @staticmethod
+    def of_all(error: float) -> "Bound":
+        return Bound(error, error, error)
 
 
 def sensitivity(poles: Poles) -> Tensor:
@@ -43,6 +48,7 @@ class Verdict:
     gradient_norm: float
     doubts: tuple[str, ...] = ()  # why they did not converge; later ones may follow from the first
     height: float = 1.0  # of the bright bands
+    bands: int | None = None  # of `Poles.deciding`
     from_chi: Bound = Bound()
     from_interpolation: Bound = Bound()  # and from a small basis
     from_D: float = 0.0
@@ -55,17 +61,18 @@ class Verdict:
 
     @property
     def accuracy(self) -> float:
-        """The bright levels' error, as a share of their height."""
-        return (self.from_chi.bright + self.from_interpolation.bright) / self.height
+        """The deciding levels' error, as a share of their height."""
+        return (self.from_chi.deciding + self.from_interpolation.deciding) / self.height
 
     def doubting(self, *causes: str | None) -> "Verdict":
         return replace(self, doubts=tuple(dict.fromkeys([*self.doubts, *filter(None, causes)])))
 
     def errors(self, poles: Poles, scale: float) -> dict[str, Any]:
         """The fields `errors` and `errors_from_…` of a result, in the model's unit."""
-        spread = sensitivity(poles) * ~poles.bright
+        spread, deciding = sensitivity(poles) * ~poles.bright, poles.deciding(self.bands)
         chi, interpolation = (
-            (x.dark * spread).clamp_min(x.bright) for x in (self.from_chi, self.from_interpolation)
+            (x.dark * spread).clamp_min(x.bright).where(~deciding, x.deciding)
+            for x in (self.from_chi, self.from_interpolation)
         )
         chi = chi + self.noise * (poles.energies.abs() < self.noise)
         others = self.from_D, interpolation, self.from_decoupling
@@ -79,7 +86,7 @@ class Verdict:
                 self.doubts[0], f"the levels did not converge: {self.doubts[0]}", ConvergenceWarning
             )
         else:
-            coarse = self.from_interpolation.bright > self.from_chi.bright
+            coarse = self.from_interpolation.deciding > self.from_chi.deciding
             cause = "the interpolation or the basis" if coarse else f"chi = {self.chi}"
             warn_of_accuracy(self.accuracy, accuracy, cause, warn)
 

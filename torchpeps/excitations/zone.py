@@ -155,7 +155,7 @@ class Zone:
         route, maps = self._curves().route(path, points, rlu), self._maps(None)
         vectors = self._geometry.zone.wave_vectors(route.momenta)
         energies, verdict = maps.continuum(self._probing(None, {}), vectors), self._fit.verdict
-        bounds = verdict.from_chi.bright, verdict.from_D, verdict.from_interpolation.bright
+        bounds = verdict.from_chi.deciding, verdict.from_D, verdict.from_interpolation.deciding
         chi, *others = (2 * x * self._fit.context.scale for x in (*bounds, verdict.from_decoupling))
         shares = error_shares(torch.full_like(energies, chi), *others)
         return Continuum(

@@ -57,7 +57,10 @@ class Curve:
 
     @property
     def accuracy(self) -> float | None:
-        """The bright levels' error as a share of the bands' height, if `accuracy=` was given."""
+        """The bright levels' error as a share of the bands' height, if `accuracy=` was given.
+
+        From D = 3 it is that of the lowest bright levels, one for each atom of the cell.
+        """
         return self.parameters.get("accuracy_reached")
 
     @property

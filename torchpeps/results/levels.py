@@ -207,7 +207,8 @@ def caveats(parameters: dict[str, Any], shares: ErrorShares | None = None) -> st
     from_D = None if shares is None else shares.errors_from_D
     lines = []
     if reached := parameters.get("accuracy_reached"):
-        lines.append(f"The bright levels err by about {100 * reached:.2g}% of the bands' height.")
+        which = "lowest bright" if np.max(parameters["D"]) > 2 else "bright"
+        lines.append(f"The {which} levels err by about {100 * reached:.2g}% of the bands' height.")
     if from_D is None or not from_D.any():
         lines.append(
             f"The errors leave out that of the finite D = {parameters['D']}; try another D too."

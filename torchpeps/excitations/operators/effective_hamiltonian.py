@@ -108,8 +108,7 @@ class EffectiveOperators:
     def resolves_single(self) -> bool:
         """Whether float32 will do for rough products, by one product with N in each type.
 
-        They agree to 1e-4 for most states. For some with nearly empty bonds, such as a plateau's,
-        they differ by more than 0.1.
+        They agree to 1e-4 for most states, and less well where the tensor's entries cancel.
         """
         point, (roots, weights) = self.point, metric_roots(self.point)
         roots, tensors = roots * (weights > defaults.METRIC_FLOOR)[:, None], point.ket[: len(roots)]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,14 +9,13 @@ from torchpeps.excitations.operators.generators import on_each_site
 from torchpeps.excitations.poles import Poles
 from torchpeps.excitations.table.coordinates import Coordinates
 from torchpeps.excitations.table.symmetries import Symmetry
-from torchpeps.linalg.subspaces import beyond, product, spanned, svd
+from torchpeps.linalg.subspaces import beyond, product, svd
 from torchpeps.runtime.progress import logger
 
-_WORTH_IT = 0.5  # of all columns: a larger basis saves too little, and cannot shed its null modes
-_LEFT_OUT = 0.2  # of the accuracy: the square of what a weighted vector may have outside the basis
+_WORTH_IT = 0.5  # of all columns: a larger basis saves too little
+_LEFT_OUT = 0.07  # of the accuracy: the square of what a weighted vector may have outside the basis
 _ENOUGH = 1.5  # times that: if new momenta have no more outside, the basis is complete
 _FIRST_MOMENTA, _MORE_MOMENTA, MOST_MOMENTA = 4, 2, 16
-_NEARLY_NULL = 0.2  # what is left of a column without the null modes; so little is no use
 
 
 def weighted_vectors(poles: Poles, coordinates: Coordinates) -> dict[str, Tensor]:
@@ -33,29 +31,23 @@ def small_basis(
     generators: Tensor,
     symmetries: list[Symmetry],
     accuracy: float,
-    momenta: np.ndarray,
     vectors_of: Callable[[int], list[dict[str, Tensor]]],
 ) -> Tensor:
     """Orthonormal columns in the `whole` coordinates; none if they would not pay.
 
-    It holds the generators, and takes in what the `weighted_vectors` of more and more momenta have
-    outside it. `vectors_of` gives those of so many of the first `momenta`.
+    It holds the generators, and the gauge modes of all momenta: if those could not be taken out
+    exactly, the interpolation's error would make bright levels of them. It then takes in what the
+    `weighted_vectors` of more and more momenta have outside it. `vectors_of` gives those.
     """
-    sites, least = len(whole.cell), (_LEFT_OUT * accuracy) ** 0.5
-    own = whole.of_tensors(torch.block_diag(*whole.tensors.flatten(1)[:, :, None]))
-    known = beyond(own[:, :0], own)
-    spins = product(whole.images, on_each_site(generators, sites).mT)
-    basis = _closed(spins, known, whole, [], 1e-5)
+    known, least, basis = whole.own_span, (_LEFT_OUT * accuracy) ** 0.5, whole.gauge_span
+    spins = product(whole.images, on_each_site(generators, len(whole.cell)).mT)
+    basis = torch.cat([basis, beyond(torch.cat([known, basis], 1), spins)], dim=1)
     for count in range(_FIRST_MOMENTA, MOST_MOMENTA + 1, _MORE_MOMENTA):
         largest = 0.0
         new = slice(0 if count == _FIRST_MOMENTA else count - _MORE_MOMENTA, count)
-        for k, vectors in zip(momenta[new], vectors_of(count)[new], strict=True):
-            for name in (x for x in "uv" if x in vectors):
-                sign = -1 if name == "v" and whole.tensors.is_complex() else 1
-                rest = _outside(
-                    whole.of_tensors(vectors[name]), basis, whole.null(sign * k[None])[0]
-                )
-                left, sizes, _ = svd(rest)
+        for vectors in vectors_of(count)[new]:
+            for columns in map(whole.of_tensors, vectors.values()):
+                left, sizes, _ = svd(columns - product(basis, product(basis.mH, columns)))
                 largest, more = max(largest, float(sizes[0])), (left * sizes)[:, sizes > least]
                 more = _closed(more, torch.cat([known, basis], 1), whole, symmetries, least / 2)
                 basis = torch.cat([basis, more], dim=1)
@@ -65,14 +57,6 @@ def small_basis(
         if largest < _ENOUGH * least:
             break
     return basis
-
-
-def _outside(columns: Tensor, basis: Tensor, null: Tensor) -> Tensor:
-    """What neither the basis nor the null modes hold of them."""
-    null, columns = spanned(null) + 0j, columns + 0j
-    for span in null, beyond(null, basis + 0j, _NEARLY_NULL):
-        columns = columns - span @ (span.mH @ columns)
-    return columns
 
 
 def _closed(
@@ -89,7 +73,7 @@ def _closed(
         return known[:, :0]
     tensors = torch.block_diag(*(whole.columns @ columns.to(known)).chunk(len(whole.cell)))
     tensors = tensors.mT.unflatten(1, whole.tensors.shape)
-    images = [x.on_tensors(tensors) for x in symmetries if not any(x.fold)] or [tensors]
+    images = [x.on_tensors(tensors) for x in symmetries if not any(x.fold)]
     return beyond(
         known, whole.of_tensors(torch.cat(images).flatten(1).mT) / len(images) ** 0.5, least
     )

@@ -42,21 +42,22 @@ def true_energies(
     The record has the energies `within` the span of those vectors and a step `beyond`, for
     those that are to `grow`. It also has what the poles themselves claim.
     """
-    own = poles.columns(places[None])
+    own, bright = poles.columns(places[None]), poles.bright[0, places]
     # The vectors have passed the user's cut, and a mode that the true operators spoil must show.
     solver = replace(solver, norm_cut=None, has_false_modes=False, noise=0.0, error=0.0)
     subspace = Subspace(source, solver, k, own)
     found = subspace.poles()
-    within, partners = _matched(own, found, subspace)
+    within, partners = _matched(own, found, subspace, bright)
     further, static = within, float(found.counts[0, 2])
     weights = torch.zeros_like(found.energies[0]).index_fill_(0, partners[grow], 1)
     if grow.any() and subspace.grow(found, weights, defaults.FAINT_NORM):
-        further = _matched(own, subspace.poles(), subspace)[0]
+        further = _matched(own, subspace.poles(), subspace, bright)[0]
+    bands = deciding_bands(solver, source.coordinates.tensors.shape[-1])
     claimed = {
         "energies": own.energies[0],
         "sensitivity": sensitivity(own)[0],
-        "bright": poles.bright[0, places],
-        "deciding": _deciding(poles, solver, source.coordinates.tensors.shape[-1])[places],
+        "bright": bright,
+        "deciding": poles.deciding(bands)[0, places],
         "lowest": places == 0,
     }
     lost = abs(static - float(poles.counts[0, 2])) / max(static, defaults.FAINT_NORM)
@@ -64,21 +65,24 @@ def true_energies(
     return Saved(claimed | {"within": within, "beyond": further}, numbers)
 
 
-def _deciding(poles: Poles, solver: Solver, D: int) -> Tensor:
-    """The poles that decide χ and the grid: the bright ones, and from D = 3 one for each atom.
+def deciding_bands(solver: Solver, D: int) -> int | None:
+    """How many bright levels the accuracy is about: all, and from D = 3 one for each atom.
 
-    The higher ones there stand for a continuum, and settle only at ten times the cost. The errors
-    still cover them.
+    The higher ones there stand for a continuum, and their positions settle only at ten times the
+    cost. They have their own errors.
     """
-    bright, atoms = poles.bright[0], solver.sites * len(solver.generators) // 3
-    return bright if D <= 2 else bright & (bright.cumsum(0) <= atoms)
+    return None if D <= 2 else solver.sites * len(solver.generators) // 3
 
 
-def _matched(poles: Poles, true: Poles, subspace: Subspace) -> tuple[Tensor, Tensor]:
+def _matched(
+    poles: Poles, true: Poles, subspace: Subspace, bright: Tensor
+) -> tuple[Tensor, Tensor]:
     """For each pole the energy and the place of the nearest true level that is like it."""
     pairs = zip(subspace.times_norm(true), (poles.u, poles.v), strict=True)
     likeness = sum(product(x[0].conj(), y[0].mT) for x, y in pairs).abs().square()  # type: ignore[union-attr]
     alike = likeness >= likeness.amax(0).clamp_max(_ALIKE)
+    # A dark level that crosses a bright one borrows its weight, and has it wherever that one lies.
+    alike |= (true.brightness[0, :, None] > poles.brightness[0] / 2) & bright
     distances = (true.energies[0, :, None] - poles.energies[0]).abs().nan_to_num(math.inf)
     partners = distances.where(alike, math.inf).argmin(0)
     return true.energies[0, partners], partners
@@ -95,7 +99,8 @@ class Misses:
 
         self.energies, self._sensitivity = column("energies"), column("sensitivity")
         self.bright, self.deciding, self.lowest = map(column, ("bright", "deciding", "lowest"))
-        within = column("within")
+        self._within = within = column("within")
+        self._rows = [n for n, x in enumerate(main) for _ in x.arrays["within"]]
         self.interpolation = self._distance(self.energies, within)
         outside = self._distance(within, column("beyond"))
         self.basis = outside * (not whole)
@@ -109,6 +114,11 @@ class Misses:
     def refuted(self) -> Tensor:
         return are_refuted(self.energies, self.chi)
 
+    def of_others(self, poles: Poles) -> Tensor:
+        """The errors of other poles at the same momenta: each true level's distance to them."""
+        distances = (poles.energies[self._rows] - self._within[:, None]).abs()
+        return _MARGIN * distances.nan_to_num(math.inf).amin(1)
+
     def judged(self, verdict: Verdict, tolerance: float) -> Verdict:
         """With these errors, and the doubts that they raise. `tolerance` is that on the weight."""
         verdict = replace(
@@ -121,7 +131,7 @@ class Misses:
             "try a larger chi"
         )
         return verdict.doubting(
-            too_small(verdict.chi, "it is bright") if self.refuted[self.bright].any() else None,
+            too_small(verdict.chi, "it is bright") if self.refuted[self.deciding].any() else None,
             lost if self._lost_weight > defaults.LOST_WEIGHT + tolerance else None,
         )
 
@@ -132,4 +142,5 @@ class Misses:
 
     def _bound(self, errors: Tensor) -> Bound:
         relative = (errors / self._sensitivity).where(~self.energies.isnan(), 0)
-        return Bound(float((errors * self.bright).max()), float(relative.max()))
+        classes = (errors.where(x, 0) for x in (self.deciding, self.bright))
+        return Bound(*(float(x.max()) for x in (*classes, relative)))

@@ -1,6 +1,6 @@
 """The whitened coordinates of a table, in which each site's environment is 1."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -18,8 +18,9 @@ from torchpeps.excitations.operators.tangent_space import (
 )
 from torchpeps.excitations.poles import Matrices
 from torchpeps.geometry.grid import Cell
-from torchpeps.linalg.subspaces import hermitian, product
+from torchpeps.linalg.subspaces import beyond, hermitian, product
 
+_HELD = 1e-5  # a mode with less outside a basis lies within it
 # Momenta whose null modes give the five terms of `_waves`.
 _SAMPLES = np.pi * np.array([(0, 0), (1, 0), (0, 1), (0.5, 0), (0, 0.5)])
 
@@ -34,7 +35,8 @@ class Coordinates:
     columns: Tensor  # the tensor B of each coordinate
     duals: Tensor  # their adjoint gives the coordinates of any B
     charges: Tensor | None = None
-    whole: bool = True  # or else they are a small basis, in which no null mode is known
+    whole: bool = True  # or else they are a small basis
+    holds_null_modes: bool = True  # which a small basis from before format version 4 does not
 
     @staticmethod
     def of(base: BasePoint) -> "Coordinates":
@@ -62,7 +64,24 @@ class Coordinates:
     def within(self, basis: Tensor) -> "Coordinates":
         """The small basis of these orthonormal columns. Charges then label no coordinates."""
         columns, duals = self.columns @ basis, self.duals @ basis
-        return replace(self, columns=columns, duals=duals, charges=None, whole=False)
+        holds = not beyond(basis, self.gauge_span, _HELD).shape[1]
+        return Coordinates(
+            self.tensors, self.cell, self.symmetric, columns, duals, None, False, holds
+        )
+
+    @property
+    def own_span(self) -> Tensor:
+        """Orthonormal columns for each site's own tensor."""
+        own = self.of_tensors(torch.block_diag(*self.tensors.flatten(1)[:, :, None]))
+        return beyond(own[:, :0], own)
+
+    @property
+    def gauge_span(self) -> Tensor:
+        """Those beside them that hold the gauge modes of every momentum."""
+        terms = self._null_terms.transpose(0, 1).flatten(1)
+        if terms.is_complex() and not self.tensors.is_complex():
+            terms = torch.cat([terms.real, terms.imag], dim=1)
+        return beyond(self.own_span, terms)
 
     def of_tensors(self, columns: Tensor) -> Tensor:
         return product(self.duals.mH, columns)
@@ -95,7 +114,7 @@ class Coordinates:
     def matrices(self, joined: Tensor, momenta: np.ndarray) -> Matrices:
         """From H, N and the columns of pairing side by side, as [momentum, coordinate, column]."""
         h, n, pairs = joined.tensor_split([len(self), 2 * len(self)], dim=2)
-        null = self.null(momenta) if self.whole else h[..., :0]
+        null = self.null(momenta) if self.holds_null_modes else h[..., :0]
         return Matrices(h, n, pairs, null, self.images, self.scales, self.charges)
 
     @cached_property

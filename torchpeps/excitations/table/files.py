@@ -51,7 +51,7 @@ def write(file: archive.File, fit: Interpolant, overwrite: bool) -> None:
         "scale": context.scale,
         "pattern": table.coordinates.cell.pattern,
         "symmetric": table.coordinates.symmetric,
-        "whole": table.coordinates.whole,
+        "basis": [table.coordinates.whole, table.coordinates.holds_null_modes],
         "grid": asdict(table.grid),
         "rational": table.rational,
         "solver": solver,
@@ -68,7 +68,7 @@ def read(file: archive.File, device: torch.device) -> Interpolant:
         context = Context(geometry, tensors["gauge"], record["scale"], record["parameters"])
         if record["format_version"] < 4:
             return _from_old_zone(saved, context, cell)
-        own = tensors["columns"], tensors["duals"], tensors.get("charges"), record["whole"]
+        own = tensors["columns"], tensors["duals"], tensors.get("charges"), *record["basis"]
         coordinates = Coordinates(tensors["tensors"], cell, record["symmetric"], *own)
         given: dict[str, Any] = {"couplings": _couplings(tensors), "probes": tensors.get("probes")}
         solver = Solver(tensors["generators"], **given, **record["solver"])
@@ -131,7 +131,7 @@ def _from_old_zone(saved: Saved, context: Context, cell: Cell) -> Interpolant:
     momenta = spread_momenta(12)
     poles = table.solved(momenta, table.coordinates.images[:0])
     known = quality.get("error_from_chi", 0.0) / scale if record["points"]["second"] else math.nan
-    from_chi = Bound(known, known)
+    from_chi = Bound.of_all(known)
     if "second" in tensors:
         rough = Grid(grid if solver.pairing else max(grid - 2, 2))
         momenta = np.pad(rough.coarser.points[len(Grid(0).points) :][:12], ((0, 0), (0, 1)))
@@ -142,7 +142,8 @@ def _from_old_zone(saved: Saved, context: Context, cell: Cell) -> Interpolant:
         distances = (first.energies[..., None] - second.energies[:, None]).abs()
         errors = defaults.ERROR_MARGIN * distances.nan_to_num(math.inf).amin(2)
         relative = (errors / sensitivity(first)).nan_to_num(0, 0)
-        from_chi = Bound(float(errors.where(first.bright, 0).max()), float(relative.max()))
+        bright = float(errors.where(first.bright, 0).max())
+        from_chi = Bound(bright, bright, float(relative.max()))
     error = (quality["error"] + quality.get("error_from_basis", 0.0)) / scale
     sound = all(x[2] for x in record["points"].values() if x) and quality["solved"]
     verdict = Verdict(
@@ -151,7 +152,7 @@ def _from_old_zone(saved: Saved, context: Context, cell: Cell) -> Interpolant:
         gradient_norm=far,
         height=height_of(poles),
         from_chi=from_chi,
-        from_interpolation=Bound(error, error),
+        from_interpolation=Bound.of_all(error),
         from_D=quality["error_from_D"] / scale,
         from_decoupling=record.get("decoupling_error", 0.0),
         noise=solver.noise,

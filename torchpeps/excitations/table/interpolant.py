@@ -164,7 +164,7 @@ class Interpolant:
         if not (spins and solver.has_false_modes and solver.norm_cut is None):
             return self.spectra(momenta, operators)
         solve = partial(
-            in_tiles, table, max(self.verdict.from_interpolation.bright, _TILE_TOLERANCE)
+            in_tiles, table, max(self.verdict.from_interpolation.deciding, _TILE_TOLERANCE)
         )
         return self.judged(table.poles(self.on_grid(momenta), operators, solve=solve), momenta)
 

@@ -14,7 +14,7 @@ from torchpeps.excitations.operators.chi_sequence import ChiSequence
 from torchpeps.excitations.operators.effective_hamiltonian import EffectiveOperators
 from torchpeps.excitations.operators.precision import Precision
 from torchpeps.excitations.poles import Poles, Solver
-from torchpeps.excitations.table.check import Misses, to_check, true_energies
+from torchpeps.excitations.table.check import Misses, deciding_bands, to_check, true_energies
 from torchpeps.excitations.table.coordinates import Coordinates
 from torchpeps.excitations.table.nodes import Contracted
 from torchpeps.excitations.table.subspace import Subspace
@@ -129,6 +129,7 @@ class Sampler:
             second.point.chi if second else None,
             (second or main).gradient_norm,
             height=height,
+            bands=deciding_bands(self.solver, chis.recipe.problem["D"]),
             from_decoupling=chis.decoupling.error if chis.decoupling else 0.0,
             noise=self.solver.noise,
         ).doubting(
@@ -136,7 +137,7 @@ class Sampler:
             unconfirmed(main.point, second.point if second else None),
         )
         if misses is None:
-            return replace(found, from_chi=Bound(math.nan, math.nan))
+            return replace(found, from_chi=Bound.of_all(math.nan))
         return misses.judged(found, self.accuracy)
 
     @cached_property

@@ -20,7 +20,7 @@ from torchpeps.runtime.memory import cache_block
 from torchpeps.runtime.progress import Progress
 from torchpeps.runtime.torch_settings import own_arithmetic
 
-_SAMPLED_COLUMNS = 24  # random ones, between which the matrices set their common denominator
+_SAMPLED_COLUMNS = 24  # random ones, between which N sets the denominator; H has double poles too
 _LEAST_BATCH = 16  # momenta, for each of which the whole table would otherwise pass the cache
 
 
@@ -59,8 +59,8 @@ class Table:
         values, size = np.ones(len(grid.points)), len(self.coordinates)
         if self.rational:
             probes = seeded_normal((size, _SAMPLED_COLUMNS), self.nodes, seed=0)
-            both = (probes.mH @ self._at_points[..., : 2 * size]).unflatten(2, (2, -1)) @ probes
-            values = denominator(grid, both.flatten(1).numpy(force=True), self.symmetries)
+            samples = probes.mH @ self._at_points[..., size : 2 * size] @ probes
+            values = denominator(grid, samples.flatten(1).numpy(force=True), self.symmetries)
         return Series(grid, values, self.pins)
 
     def matrices(self, momenta: np.ndarray, series: Series | None = None) -> Matrices:

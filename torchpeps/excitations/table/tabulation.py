@@ -80,20 +80,29 @@ class Tabulation:
             bright = misses.bright if tolerance or not self._trials.accuracy else misses.deciding
             return bright | (misses.lowest & (lowest and coordinates.whole))
 
+        def largest(errors: Tensor, misses: Misses) -> float:
+            return float(errors.where(wanted(misses), 0).max())
+
         while True:
             table, solved = self._table(coordinates, grid, solver)
             momenta, height = self._momenta_to_check(table)
-            allowed, tried = tolerance or self._trials.tolerance(height), []
-            # A product state's series is finite. Elsewhere a denominator may help or harm.
-            for rational in (False, True)[: 1 + (sampler.chis.point.chi > 1)]:
-                misses = self._checked(table := table.with_(rational=rational), momenta, [False])
-                miss = float(misses.interpolation.where(wanted(misses), 0).max())
-                logger.debug("on %s the interpolation misses by %.1e", grid, miss)
-                tried.append((miss, table))
-                if miss <= allowed:
-                    break
-            miss, table = min(tried, key=lambda x: x[0])
-            if miss > allowed and solved and not (grid.finest or self._fills_memory(table)):
+            misses = self._checked(table, momenta, [False])
+            allowed = tolerance or self._trials.tolerance(height)
+            if not tolerance:  # a small basis has its share too
+                allowed = max(allowed - largest(misses.basis, misses), allowed / 3)
+            miss, last = (
+                largest(misses.interpolation, misses),
+                grid.finest or self._fills_memory(table),
+            )
+            # A denominator may help or harm. The true levels that are known tell whether to try it.
+            if miss > allowed and self._screened(table, momenta, misses, wanted(misses)) < (
+                miss if last else allowed
+            ):
+                table = table.with_(rational=True)
+                misses = self._checked(table, momenta, [False])
+                miss = largest(misses.interpolation, misses)
+            logger.debug("on %s the interpolation misses by %.1e", grid, miss)
+            if miss > allowed and solved and not last:
                 grid = grid.finer
                 continue
             misses = self._checked(table, momenta, sampler.which_chis)
@@ -108,12 +117,15 @@ class Tabulation:
         verdict = sampler.verdict(misses, height, solved).doubting(
             coarse if miss > allowed else None
         )
-        bound = Bound(max(verdict.from_interpolation.bright, miss), verdict.from_interpolation.dark)
+        deciding, bright, dark = verdict.from_interpolation
+        bound = Bound(max(deciding, miss), max(bright, miss), dark)
         verdict = replace(verdict, from_interpolation=bound, from_D=self._from_D(table))
         size = None if coordinates.whole else len(coordinates)
         context = self._context.reaching(verdict, size)
         context.parameters["interpolation"] = tolerance or float(f"{allowed:.2g}")
-        solver = replace(solver, error=bound.bright + np.nan_to_num(verdict.from_chi.bright))
+        solver = replace(
+            solver, error=bound.deciding + float(np.nan_to_num(verdict.from_chi.deciding))
+        )
         return Interpolant(table.with_(solver=solver), verdict, context, miss * context.scale)
 
     @own_arithmetic()
@@ -161,7 +173,7 @@ class Tabulation:
         if "basis" not in self._saved:
             choices = sampler.solver.generators, self._symmetries, sampler.accuracy
             vectors_of = partial(self._trials.vectors, sampler, self._saved)
-            basis = small_basis(whole, *choices, self._trials.momenta, vectors_of)
+            basis = small_basis(whole, *choices, vectors_of)
             self._saved.once("basis", lambda: Saved({"matrices": whole.columns @ basis}, {}))
         columns = self._saved["basis"].arrays["matrices"]
         return (
@@ -238,6 +250,17 @@ class Tabulation:
             calls.append((k, one, places, grow))
         records = self._records(f"check-{self._name(table)}", solver, calls, which)
         return self._sampler.misses(records, own.whole)
+
+    def _screened(self, table: Table, momenta: np.ndarray, misses: Misses, wanted: Tensor) -> float:
+        """By how much the series with a denominator misses the true levels of a check."""
+
+        def screen() -> Saved:
+            poles = table.with_(rational=True).solved(momenta, table.coordinates.images[:0])
+            return Saved({}, {"miss": float(misses.of_others(poles)[wanted].max())})
+
+        return self._saved.once(
+            f"screen-{digest([self._name(table), wanted.tolist()])}", screen
+        ).numbers["miss"]
 
     def _records(
         self,
