@@ -162,7 +162,7 @@ def test_a_folder_of_format_version_1_keeps_its_sound_momenta(run, tmp_path):
     as_version_1(failed, "cause", converged=False)
     as_version_1(collapsed, "cause", chi=7)
     run(f"dispersion {PARAMAGNET}")
-    assert [int(np.load(file)["format_version"]) for file in files] == [1, 3, 3]
+    assert [int(np.load(file)["format_version"]) for file in files] == [1, 4, 4]
     close(Dispersion.load("run/dispersion.npz").energies, [6, 8, 10], 1e-6)
 
 

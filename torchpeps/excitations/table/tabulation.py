@@ -14,7 +14,7 @@ from torchpeps.excitations.momentum_map import MomentumMap, Running, Saved, file
 from torchpeps.excitations.operators.generators import on_each_site
 from torchpeps.excitations.poles import Poles, Solver
 from torchpeps.excitations.recipe import digest
-from torchpeps.excitations.table.basis import small_basis
+from torchpeps.excitations.table.basis import MOST_MOMENTA, small_basis
 from torchpeps.excitations.table.check import Misses, to_check
 from torchpeps.excitations.table.coordinates import Coordinates
 from torchpeps.excitations.table.files import converted
@@ -215,7 +215,8 @@ class Tabulation:
         """And the height of the bright bands.
 
         They lie beside the soft momenta, where a coarser table differs most and as much as usual,
-        and where the lowest level is most sensitive.
+        and where the lowest level is most sensitive. The error of a small basis has no such sign
+        and varies tenfold, so it gets more momenta, from which the basis was not made.
         """
 
         def scan() -> Saved:
@@ -228,7 +229,8 @@ class Tabulation:
             changes = (distances.nan_to_num(math.inf).amin(2).where(found.bright, 0)).amax(1)
             order = changes.argsort(descending=True)[[0, 1, _SCANNED // 2]].tolist()
             doubtful = sensitivity(found)[:, 0].nan_to_num() * ~found.bright[:, 0]
-            rows = sorted({*order, *[int(doubtful.argmax())] * bool(doubtful.any())})
+            unseen = [] if table.coordinates.whole else range(MOST_MOMENTA, _SCANNED, 2)
+            rows = sorted({*order, *unseen, *[int(doubtful.argmax())] * bool(doubtful.any())})
             soft = self._trials.soft
             soft = soft[np.unique(reduced(soft[:, :2], self._symmetries)[1], return_index=True)[1]]
             chosen = np.concatenate([momenta[rows], beside(soft)])
