@@ -4,16 +4,19 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 SOURCES := torchpeps tests scripts benchmarks notebooks docs/site setup.py
 
-.PHONY: demo test test-slow lint docs bench
+.PHONY: demo test test-slow validate lint docs bench
 
 demo: .venv/installed
 	$(BIN)/python scripts/dispersion.py --model heisenberg --D 2 --accuracy 0.005 --pairing auto --points 200 --out runs/demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not validation"
 
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+
+validate: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m validation
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check $(SOURCES)

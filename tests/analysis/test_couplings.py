@@ -58,7 +58,8 @@ def test_parameters_that_the_data_do_not_fix_are_named():
 
 
 @pytest.mark.parametrize(
-    ("D", "low", "high"), [(1, 1.13, 1.14), pytest.param(2, 0.96, 1.04, marks=pytest.mark.slow)]
+    ("D", "low", "high"),
+    [(1, 1.13, 1.14), pytest.param(2, 0.96, 1.04, marks=pytest.mark.validation)],
 )
 def test_quantum_monte_carlos_magnons(D, low, high):
     data = [("S", 2.4085, 0.01), ("X", 2.13, 0.01)]

@@ -58,6 +58,7 @@ def ferromagnets():
     return [Excitation(ground_state(model, D), pairing=D == 1) for D in (1, 2)]
 
 
+@pytest.mark.slow
 @given(MOMENTA)
 def test_exact_magnons_with_third_neighbours_and_coupled_layers(ferromagnets, q):
     for excitation in ferromagnets:
@@ -68,6 +69,7 @@ def test_exact_magnons_with_third_neighbours_and_coupled_layers(ferromagnets, q)
         close(excitation.single_mode_energy("Sx", q), magnon(q), 1e-8)
 
 
+@pytest.mark.slow
 def test_paths_across_the_layers(ferromagnets, tmp_path):
     excitation = ferromagnets[0]
     curve = excitation.dispersion("G,Z,(pi,0,pi/2),M", 30, interpolate=True)

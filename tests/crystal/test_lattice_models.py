@@ -41,6 +41,7 @@ def test_neighbours(lattice, counts):
     assert [2 * len(lattice.bonds(n + 1)) / len(lattice) for n in range(len(counts))] == counts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lattice", "lines", "energy", "sites", "symmetric"),
     [
@@ -192,7 +193,7 @@ def test_published_states(name, lattice, lines, frame, chi, energy):
     close(Environment(peps, chi).energy(Model.on(lattice, lines, frame=frame)), energy, 1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("name", "lines", "frame", "energy"),
     [

@@ -34,6 +34,7 @@ def test_a_triangular_lattice_with_rounded_vectors():
     assert (neighbours(lattice), "K" in lattice.zone.points) == ([6, 6, 6], True)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     st.floats(2.5, 12), st.sampled_from([lattices.triangular, lattices.honeycomb, lattices.kagome])

@@ -45,6 +45,7 @@ def zone(large_spins):
     return large_spins.zone()
 
 
+@pytest.mark.slow
 def test_a_small_anisotropy_gap_with_default_settings(large_spins):
     assert (large_spins.pairing, large_spins.chi, large_spins.ground_state.order.name) == (
         True,
@@ -83,6 +84,7 @@ def test_a_zone_in_a_small_basis_is_as_accurate_as_it_says(large_spins, zone, tm
     )
 
 
+@pytest.mark.slow
 def test_what_a_small_basis_lacks_is_refused_or_said(large_spins, zone):
     quadrupole = torch.diag(torch.arange(6.0) - 2.5) ** 2
     with pytest.raises(ValueError, match="only the levels that spin operators excite"):
@@ -94,7 +96,7 @@ def test_what_a_small_basis_lacks_is_refused_or_said(large_spins, zone):
     assert "small_basis" not in large_spins.structure_factor(quadrupole, ["X"]).parameters
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize(
     "model",
     [
@@ -182,6 +184,7 @@ def test_workers_change_no_number(neel, tmp_path):
         close(path(pool), alone, 1e-10)
 
 
+@pytest.mark.slow
 def test_a_call_logs_at_most_one_line_in_ten_seconds(neel, caplog, monkeypatch):
     clock = iter(range(10**6))
     monkeypatch.setattr(

@@ -112,6 +112,7 @@ def test_no_higher_band_takes_the_place_of_a_refuted_level(neel, monkeypatch):
     close(curve.energies[0, ::2], whole[:3:2], 1e-9)
 
 
+@pytest.mark.slow
 def test_the_error_is_the_sum_of_its_named_shares(neel):
     curve = Excitation(neel, HEISENBERG, 6).dispersion("G,X", 12, interpolate=0.01)
     close(curve.errors, curve.errors_from_chi + curve.errors_from_interpolation, 1e-15)

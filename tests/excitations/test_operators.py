@@ -33,6 +33,7 @@ def operators(point, memory=1e9):
     return EffectiveOperators(point, terms, frozen=False, clip=1.0, memory=memory)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "q"),
     [("C4v", q) for q in ((0.4, 1.3), (pi, 0), (0, 1), (1, 1), (1, -1))]

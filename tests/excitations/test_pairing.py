@@ -128,6 +128,7 @@ def test_a_folder_from_before_the_choice_goes_on_with_the_full_matrices(neel, tm
     close(resumed.dispersion(["X", "S"], checkpoint=tmp_path).energies, [2.29272, 2.37224], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_canted_magnet_raises_no_false_alarm():
     levels = paired(models.heisenberg(field=1.3), 2, 6, second_chi=0).spectrum("M")
     close(levels.energies[0], 1.3, 1e-5)
@@ -146,6 +147,7 @@ def test_zero_modes_have_no_weight_and_spoil_no_file(gapless, tmp_path):
     close(Levels.load(tmp_path / "levels.npz").partners, levels.partners, 0)
 
 
+@pytest.mark.slow
 def test_velocity_and_susceptibility_at_two_bond_states(gapless):
     close(gapless.velocity("G").value, 1.656, 1e-3)
     close(gapless.susceptibility("Sy", "G"), 0.0857, 1e-4)
@@ -161,12 +163,13 @@ def test_the_first_moment_is_the_double_commutator(gapless, neel):
     close(levels.energies @ levels.weights(SY), (2 - cos(q[0]) - cos(q[1])) * bond, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_field_has_a_goldstone_mode_and_the_larmor_frequency(canted):
     close(canted.lowest("G").energies, 0, 5e-3)
     close(canted.lowest("M").energies, 2, 1e-5)
 
 
-@pytest.mark.parametrize("D", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("D", [1, pytest.param(2, marks=pytest.mark.validation)])
 def test_the_susceptibility_is_the_response_to_a_finite_field(D):
     """Of a complex model, with no symmetry to rely on."""
 

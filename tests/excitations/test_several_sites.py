@@ -41,6 +41,7 @@ def test_b1g_raman_moments(neel, D, chi, expected, digits):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pairing", [False, True])
 def test_a_one_site_operator_written_on_a_bond(neel, pairing):
     excitation = Excitation(neel, HEISENBERG, 16, pairing=pairing, second_chi=0)

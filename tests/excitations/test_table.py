@@ -118,6 +118,7 @@ def test_a_mirror_that_holds_up_to_a_gauge_and_a_turn_of_the_spins_halves_the_no
     close(found.tensor.sum(1), direct.tensor.sum(1), 0.005)
 
 
+@pytest.mark.slow
 def test_a_folder_serves_every_stage(tmp_path, monkeypatch):
     def work():
         magnet = Excitation.of(HEISENBERG, 2, accuracy=0.05, workers=1, checkpoint=tmp_path / "run")

@@ -25,7 +25,7 @@ HEISENBERG = models.heisenberg()
     ],
 )
 @pytest.mark.filterwarnings("ignore::torchpeps.StateWarning")
-@pytest.mark.slow
+@pytest.mark.validation
 def test_hard_cases_of_the_sweep(state, model, chi, q, exact):
     peps = PEPS.load(published(state) if state.endswith("json") else state)
     levels = Excitation(peps, model, chi).lowest(q)
@@ -33,9 +33,10 @@ def test_hard_cases_of_the_sweep(state, model, chi, q, exact):
     assert abs(levels.energies[0] - exact) <= levels.errors[0] < 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("chi", "q", "solver"),
-    [pytest.param(8, "M", "spectrum", marks=pytest.mark.slow), (12, "M", "lowest")],
+    [(8, "M", "spectrum"), (12, "M", "lowest")],
 )
 @pytest.mark.filterwarnings("ignore::torchpeps.StateWarning")
 def test_hard_cases_that_no_cut_saves(chi, q, solver):

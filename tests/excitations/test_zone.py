@@ -61,6 +61,7 @@ def test_later_paths_read_the_same_nodes(ferromagnet, tmp_path):
     close(found.energies, 3 - found.momenta.cos().sum(1), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_saved_zone_has_the_direct_levels_and_weights(magnet, tmp_path):
     excitation, zone = magnet
     zone.save(tmp_path / "zone.npz")
@@ -72,6 +73,7 @@ def test_a_saved_zone_has_the_direct_levels_and_weights(magnet, tmp_path):
     close(found.intensity, direct.intensity, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_map_is_the_structure_factor_at_its_momenta(magnet):
     excitation, zone = magnet
     shape, sample = {"omega": [1.4], "qz": 0.2}, {"ion": "Cu2+", "g": (2, 2, 2.3)}
@@ -93,7 +95,8 @@ def test_an_interpolated_path_is_the_direct_one(magnet):
     close(found.intensity, excitation.structure_factor(None, path, 8).intensity, 1e-3)
 
 
-@pytest.mark.parametrize("pairing", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("pairing", [False, True])
 def test_an_interpolated_path_of_an_entangled_state_has_the_direct_levels(neel, pairing):
     excitation = Excitation(neel, models.heisenberg(), 6, pairing=pairing)
     found, between = excitation.dispersion("G,X,M", 23, 2, interpolate=True), [2, 7, 15, 20]
@@ -180,7 +183,7 @@ def test_bad_input(ferromagnet, call, cause):
         call(ferromagnet)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("state", "model", "pairing", "tolerance"),
     [

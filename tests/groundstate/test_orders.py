@@ -40,6 +40,7 @@ def frustrated():
     return model, ground_state(model, 2, 8)
 
 
+@pytest.mark.slow
 def test_fluctuations_choose_neel_order_where_mean_field_has_stripes(frustrated):
     model, result = frustrated
     assert result.energy <= -0.459875
@@ -89,7 +90,7 @@ def test_what_the_user_fixes_is_kept(frustrated):
     assert ground_state(model, 2, 8, initial=neel.peps).order.name == "Néel"
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_ladder_from_product_states_still_compares_orders(frustrated):
     model, result = frustrated
     found = ladder(model, (1, 2), ["S"], chi=8)
@@ -103,7 +104,7 @@ def test_cells_of_a_plain_model_are_compared_too():
     assert (result.order.name, result.energy < -0.4598) == ("checkerboard", True)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("seed", [0, 1])
 def test_the_kitaev_gamma_model_has_zigzag_order(seed):
     result = ground_state(models.kitaev(K=-5, J=-0.5, gamma=2.5), 2, 8, seed=seed)
@@ -111,7 +112,7 @@ def test_the_kitaev_gamma_model_has_zigzag_order(seed):
     assert result.orders[-1].name == "ferromagnet"
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_rough_landscape_gives_every_seed_the_same_energy_and_no_false_instability():
     lines = [exchange(-2.6), exchange(0.2, 2), exchange(13.5, 3), anisotropy(0.21)]
     found = ground_state(Model.on(HONEYCOMB, lines, 1), 2, 8, seed=2)

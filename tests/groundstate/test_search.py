@@ -81,6 +81,7 @@ def test_too_few_steps_warn():
         assert not ground_state(models.heisenberg(), 2, 8, max_steps=2).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "chi", "run"),
     [(models.ising(3.5), 8, "D2-0"), (models.triangular(), 10, "D2-1")],
@@ -135,7 +136,7 @@ def test_a_search_that_never_leaves_the_product_state_says_so(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
-@pytest.mark.slow
+@pytest.mark.validation
 def test_coupled_chains_reach_the_lower_minimum_and_never_rise(seed, monkeypatch):
     """`history` leaves rises out, so the state of each step gets an environment of its own."""
     model, step, visited = models.heisenberg(jy=0.5), Descent.step, {}

@@ -31,7 +31,7 @@ def test_a_wrong_value_would_be_noticed():
     assert zoo.run(entry._replace(expected=ENTRIES["XY"].expected), 2, 1)["verdict"] == "WRONG"
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_bosons_get_their_whole_correlation_energy_and_both_gaps():
     model = bose_hubbard().model
     result = ground_state(model, 3, 8, tolerance=1e-5)
