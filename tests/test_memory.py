@@ -26,8 +26,8 @@ def test_a_block_holds_its_budget_where_nothing_is_cut_to_the_cache(model, monke
     monkeypatch.setattr("torchpeps.runtime.memory._CACHE_BYTES", 2**30)
     peps = PEPS(random_tensor(D=3, symmetric=True) * 0.3 + random_tensor(1, 3, symmetric=True))
     operators = Excitation(peps, model, 8, adjust_chi=False)._chis.main
-    operators.kernel(False, False, Tally())
     operators.memory = 30e6
+    operators.apply((0.4, 1.3), noise(1, 162), 1e-2, Tally())  # its graphs have their own budget
     with LiveBytes() as live:
         operators.apply((0.4, 1.3), noise(8, 162), 1e-2, Tally())
     assert operators.memory / 6 < live.peak < operators.memory

@@ -34,9 +34,9 @@ def test_a_polarised_magnet_at_two_fields_gives_its_couplings_and_goes_on(tmp_pa
     assert (fit.converged, fit.unconstrained) == (True, [])
     assert len(fit.plot().get_xticks()) == 6
 
-    calls, solve = [], Excitation.structure_factor
+    calls, solve = [], Excitation._exact_structure_factor
     monkeypatch.setattr(
-        Excitation, "structure_factor", lambda *x, **y: calls.append(1) or solve(*x, **y)
+        Excitation, "_exact_structure_factor", lambda *x, **y: calls.append(1) or solve(*x, **y)
     )
     assert (
         analysis.fit_couplings(polarised, start, data, 1, checkpoint=tmp_path).values == fit.values
