@@ -131,7 +131,7 @@ def test_a_stricter_accuracy_takes_a_larger_chi_and_a_miss_gets_a_warning(neel):
         Excitation(neel, HEISENBERG, 4, accuracy=1e-6).lowest("X")
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_an_interpolated_dispersion_refutes_the_dark_levels_that_a_small_chi_makes_up():
     excitation = Excitation(PEPS.load("ising-2.5-D3"), models.ising(2.5), accuracy=0.01, workers=1)
     curve = excitation.dispersion("G,X", 40)

@@ -68,7 +68,8 @@ def read(file: archive.File, device: torch.device) -> Interpolant:
         context = Context(geometry, tensors["gauge"], record["scale"], record["parameters"])
         if record["format_version"] < 4:
             return _from_old_zone(saved, context, cell)
-        own = tensors["columns"], tensors["duals"], tensors.get("charges"), *record["basis"]
+        whole, holds_null_modes = record["basis"]
+        own = tensors["columns"], tensors["duals"], tensors.get("charges"), whole, holds_null_modes
         coordinates = Coordinates(tensors["tensors"], cell, record["symmetric"], *own)
         given: dict[str, Any] = {"couplings": _couplings(tensors), "probes": tensors.get("probes")}
         solver = Solver(tensors["generators"], **given, **record["solver"])

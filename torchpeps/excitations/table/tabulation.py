@@ -23,7 +23,7 @@ from torchpeps.excitations.table.sampler import Sampler, beside, height_of, spre
 from torchpeps.excitations.table.series import Grid
 from torchpeps.excitations.table.symmetries import as_saved, find_symmetries, from_saved, reduced
 from torchpeps.excitations.table.table import Table, node_momenta
-from torchpeps.excitations.verdict import Bound, sensitivity
+from torchpeps.excitations.verdict import Bound, are_refuted, sensitivity
 from torchpeps.geometry.grid import is_full_turn
 from torchpeps.io import runs
 from torchpeps.linalg.subspaces import product
@@ -102,13 +102,17 @@ class Tabulation:
                 misses = self._checked(table, momenta, [False])
                 miss = largest(misses.interpolation, misses)
             logger.debug("on %s the interpolation misses by %.1e", grid, miss)
-            if miss > allowed and solved and not last:
+            finer = miss > allowed and solved and not last
+            # No grid follows a dark level that χ has made up, so the second χ sees those first.
+            suspect = (misses.interpolation > allowed) & wanted(misses) & ~misses.bright
+            if not finer or (suspect.any() and _may_rise(solver)):
+                misses = self._checked(table, momenta, sampler.which_chis)
+            if misses.refuted[wanted(misses)].any() and _may_rise(solver):
+                solver = replace(solver, floor=3 * solver.floor)
+            elif finer:
                 grid = grid.finer
-                continue
-            misses = self._checked(table, momenta, sampler.which_chis)
-            if not (misses.refuted[wanted(misses)].any() and _may_rise(solver)):
+            else:
                 break
-            solver = replace(solver, floor=3 * solver.floor)
         coarse = (
             f"on {grid} the interpolation still misses by {miss * self._context.scale:.1e}. The "
             "correlation length may be too long for it, or the memory too small for more momenta. "
@@ -146,7 +150,8 @@ class Tabulation:
             name = f"lowest-{digest([self._name(table), n, charge])}"
             records = self._records(name, table.solver, calls, self._sampler.which_chis)
             each = [self._sampler.misses([x], True) for x in records]
-            if not (any(x.refuted.any() for x in each) and _may_rise(solver := table.solver)):
+            made_up = any(are_refuted(x.energies, x.chi + x.interpolation).any() for x in each)
+            if not (made_up and _may_rise(solver := table.solver)):
                 break
             table = table.with_(solver=replace(solver, floor=3 * solver.floor))
         after = np.searchsorted(rows, np.arange(len(ks)))
@@ -317,7 +322,7 @@ class Tabulation:
 
 
 def _may_rise(solver: Solver) -> bool:
-    """Whether its floor may, to leave out a level that χ has made up."""
+    """Whether its floor may, to leave out a level that χ or the series has made up."""
     return solver.norm_cut is None and solver.floor < _LARGEST_FLOOR
 
 
