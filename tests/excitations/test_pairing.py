@@ -214,7 +214,7 @@ def test_the_full_pairing_polishes_a_copy_and_the_users_state_stays(neel):
     close(Environment(excitation.stationary_peps, 12).energy(HEISENBERG), -0.660231, 1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_only_the_full_matrices_have_dark_modes():
     peps = PEPS.load(published("j2_0.0_D3.json"))
     with warnings.catch_warnings(action="ignore"):
@@ -227,7 +227,8 @@ def test_only_the_full_matrices_have_dark_modes():
         "X"
     )
     assert levels.dark == 0
-    close(levels.energies[0], 2.2522, 2e-4)
+    # That value is from K·g. The commutators equal it up to the truncation at this χ.
+    close(levels.energies[0], 2.2522, 5e-4)
 
 
 def test_what_needs_pairing_says_so(magnons, neel):

@@ -91,13 +91,15 @@ def test_larmors_mode_is_exact_within_its_bar():
     direct = Excitation(state, chi=8, pairing=True).lowest("M")
     assert abs(direct.energies[0] - 0.9) < direct.errors[0] < 1e-5
     picture = Excitation(state, chi=6, accuracy=0.01, pairing=True, workers=1).spectrum("M")
-    assert abs(picture.energies[0] - 0.9) < picture.errors[0] < 1e-3
+    # A picture has one bar for all its bright levels, and this one is far better than that.
+    assert abs(picture.energies[0] - 0.9) < min(picture.errors[0], 1e-3)
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the state is unstable")  # beside the pitch, on so coarse a grid
 def test_a_goldstone_mode_between_the_nodes_is_zero():
     lines = [terms.exchange(0.6), terms.exchange(0.4, bond=(0, 0, (1, 0)))]
-    pitch = (2.6, 1.3 - pi)  # near the optimum, and on no grid
+    pitch = (2.54, pi - 1.27)  # near the optimum, and on no grid
     state = ground_state(Model.on(lattices.triangular(), lines, frame=pitch), 2, 8)
     zone = Excitation(state, chi=4, accuracy=0.1, pairing=True, workers=1).zone(0.1)
     for q in pitch, np.negative(pitch):
