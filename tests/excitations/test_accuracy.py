@@ -141,12 +141,13 @@ def test_an_interpolated_dispersion_refutes_the_dark_levels_that_a_small_chi_mak
     assert (curve.energies.diff() > 0).all()
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_plateau_whose_products_single_precision_spoils():
     lines = [terms.exchange((1, 1, 0.95)), terms.field((1.7, 0, 0))]
     pattern = [[0, 1, 2], [2, 0, 1], [1, 2, 0]]
     state = ground_state(Model.on(lattices.triangular(), lines), 2, pattern=pattern)
-    found = Excitation(state, chi=9, accuracy=0.01, workers=1).spectrum((0.15, 0))
+    with pytest.warns(ConvergenceWarning, match="accuracy asked for.*chi = 9"):
+        found = Excitation(state, chi=9, accuracy=0.01, workers=1).spectrum((0.15, 0))
     direct = Excitation(state, chi=9, second_chi=0).lowest((0.15, 0), n=2)
     close(found.energies[:2], direct.energies, 0.005)  # float32 would leave 0.03
 

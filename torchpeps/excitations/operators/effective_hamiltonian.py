@@ -27,6 +27,7 @@ from torchpeps.runtime.memory import Footprint, cache_block, is_out_of_memory
 from torchpeps.runtime.progress import logger
 
 _PROBE_RESIDUAL = 1e-5  # of the solves that compare the two precisions
+_SINGLE_MISS = defaults.ROUGH_TOLERANCE / 10  # eigenvalues of N down to that tolerance are in use
 
 
 class EffectiveOperators:
@@ -120,7 +121,7 @@ class EffectiveOperators:
             for x in (True, False)
         )
         miss = (single - double).view(probe.shape) @ roots.conj().to(row)
-        return float(miss.norm()) < defaults.ROUGH_TOLERANCE
+        return float(miss.norm()) < _SINGLE_MISS
 
     @contextmanager
     def halving(self, vectors: int, kernel: "Kernel") -> Iterator[None]:
