@@ -33,9 +33,9 @@ class Running(NamedTuple):
     shared_folder: Path | None = None  # for all calls on one object that name no checkpoint
 
     def folder_for(self, key: Mapping[str, Any]) -> Path | None:
-        if self.checkpoint is not None or self.shared_folder is None:
-            return None if self.checkpoint is None else Path(self.checkpoint)
-        return self.shared_folder / f"{key['levels']}-{digest(key)}"
+        if self.checkpoint is not None:
+            return Path(self.checkpoint)
+        return self.shared_folder and self.shared_folder / f"{key['levels']}-{digest(key)}"
 
 
 class Savable(Protocol):

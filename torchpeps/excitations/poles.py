@@ -77,6 +77,15 @@ class Poles(NamedTuple):
     def bright(self) -> Tensor:
         return self.brightness > BRIGHT * self.brightness.amax(1, keepdim=True)
 
+    @property
+    def root_weights(self) -> Tensor:
+        """The root of each pole's brightness over the largest at its momentum."""
+        return (self.brightness / self.brightness.amax(1, keepdim=True)).sqrt().nan_to_num()
+
+    def distances_from(self, energies: Tensor) -> Tensor:
+        """From each of the energies [momentum, level] to the nearest pole of its momentum."""
+        return (energies[..., None] - self.energies[:, None]).abs().nan_to_num(math.inf).amin(2)
+
     def deciding(self, bands: int | None) -> Tensor:
         """The bright poles, or of those only the lowest so many."""
         return self.bright if bands is None else self.bright & (self.bright.cumsum(1) <= bands)

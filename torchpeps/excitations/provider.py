@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchpeps import defaults
@@ -16,7 +15,6 @@ from torchpeps.excitations.direct.level_solver import LevelSolver
 from torchpeps.excitations.momentum_map import MomentumMap, Running, file_name
 from torchpeps.excitations.observables.several_sites import Amplitudes, TermProbe
 from torchpeps.excitations.operators.chi_sequence import ChiSequence
-from torchpeps.excitations.operators.generators import lie_within
 from torchpeps.excitations.operators.product_states import cluster_levels
 from torchpeps.excitations.recipe import digest
 from torchpeps.excitations.soft_modes import SoftModes
@@ -26,6 +24,7 @@ from torchpeps.excitations.table.tabulation import Tabulation
 from torchpeps.excitations.verdict import on_lattice, warn_about, warn_of_accuracy
 from torchpeps.geometry.momenta import Momentum
 from torchpeps.io import archive, runs
+from torchpeps.linalg.subspaces import lie_within
 from torchpeps.models.local_terms import LocalTerms
 from torchpeps.models.model import Model, is_on_several_sites
 from torchpeps.response.channel_sums import Tally
@@ -202,11 +201,8 @@ class LevelProvider:
     def _sampled(self, sampler: Sampler, request: Request, checked: bool, q: Momentum) -> Levels:
         """From the matrices of this momentum, by the solver and the check of every picture."""
         k, whole, search = self.chis.model.on_grid(q), sampler.whole, self._searches(request)
-        every, charge = (
-            torch.ones_like(whole.images[0]).diag(),
-            existing_charge(request.charge, whole),
-        )
-        poles, size, solved = sampler.poles(k, every, search, charge)
+        charge = existing_charge(request.charge, whole)
+        poles, size, solved = sampler.poles(k, whole.every_operator, search, charge)
         misses = (
             sampler.misses([sampler.both_checks(k, poles, search)], not search) if checked else None
         )

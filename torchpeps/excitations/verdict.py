@@ -74,6 +74,12 @@ class Verdict:
             (x.dark * spread).clamp_min(x.bright).where(~deciding, x.deciding)
             for x in (self.from_chi, self.from_interpolation)
         )
+        return self.errors_with(chi, interpolation, poles, scale)
+
+    def errors_with(
+        self, chi: Tensor, interpolation: Tensor, poles: Poles, scale: float
+    ) -> dict[str, Any]:
+        """The same, from each pole's own error from χ and from the interpolation."""
         chi = chi + self.noise * (poles.energies.abs() < self.noise)
         others = self.from_D, interpolation, self.from_decoupling
         return error_shares(chi * scale, *(x * scale for x in others))

@@ -10,12 +10,12 @@ from torchpeps.excitations.observables.curves import Curves, Source
 from torchpeps.excitations.observables.maps import Maps
 from torchpeps.excitations.observables.neutrons import probing_of
 from torchpeps.excitations.observables.probes import Probing
-from torchpeps.excitations.operators.generators import lie_within
 from torchpeps.excitations.table import files
 from torchpeps.excitations.table.interpolant import Interpolant
 from torchpeps.geometry import momenta
 from torchpeps.geometry.momenta import MomentumLike, PathLike
 from torchpeps.io.archive import File
+from torchpeps.linalg.subspaces import lie_within
 from torchpeps.models.model import is_on_several_sites
 from torchpeps.results.broadening import Broadening, Resolution
 from torchpeps.results.curves import Continuum, Dispersion

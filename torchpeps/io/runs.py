@@ -47,13 +47,10 @@ def claim(folder: Path, parameters: Mapping[str, Any]) -> None:
 
 def folder_of(checkpoint: File | None) -> Path | None:
     """A checkpoint is a folder, unless it is an existing file or its name ends in .npz."""
-    if checkpoint is None or Path(checkpoint).is_file():
+    if checkpoint is None:
         return None
-    return (
-        None
-        if Path(checkpoint).suffix == ".npz" and not Path(checkpoint).is_dir()
-        else Path(checkpoint)
-    )
+    path = Path(checkpoint)
+    return None if path.is_file() or (path.suffix == ".npz" and not path.is_dir()) else path
 
 
 def parameters_of(folder: File) -> dict[str, Any]:

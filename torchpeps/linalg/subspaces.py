@@ -44,6 +44,13 @@ def spanned(columns: Tensor, tolerance: float = 1e-6) -> Tensor:
     return 1.5 * found - 0.5 * found @ (found.mH @ found)  # squaring has cost half of the digits
 
 
+def lie_within(operators: Tensor, span: Tensor) -> bool:
+    """Whether matrices [a, S, s] are sums of those of a span and the identity."""
+    rows = torch.cat([span, torch.ones_like(span[:1, 0]).diag_embed()]).flatten(1)
+    own = operators.flatten(1)
+    return bool(torch.allclose(product(own, torch.linalg.pinv(rows) @ rows), own, atol=1e-8))
+
+
 def dots(first: Tensor, second: Tensor) -> Tensor:
     """The sum of their product, with no conjugate, for each index of the first axis."""
     return (first * second).sum(tuple(range(1, first.ndim)), keepdim=True)

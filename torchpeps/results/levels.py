@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpeps.geometry.momenta import Momentum, Reciprocal, label
 from torchpeps.io import archive
+from torchpeps.linalg.subspaces import lie_within
 from torchpeps.models.model import is_on_several_sites
 from torchpeps.runtime.checks import Array, as_tensor
 from torchpeps.spins import multiplicity, on_factor, site_operator, spin_matrices
@@ -190,11 +191,8 @@ def _is_linear_in_spins(operators: Tensor, spins: list[float | None]) -> bool:
     d = operators.shape[-1]
     own = [(d - 1) / 2 if spin is None else spin for spin in spins]
     sizes = list(map(multiplicity, own))
-    span = [np.eye(d)[None], *(on_factor(spin_matrices(x), n, sizes) for n, x in enumerate(own))]
-    rows, wanted = (
-        x.reshape(-1, d * d) for x in (np.concatenate(span), operators.numpy(force=True))
-    )
-    return bool(np.allclose(wanted @ np.linalg.pinv(rows) @ rows, wanted, atol=1e-8))
+    span = np.concatenate([on_factor(spin_matrices(x), n, sizes) for n, x in enumerate(own)])
+    return lie_within(operators.reshape(-1, d, d), operators.new_tensor(span))
 
 
 def trimmed(levels: Levels) -> Levels:

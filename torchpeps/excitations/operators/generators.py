@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchpeps.geometry.grid import Cell
-from torchpeps.linalg.subspaces import hermitian, product, svd
+from torchpeps.linalg.subspaces import hermitian, svd
 from torchpeps.models.geometry import Geometry
 from torchpeps.models.local_terms import LocalTerms
 from torchpeps.spins import on_factor, spin_matrices
@@ -54,13 +54,6 @@ def real_span(operators: Tensor) -> Tensor:
         _, values, span = svd((parts + sign * parts.mT).flatten(1))
         found.append(span[values > _INDEPENDENT])
     return torch.cat(found).view(-1, d, d) * d**0.5
-
-
-def lie_within(operators: Tensor, span: Tensor) -> bool:
-    """Whether matrices [a, S, s] are sums of those of a span and the identity."""
-    rows = torch.cat([span, torch.ones_like(span[:1, 0]).diag_embed()]).flatten(1)
-    own = operators.flatten(1)
-    return bool(torch.allclose(product(own, torch.linalg.pinv(rows) @ rows), own, atol=1e-8))
 
 
 def on_each_site(operators: Tensor, sites: int) -> Tensor:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchpeps.excitations.operators.generators import on_each_site
 from torchpeps.excitations.poles import Poles
 from torchpeps.excitations.table.coordinates import Coordinates
 from torchpeps.excitations.table.symmetries import Symmetry
@@ -20,8 +19,7 @@ _FIRST_MOMENTA, _MORE_MOMENTA, MOST_MOMENTA = 4, 2, 16
 
 def weighted_vectors(poles: Poles, coordinates: Coordinates) -> dict[str, Tensor]:
     """The tensors B of one momentum's u and v, as columns with the roots of their weights."""
-    weights = (poles.brightness[0] / poles.brightness.max()).sqrt().nan_to_num()
-    u, v = (x[0].mT * weights for x in (poles.u, poles.v))
+    u, v = (x[0].mT * poles.root_weights[0] for x in (poles.u, poles.v))
     v = v.conj() if coordinates.tensors.is_complex() else v
     return {x: product(coordinates.columns, y) for x, y in (("u", u), ("v", v)) if len(y)}
 
@@ -40,7 +38,7 @@ def small_basis(
     `weighted_vectors` of more and more momenta have outside it. `vectors_of` gives those.
     """
     known, least, basis = whole.own_span, (_LEFT_OUT * accuracy) ** 0.5, whole.gauge_span
-    spins = product(whole.images, on_each_site(generators, len(whole.cell)).mT)
+    spins = whole.of_operators(generators)
     basis = torch.cat([basis, beyond(torch.cat([known, basis], 1), spins)], dim=1)
     for count in range(_FIRST_MOMENTA, MOST_MOMENTA + 1, _MORE_MOMENTA):
         largest = 0.0

@@ -25,12 +25,16 @@ _MARGIN = 2  # on the largest miss at a few momenta, for all others
 _ALIKE = 0.2  # of its norm: a true level that holds this much of a pole may be the same level
 
 
-def to_check(poles: Poles) -> Tensor:
-    """The places of a momentum's bright poles, and its lowest, most sensitive and middle one."""
+def to_check(poles: Poles, whole: bool) -> tuple[Tensor, Tensor]:
+    """The places of a momentum's bright poles, and its lowest, most sensitive and middle one.
+
+    And which of those are to grow: the bright ones, unless their basis is `whole` and uncut.
+    """
     chosen, count = poles.bright[0].clone(), int((~poles.energies[0].isnan()).sum())
     chosen[[0, count // 2]] = True
     chosen[sensitivity(poles)[0].nan_to_num().argmax()] = True
-    return chosen.nonzero()[:, 0]
+    places = chosen.nonzero()[:, 0]
+    return places, poles.bright[0, places] & (not whole or bool(poles.counts[0, 1]))
 
 
 @own_arithmetic()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
+from torchpeps.excitations.operators.generators import on_each_site
 from torchpeps.excitations.operators.tangent_space import (
     BasePoint,
     charged,
@@ -85,6 +86,15 @@ class Coordinates:
 
     def of_tensors(self, columns: Tensor) -> Tensor:
         return product(self.duals.mH, columns)
+
+    def of_operators(self, operators: Tensor) -> Tensor:
+        """Columns [(site, a)]: each of the operators [a, S, s] on each site, times the state."""
+        return product(self.images, on_each_site(operators, len(self.cell)).mT)
+
+    @property
+    def every_operator(self) -> Tensor:
+        """Rows [(site, S, s)], one for each |S⟩⟨s| on each site."""
+        return torch.ones_like(self.images[0]).diag()
 
     def to_tensors(self, rows: Tensor) -> Tensor:
         """Complex tensors [row, site, ...] from rows of coordinates."""

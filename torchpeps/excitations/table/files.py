@@ -13,7 +13,6 @@ from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.excitations.momentum_map import Saved
 from torchpeps.excitations.operators.generators import (
     generators,
-    on_each_site,
     real_span,
     transposition_signs,
 )
@@ -28,7 +27,7 @@ from torchpeps.excitations.table.table import Table
 from torchpeps.excitations.verdict import Bound, Verdict, sensitivity
 from torchpeps.geometry.grid import Cell
 from torchpeps.io import archive
-from torchpeps.linalg.subspaces import hermitian, product
+from torchpeps.linalg.subspaces import hermitian
 from torchpeps.models.geometry import as_record, from_record
 from torchpeps.models.pairs import PairCouplings
 from torchpeps.symmetry.charges import Charges
@@ -95,7 +94,7 @@ def converted(
     h, n = (hermitian(turn.mH @ old[:, x] @ turn) for x in (0, 1))
     pairs = (turn.mT @ old[:, 2] @ turn).mH if solver.pairing else h[..., :0]
     if solver.pairing is True:
-        g = product(coordinates.images, on_each_site(solver.generators, solver.sites).mT).to(h)
+        g = coordinates.of_operators(solver.generators).to(h)
         pairs = h @ g - pairs @ g.conj() * transposition_signs(solver.generators, solver.sites)
     return torch.cat([h, n, pairs], dim=2)
 
@@ -140,8 +139,7 @@ def _from_old_zone(saved: Saved, context: Context, cell: Cell) -> Interpolant:
             x.solved(momenta, x.coordinates.images[:0])
             for x in (table, _old_table(saved, "second", cell, solver, rough))
         )
-        distances = (first.energies[..., None] - second.energies[:, None]).abs()
-        errors = defaults.ERROR_MARGIN * distances.nan_to_num(math.inf).amin(2)
+        errors = defaults.ERROR_MARGIN * second.distances_from(first.energies)
         relative = (errors / sensitivity(first)).nan_to_num(0, 0)
         bright = float(errors.where(first.bright, 0).max())
         from_chi = Bound(bright, bright, float(relative.max()))

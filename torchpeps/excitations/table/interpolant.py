@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchpeps.contraction.bond_gauge import transformed
-from torchpeps.excitations.operators.generators import lie_within, on_each_site
+from torchpeps.excitations.operators.generators import on_each_site
 from torchpeps.excitations.poles import Poles
 from torchpeps.excitations.table.coordinates import Coordinates
 from torchpeps.excitations.table.table import Table
@@ -27,7 +27,7 @@ from torchpeps.excitations.verdict import (
     warn_of_instability,
 )
 from torchpeps.geometry.momenta import Momentum, label
-from torchpeps.linalg.subspaces import product
+from torchpeps.linalg.subspaces import lie_within, product
 from torchpeps.models.geometry import Geometry
 from torchpeps.results.levels import SHARES, Levels
 from torchpeps.runtime.diagnostics import ConvergenceWarning, Warner
@@ -136,8 +136,7 @@ class Interpolant:
 
     def levels(self, q: Momentum, charge: int | None = None) -> Levels:
         coordinates, momenta = self.table.coordinates, np.array([q])
-        every = torch.ones_like(coordinates.images[0]).diag()
-        own = self.on_grid(momenta), every, self.existing(charge)
+        own = self.on_grid(momenta), coordinates.every_operator, self.existing(charge)
         poles = self.table.solved(*own, vectors=True)
         self.judged(poles, momenta)
         cut = self.table.solver.norm_cut or self.table.solver.floor

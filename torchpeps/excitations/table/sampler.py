@@ -28,9 +28,7 @@ FEW_COLUMNS = 80  # up to here a search for the bright poles costs more than the
 _RESIDUAL = 0.25  # times √accuracy: its square is a small part of the error
 _LEAST_ROUGH_N = 0.1  # an N that only preconditions is lifted to this, above its noise
 _GOLDEN = np.array([0.7548776662, 0.5698402910, 0.6180339887])  # steps that fill a zone most evenly
-_BESIDE = np.array(
-    [0.14, 0.05, 0.0]
-)  # radians from a soft momentum, where a zero mode has an energy
+_BESIDE = np.array([0.14, 0.05, 0.0])  # radians from a soft momentum: a zero mode has risen there
 
 
 @dataclass(frozen=True)
@@ -58,9 +56,7 @@ class Sampler:
     def solver(self) -> Solver:
         chis, recipe = self.chis, self.chis.recipe
         noise = defaults.ERROR_MARGIN * (chis.main.gradient_norm + self._precision.for_pictures)
-        if (
-            recipe.polishes
-        ):  # K·g is then a difference, and a zero mode errs by the root of its error
+        if recipe.polishes:  # K·g is a difference, and a zero mode errs by the root of its error
             noise = (
                 2 * defaults.ERROR_MARGIN * (chis.main.gradient_norm + chis.tolerance**2)
             ) ** 0.5
@@ -107,8 +103,7 @@ class Sampler:
 
     def both_checks(self, k: Momentum, poles: Poles, searched: bool) -> list[Saved]:
         """Of the poles of one momentum, at the main χ and at the second if it is another."""
-        places = to_check(poles)
-        grow = poles.bright[0, places] & (searched or bool(poles.counts[0, 1]))
+        places, grow = to_check(poles, whole=not searched)
         return [self.checked(self.solver, k, poles, places, grow, x) for x in self.which_chis]
 
     @property
@@ -154,9 +149,8 @@ class Sampler:
         inverses = [self._rough_inverse((x * k[0], x * k[1])) for x in (1, -1)[: subspace.sides]]
         for _ in range(defaults.EIGENSOLVER_STEPS):
             found = subspace.poles(operators)
-            weights = (found.brightness[0] / found.brightness.max()).sqrt().nan_to_num()
             least = _RESIDUAL * self.accuracy**0.5 * max(height_of(found), 1)
-            if not subspace.grow(found, weights, least, inverses):
+            if not subspace.grow(found, found.root_weights[0], least, inverses):
                 return found, subspace.size, subspace.tally.converged
         return found, subspace.size, False
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchpeps.excitations.operators.generators import (
-    on_each_site,
     orthonormalising,
     transposition_signs,
 )
@@ -40,9 +39,9 @@ class Subspace:
     ) -> None:
         """With the poles of one momentum, it holds their vectors too."""
         self._source, self._solver, self._k, self.tally = source, solver, k, Tally()
-        self._generators = product(
-            source.coordinates.images, on_each_site(solver.generators, solver.sites).mT
-        ).to(source.coordinates.dtype)
+        self._generators = source.coordinates.of_operators(solver.generators).to(
+            source.coordinates.dtype
+        )
         self._sides: list[_Side] = []
         more = self.by_side(vectors.u[0].mT, vectors.v[0].mT) if vectors else [None] * 2
         for sign, columns in zip((1, -1)[: 1 + source.two_sided], more, strict=False):

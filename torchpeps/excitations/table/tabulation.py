@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchpeps.excitations.choice import Trials
 from torchpeps.excitations.momentum_map import MomentumMap, Running, Saved, file_name
-from torchpeps.excitations.operators.generators import on_each_site
 from torchpeps.excitations.poles import Poles, Solver
 from torchpeps.excitations.recipe import digest
 from torchpeps.excitations.table.basis import MOST_MOMENTA, small_basis
@@ -27,7 +26,6 @@ from torchpeps.excitations.verdict import Bound, are_refuted, sensitivity
 from torchpeps.geometry.grid import is_full_turn
 from torchpeps.io import runs
 from torchpeps.linalg.subspaces import product
-from torchpeps.results.levels import error_shares
 from torchpeps.runtime.progress import logger
 from torchpeps.runtime.torch_settings import own_arithmetic
 
@@ -163,10 +161,8 @@ class Tabulation:
             return known[before.tolist()].maximum(known[after.tolist()])
 
         verdict, scale = fit.verdict, fit.context.scale
-        chi = spread([x.chi for x in each]) + verdict.noise * (poles.energies.abs() < verdict.noise)
         interpolation = spread([x.interpolation for x in each]).clamp_min(fit.error / scale)
-        others = verdict.from_D, interpolation, verdict.from_decoupling
-        errors = error_shares(chi * scale, *(x * scale for x in others))
+        errors = verdict.errors_with(spread([x.chi for x in each]), interpolation, poles, scale)
         verdict = verdict.doubting(
             *(self._sampler.verdict(x, 1).doubts[0] for x in each if not x.solved)
         )
@@ -230,8 +226,7 @@ class Tabulation:
                 table.solved(momenta, none, series=x)
                 for x in (table.series, table.series_on(table.grid.coarser))
             )
-            distances = (found.energies[..., None] - coarse.energies[:, None]).abs()
-            changes = (distances.nan_to_num(math.inf).amin(2).where(found.bright, 0)).amax(1)
+            changes = coarse.distances_from(found.energies).where(found.bright, 0).amax(1)
             order = changes.argsort(descending=True)[[0, 1, _SCANNED // 2]].tolist()
             doubtful = sensitivity(found)[:, 0].nan_to_num() * ~found.bright[:, 0]
             unseen = [] if table.coordinates.whole else range(MOST_MOMENTA, _SCANNED, 2)
@@ -252,9 +247,8 @@ class Tabulation:
             lower = product(poles.v, turn.mH) if solver.pairing else poles.v
             poles = poles._replace(u=product(poles.u, turn.mT), v=lower)
         for row, k in enumerate(momenta):
-            places = to_check(one := poles.rows(slice(row, row + 1)))
-            grow = one.bright[0, places] & (not own.whole or bool(one.counts[0, 1]))
-            calls.append((k, one, places, grow))
+            one = poles.rows(slice(row, row + 1))
+            calls.append((k, one, *to_check(one, own.whole)))
         records = self._records(f"check-{self._name(table)}", solver, calls, which)
         return self._sampler.misses(records, own.whole)
 
@@ -298,9 +292,7 @@ class Tabulation:
         if (state := self._sampler.chis.padded_product) is None:
             return 0.0
         momenta, (sites, d) = spread_momenta(4), table.coordinates.tensors.shape[:2]
-        every = on_each_site(
-            torch.ones_like(table.coordinates.images[0, : d * d]).diag().view(-1, d, d), sites
-        )
+        every = table.coordinates.every_operator
         amplitudes = table.solved(momenta, every).amplitudes.unflatten(2, (sites, d, d))
         return max(
             float(state.errors(tuple(k), x).max()) for k, x in zip(momenta, amplitudes, strict=True)

@@ -6,18 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpeps.excitations.operators.generators import on_each_site
 from torchpeps.excitations.poles import Poles
 from torchpeps.excitations.table.table import Table
-from torchpeps.linalg.subspaces import beyond, product
+from torchpeps.linalg.subspaces import beyond
 from torchpeps.runtime.progress import Progress
 
 _TILES = 16  # along each axis of the zone
 _DENSE = 30  # momenta in a tile, from which on its basis pays
 _PLACES = np.array([(0, 0), (0, 1), (1, 0), (1, 1), (0.5, 0.5)])  # its corners, and its centre
-_GAP = (
-    10  # in units of the model's scale: at most this times a vector's squared miss is its level's
-)
+_GAP = 10  # in the model's scale: a level errs by at most this times its vector's squared miss
 
 
 def in_tiles(table: Table, tolerance: float, momenta: np.ndarray, operators: Tensor) -> Poles:
@@ -49,15 +46,14 @@ def _bases(table: Table, places: np.ndarray, tolerance: float) -> list[Tensor] |
     """For u and, if that is another space, for the conjugate of v. None if they miss the centre."""
     coordinates, solver, none = table.coordinates, table.solver, table.coordinates.images[:0]
     poles = table.solved(places, none, vectors=True)
-    weights = (poles.brightness / poles.brightness.amax(1, keepdim=True)).sqrt().nan_to_num()
-    u, v = ((x * weights[..., None])[:-1].flatten(0, 1).mT for x in (poles.u, poles.v))
+    u, v = ((x * poles.root_weights[..., None])[:-1].flatten(0, 1).mT for x in (poles.u, poles.v))
     sides = [u, v.conj()] if table.two_sided else [torch.cat([u, v], 1) if solver.pairing else u]
-    spins = product(coordinates.images, on_each_site(solver.generators, solver.sites).mT)
+    spins = coordinates.of_operators(solver.generators)
     spins = beyond(spins[:, :0], spins).to(coordinates.dtype)
     bases = []
     for x in sides:
         x = x if spins.is_complex() else torch.cat([x.real, x.imag], dim=1)
         bases.append(torch.cat([spins, beyond(spins, x, (tolerance / _GAP) ** 0.5)], dim=1))
-    found = table.solved(places[-1:], none, bases=bases).energies
-    misses = (poles.energies[-1, poles.bright[-1], None] - found).abs().nan_to_num(math.inf)
-    return bases if (misses.amin(1) < tolerance).all() else None
+    found = table.solved(places[-1:], none, bases=bases)
+    misses = found.distances_from(poles.energies[-1:, poles.bright[-1]])
+    return bases if (misses < tolerance).all() else None
