@@ -78,7 +78,9 @@ def shastry_sutherland(a: float = 1.0) -> Lattice:
     """
     half = 1 / 8
     atoms = [(-half, -half), (half, half), (0.5 - half, 0.5 + half), (0.5 + half, 0.5 - half)]
-    return Lattice([(a, 0), (0, a)], atoms, name="Shastry-Sutherland", grouping=[[0, 1], [2, 3]])
+    lattice = Lattice([(a, 0), (0, a)], atoms, name="Shastry-Sutherland")
+    lattice.grouping = [[0, 1], [2, 3]]  # only a default, so that D = 1 holds the Néel phase too
+    return lattice
 
 
 def bilayer(a: float = 1.0, spacing: float | None = None) -> Lattice:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 import torch
@@ -37,6 +38,11 @@ def spin_operators(spin: float = 0.5) -> tuple[Tensor, Tensor, Tensor]:
 
 def spin_matrices(spin: float) -> np.ndarray:
     """The same as one array [3, S, s]."""
+    return _stacked(spin).copy()
+
+
+@cache
+def _stacked(spin: float) -> np.ndarray:
     return torch.stack(spin_operators(spin)).numpy()
 
 
@@ -48,6 +54,8 @@ def on_factor(operators: np.ndarray, factor: int, sizes: Sequence[int]) -> np.nd
 
 def turn(rotation: np.ndarray, spin: float) -> np.ndarray:
     """exp(-i·rotation·S)."""
+    if not rotation.any():
+        return np.eye(multiplicity(spin), dtype=complex)
     angles, axes = np.linalg.eigh(np.tensordot(rotation, spin_matrices(spin), 1))
     return axes * np.exp(-1j * angles) @ axes.conj().T
 

@@ -13,6 +13,7 @@ from torchpeps import Model, StateWarning, ground_state, models
 from torchpeps.geometry.grid import Cell
 from torchpeps.models.classical.cells import find_order
 from torchpeps.models.classical.mean_field import MeanField
+from torchpeps.models.classical.quadratic_form import QuadraticForm
 
 TWIST = kron(SX, SY) - kron(SY, SX)
 
@@ -58,7 +59,11 @@ def test_a_long_spiral_is_named_by_its_wave_vector():
 @given(st.floats(-pi, pi), st.floats(-pi, pi))
 def test_the_curvature_of_neel_order_is_that_of_spin_wave_theory(qx, qy):
     field, gamma = MeanField(models.heisenberg().local), (cos(qx) + cos(qy)) / 2
-    close(field.curvatures(field.best(Cell()), np.array([[qx, qy]])), 2 - 2 * abs(gamma), 1e-9)
+    close(
+        QuadraticForm.of(field, field.best(Cell())).curvatures(np.array([[qx, qy]])),
+        2 - 2 * abs(gamma),
+        1e-9,
+    )
 
 
 def test_the_variance_counts_the_pairs_that_do_not_cancel():

@@ -210,6 +210,8 @@ def _check_ahead(options: Namespace, model: Model, team: Ranks) -> None:
     D = positive_integer(options.D, "--D", defaults.LARGEST_D)
     chi = None if options.chi is None else positive_integer(options.chi, "--chi")
     chi = Recipe.checked(D, chi, **_settings(options)).chi
+    if D == 1:
+        return
     plan = make_plan(model, D, initial_state(options), options.pattern, "cpu")
     terms, cell = plan.landscape.terms, plan.ansatz.cell
     real = plan.ansatz.kind != "complex" and not plan.ansatz.basis.is_complex()

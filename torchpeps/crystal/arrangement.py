@@ -26,6 +26,7 @@ from torchpeps.spins import multiplicity
 # Of all couplings' strength. At a sixth, decoupling moves the square antiferromagnet's band by 1%.
 STRONG_SHARE = 1 / 3
 _CANNOT_DECOUPLE = 1e3  # the loss of a term on three or more spins: more than all pairs together
+_LARGEST_PRODUCT = 256  # states of a tensor at D = 1, whose operators are still dense matrices
 _SUPERCELLS = [
     [(0, 0), (1, 0)],
     [(0, 0), (0, 1)],
@@ -40,6 +41,7 @@ class Arrangement(NamedTuple):
     layout: Layout
     lines: list[list[Placed]]  # the couplings of each line of the Hamiltonian, marked if decoupled
     loss: float  # the share of the couplings' strength that fits no window
+    refusal: str | None = None  # why only D = 1 is possible
 
 
 def arrange(
@@ -54,6 +56,8 @@ def arrange(
     )
     tried = []
     for groups in choices:
+        if len(groups) > MOST_GROUPS or (grouping is None and _is_too_large(groups, spins)):
+            return _in_a_row(lattice, groups, lines, spins)
         _check_groups(groups, spins)
         tried.append(_arranged(Layout.of(lattice, groups, classes), lines, classes))
         if tried[-1].loss < STRONG_SHARE:
@@ -61,9 +65,9 @@ def arrange(
     best = min(tried, key=lambda arrangement: arrangement.loss)
     decoupled = [x for line in best.lines for x in line if x.decoupled]
     if several := [x for x in decoupled if len(x.sites) > 2]:
-        raise ValueError(
-            f"{several[0].name} reaches over more than 3×2 tensors, and only a term on two spins "
-            "can be decoupled. Leave it out, or write its main part as terms on two spins"
+        return best._replace(
+            refusal=f"{several[0].name} reaches over more than 3×2 tensors, and only a term on two "
+            "spins can be decoupled. Use D = 1, or write its main part as terms on two spins"
         )
     if (share := _strength(decoupled, spins) / (total or 1)) > STRONG_SHARE:
         names = ", ".join(dict.fromkeys(x.name for x in decoupled))
@@ -74,6 +78,28 @@ def arrange(
             StateWarning,
         )
     return best
+
+
+def _in_a_row(
+    lattice: Lattice, groups: Groups, lines: list[list[Placed]], spins: Sequence[float]
+) -> Arrangement:
+    """For a cell that only spin waves can hold, which need no windows."""
+    if (d := _states(groups[0], spins)) > _LARGEST_PRODUCT:
+        raise ValueError(
+            f"the cell's spins {list(spins)} cannot be split into equal groups of fewer than {d} "
+            f"states, and the limit is {_LARGEST_PRODUCT}. Use a smaller cell or smaller spins"
+        )
+    offsets = [(n, 0) for n in range(len(groups))]
+    layout = Layout(lattice, groups, np.eye(2, dtype=int), np.diag([len(groups), 1]), offsets)
+    refusal = (
+        f"only D = 1 is possible for the cell's spins {list(spins)}. A larger D needs them split "
+        f"into up to {MOST_GROUPS} groups with the same spins and at most {defaults.LARGEST_d} states"
+    )
+    return Arrangement(layout, lines, 0.0, refusal)
+
+
+def _is_too_large(groups: Groups, spins: Sequence[float]) -> bool:
+    return _states(groups[0], spins) > defaults.LARGEST_d
 
 
 def _arranged(layout: Layout, lines: list[list[Placed]], classes: list[BondClass]) -> Arrangement:
@@ -128,26 +154,23 @@ def _groupings(lattice: Lattice, spins: Sequence[float]) -> Iterator[Groups]:
 
 
 def _split(lattice: Lattice, cell: list[Site], spins: Sequence[float]) -> Groups:
-    """Into the fewest equal groups that fit, each made of atoms that lie close together."""
+    """Into the fewest equal groups that fit, or else the most. Each has atoms that lie close."""
     kinds, counts = np.unique(spins, return_counts=True)
-    for parts in range(2, MOST_GROUPS + 1):
-        wanted = np.repeat(kinds, counts // parts).tolist()
-        if (counts % parts).any() or math.prod(map(multiplicity, wanted)) > defaults.LARGEST_d:
-            continue
-        free, groups = list(cell), [list[Site]() for _ in range(parts)]
-        for group, spin in product(groups, wanted):
-            places = [lattice.cartesian(site) for site in group]
-            nearest = min(
-                (site for site in free if spins[site[0]] == spin),
-                key=lambda site: sum(math.dist(lattice.cartesian(site), x) for x in places),
-            )
-            group.append(free.pop(free.index(nearest)))
-        return groups
-    raise ValueError(
-        f"the cell's spins {list(spins)} have {_states(cell, spins)} states, and a tensor holds at "
-        f"most {defaults.LARGEST_d}. They cannot be split either, for that needs up to "
-        f"{MOST_GROUPS} groups with the same spins. Use a smaller cell or smaller spins"
-    )
+
+    def fits(parts: int) -> bool:
+        states = math.prod(map(multiplicity, np.repeat(kinds, counts // parts).tolist()))
+        return not (counts % parts).any() and states <= defaults.LARGEST_d
+
+    parts = next(filter(fits, range(2, MOST_GROUPS + 1)), math.gcd(*counts.tolist()))
+    free, groups = list(cell), [list[Site]() for _ in range(parts)]
+    for group, spin in product(groups, np.repeat(kinds, counts // parts).tolist()):
+        places = [lattice.cartesian(site) for site in group]
+        nearest = min(
+            (site for site in free if spins[site[0]] == spin),
+            key=lambda site: sum(math.dist(lattice.cartesian(site), x) for x in places),
+        )
+        group.append(free.pop(free.index(nearest)))
+    return groups
 
 
 def _check_groups(groups: Groups, spins: Sequence[float]) -> None:

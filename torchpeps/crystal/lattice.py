@@ -67,7 +67,7 @@ class Lattice:
         if self.stacking is not None:
             step = np.append(self.stacking[:2] @ np.linalg.inv(self.vectors), self.stacking[2])
             self.positions = self.positions * (1, 1, 0) + self.positions[:, 2:] * step
-        self.name, self.grouping = name, grouping
+        self.name, self.grouping, self._insists_on_grouping = name, grouping, grouping is not None
         self.spin_axes = np.eye(3) if spin_axes is None else real_array(spin_axes, "spin_axes")
         if not is_rotation(self.spin_axes):
             raise ValueError("spin_axes must be three orthonormal rows")

@@ -68,7 +68,8 @@ class Layout:
     def cell(self) -> Cell:
         """Its labels number the groups."""
         size = range(len(self.groups))
-        return Cell([[self._group_at((x, -row))[0] for x in size] for row in size])
+        rows = size if len(size) <= MOST_GROUPS else [0]  # more groups lie in one row
+        return Cell([[self._group_at((x, -row))[0] for x in size] for row in rows])
 
     def place(self, site: Site) -> tuple[Shift, int]:
         """The position of a site's tensor within its layer, and the site's own number there."""

@@ -7,7 +7,6 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.models import Model
 from torchpeps.models.classical.frames import Frame, exact_frame
-from torchpeps.models.crystal import Crystal
 from torchpeps.peps import PEPS
 from torchpeps.runtime.checks import Array
 from torchpeps.runtime.diagnostics import StateWarning, warn
@@ -29,9 +28,9 @@ def model_for(peps: PEPS, model: Model) -> Model:
     A tensor means nothing without its frame, so another one gets a warning.
     """
     stored, turns = peps.metadata.get("basis"), peps.metadata.get("pitch")
+    if stored and model._has_free_frame and (adopted := _adopted(peps, model)):
+        return adopted
     if stored and model.crystal:
-        if model.crystal.free and (adopted := _adopted(peps, model, model.crystal)):
-            return adopted
         if stored == model.crystal.basis():
             return model
         cause = f"was found in the frame {stored}, but the model has {model.crystal.basis()}"
@@ -52,18 +51,23 @@ def model_for(peps: PEPS, model: Model) -> Model:
     return model
 
 
-def _adopted(peps: PEPS, model: Model, crystal: Crystal) -> Model | None:
+def _adopted(peps: PEPS, model: Model) -> Model | None:
     """None if the model's spins or symmetries do not allow the state's frame."""
-    stored, cell = peps.metadata["basis"], peps.cell.joined(crystal.layout.cell)
+    stored, angles = peps.metadata["basis"], peps.metadata.get("angles")
+    # A classical state has its angles with all their digits, and needs no guess of mean field's.
+    crystal = model._written if angles else model.crystal
+    assert crystal
     frame: Frame | None = crystal.frame
-    if stored != crystal.basis():
+    cell = peps.cell.joined(crystal.layout.cell)
+    if angles or stored != crystal.basis():
         frame = exact_frame(Frame.from_record(stored["frame"]), crystal.axes)
     elif len(cell.joined(model.cell)) == len(cell):
         cell = model.cell
     if frame is None or stored["spins"] != crystal.tensor_spins:
         return None
-    searched = model._is_described_by(peps.metadata.get("model"))
-    return model._in_frame(frame, cell, settled=searched)
+    if angles:
+        return model._in_frame(frame.with_angles(angles), cell, settled=False)
+    return model._in_frame(frame, cell, model._is_described_by(peps.metadata.get("model")))
 
 
 def operator_on(peps: PEPS, op: Array, name: str) -> Tensor:

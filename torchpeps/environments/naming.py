@@ -5,8 +5,6 @@ from itertools import product
 
 import numpy as np
 
-from torchpeps.contraction.fixed_point import FixedPoint
-from torchpeps.contraction.windows import site_densities
 from torchpeps.crystal.lattice import shifted
 from torchpeps.geometry.grid import Cell
 from torchpeps.models.classical.frames import is_collinear
@@ -17,9 +15,10 @@ _NO_MOMENT = 0.02  # of the spin's length; a smaller moment or modulation is the
 _ALIGNED = 0.1  # a smaller share of the moments across a line or a plane counts as none
 
 
-def name_order(point: FixedPoint, crystal: Crystal | None) -> tuple[str, tuple[float, ...]]:
+def name_order(
+    densities: np.ndarray, cell: Cell, crystal: Crystal | None
+) -> tuple[str, tuple[float, ...]]:
     """With the propagation vector in reciprocal lattice units. The state's basis is the model's."""
-    densities, cell = site_densities(point).numpy(force=True), point.cell
     if crystal is None:
         return _name_of_pattern(densities, cell)
     moments = _Moments(densities, cell, crystal)
@@ -95,16 +94,20 @@ def _name(moments: _Moments, crystal: Crystal, q: np.ndarray) -> str:
         uniform = crystal.frame.axis * (bonds.mean((0, 1)) @ crystal.frame.axis)
     magnetised, layers = np.linalg.norm(uniform) > _NO_MOMENT, q[2:].any()
     cosines = _cosines(bonds)
+    across = np.linalg.norm(np.cross(patch, crystal.frame.axis), axis=1).max()
+    if not is_collinear(crystal.frame.pitch) and across > _NO_MOMENT:  # however slowly it turns
+        if abs(cosines + 0.5).max() < _ALIGNED / 2 and not magnetised:
+            return "120° order"
+        return "conical " * bool(magnetised) + "spiral"
+    axis = np.linalg.svd(patch)[2][0]
     if _dimension(patch) == 1 and (cosines > 0).all():
-        return "ferromagnetic layers" if layers else "ferromagnet"
-    if _dimension(patch) == 1 and magnetised:
+        return "ferromagnetic layers" if layers or np.ptp(np.sign(patch @ axis)) else "ferromagnet"
+    if _dimension(patch) == 1 and abs(uniform @ axis) > _NO_MOMENT:
         return "up-up-down" if is_collinear(1.5 * q[:2]) and q[:2].any() else "ferrimagnet"
     if _dimension(patch - uniform) == 1 and (is_collinear(q[:2]) or not magnetised):
         return "canted " * bool(magnetised) + _collinear_name(_cosines(bonds - uniform), crystal, q)
     if abs(cosines + 0.5).max() < _ALIGNED / 2 and not magnetised:
         return "120° order"
-    if not is_collinear(crystal.frame.pitch):
-        return "conical " * bool(magnetised) + "spiral"
     return "coplanar order" if _dimension(patch) == 2 else "non-coplanar order"
 
 

@@ -28,11 +28,11 @@ def paired_modes(upper: Tensor, pairs: Tensor, lower: Tensor | None) -> tuple[Te
         squares, vectors, failed = _from_sum_and_difference(upper, pairs)
         frequencies, lower = (squares + 0j).sqrt(), upper
     else:
-        values, vectors, failed = _colpa(_joined(upper, pairs, lower), upper.shape[-1])
+        values, vectors, failed = _colpa(joined(upper, pairs, lower), upper.shape[-1])
         frequencies = values + 0j
     vectors = torch.nn.functional.normalize(vectors, dim=1)
     if failed.any():
-        m, vectors = _joined(upper[failed], pairs[failed], lower[failed]), vectors + 0j
+        m, vectors = joined(upper[failed], pairs[failed], lower[failed]), vectors + 0j
         frequencies[failed], vectors[failed] = general_modes(m, upper.shape[-1])
     return frequencies, vectors
 
@@ -98,7 +98,7 @@ def are_levels(frequencies: Tensor, norms: Tensor, shares: Tensor, weights: Tens
     return (seen > _ON_THE_SPINS) | (norms > _MOSTLY_U)
 
 
-def _joined(upper: Tensor, pairs: Tensor, lower: Tensor) -> Tensor:
+def joined(upper: Tensor, pairs: Tensor, lower: Tensor) -> Tensor:
     return torch.cat([torch.cat([upper, pairs], dim=2), torch.cat([pairs.mH, lower], dim=2)], dim=1)
 
 

@@ -65,17 +65,18 @@ def chosen(
 ) -> tuple[ChiSequence, Trials]:
     """With all that the recipe leaves open settled."""
     recipe, accuracy = chis.recipe, chis.recipe.accuracy
+    spin_waves = recipe.problem["D"] == 1
     if recipe.pairing == "auto":
-        matters = recipe.problem["D"] == 1 or (
+        matters = spin_waves or (
             not chis.clusters and soft.need_pairing(accuracy or defaults.ACCURACY)
         )
         recipe = replace(recipe, pairing=matters)
-    if accuracy and recipe.tolerance is None and recipe.problem["D"] > 1:
+    if accuracy and recipe.tolerance is None and not spin_waves:
         recipe = replace(
             recipe, tolerance=float(f"{min(accuracy / 2, defaults.ROUGH_TOLERANCE):.0e}")
         )
     chis, trials = chis.following(recipe), Trials(soft.on_grid, accuracy)
-    if not (accuracy and chi_is_free) or chis.clusters or chis.second is chis.main:
+    if spin_waves or not (accuracy and chi_is_free) or chis.clusters or chis.second is chis.main:
         return chis, trials
     tried: list[tuple[ChiSequence, Trials]] = []
     while True:

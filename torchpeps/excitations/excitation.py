@@ -10,22 +10,20 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.contraction.bond_gauge import transformed
 from torchpeps.environments.compatibility import check_model, model_for
-from torchpeps.environments.environment import Environment, check_environment
+from torchpeps.environments.environment import Environment, check_environment, point_for
 from torchpeps.excitations.arguments import documented
 from torchpeps.excitations.choice import chosen
-from torchpeps.excitations.observables.moments import matrices, moments
 from torchpeps.excitations.observables.probes import Probe, Probing
-from torchpeps.excitations.observables.susceptibility import susceptibility
-from torchpeps.excitations.observables.velocity import velocity
 from torchpeps.excitations.operators.chi_sequence import ChiSequence
 from torchpeps.excitations.pictures import Pictures
 from torchpeps.excitations.provider import LevelProvider, Request
 from torchpeps.excitations.recipe import Recipe
 from torchpeps.excitations.soft_modes import SoftModes
+from torchpeps.excitations.spin_waves.provider import SpinWaveProvider
 from torchpeps.excitations.verdict import check_stationary
 from torchpeps.geometry import momenta
 from torchpeps.geometry.momenta import Momentum, MomentumLike
-from torchpeps.groundstate.search import GroundState, ground_state
+from torchpeps.groundstate.search import GroundState, ground_state, spin_wave_state
 from torchpeps.io.archive import File
 from torchpeps.io.runs import folder_of
 from torchpeps.models.model import Model
@@ -139,18 +137,14 @@ class Excitation(Pictures):
         self._workers = Workers(torch.get_num_threads() if automatic else workers, automatic)
         chis = ChiSequence(peps, model, recipe, memory, known, self._workers.count)
         self._workers.count, self._folder = chis.processes, Path(checkpoint) if checkpoint else None
-        if chis.clusters is None:
-            chis.padded_product  # noqa: B018 (it warns of bonds that are not used)
-        if accuracy is None or chi is not None:  # otherwise another χ may do better
-            check_environment(chis.given, recipe.chi, Warner())
-        record = peps._current_metadata()
-        searched = "ansatz" in record and model._is_described_by(record.get("model"))
-        if not searched:  # a search that was free to drop a mirror may still end with one
-            chis.check_class()
+        if peps.D > 1:
+            _check_state(chis, peps, choosing_chi=accuracy is not None and chi is None)
         soft, is_free = SoftModes(chis), chi is None
         with one_display(None):
             self._chis, trials = chosen(chis, soft, is_free, self._running(None, None, None))
-        self._provider = LevelProvider(self._chis, soft, trials, is_free)
+        self._provider = (LevelProvider if peps.D > 1 else SpinWaveProvider)(
+            self._chis, soft, trials, is_free
+        )
         self._workers.count, self.pairing = self._chis.processes, self._chis.recipe.pairing
         self.peps, self.model, self.parameters = peps, model, self._chis.parameters
 
@@ -173,8 +167,8 @@ class Excitation(Pictures):
 
         Args:
             model: the Hamiltonian.
-            D: the state's bond dimension. 1 is spin-wave theory, and each larger D holds more of
-                the quantum fluctuations, at a much higher cost.
+            D: the state's bond dimension. 1 is spin-wave theory in closed form, and each larger D
+                holds more of the quantum fluctuations, at a much higher cost.
             pairing: as for `Excitation`; "auto" by default.
             workers: as for `Excitation`. By default one process for each core.
             device: where to compute, such as "cuda"; by default the CPU.
@@ -194,21 +188,43 @@ class Excitation(Pictures):
         Recipe.checked(positive_integer(D, "D"), pairing=pairing, accuracy=accuracy)
         if workers is None and D > 1 and available(device or "cpu").type == "cpu":
             workers = torch.get_num_threads()
-        Workers(workers).warm_up()
+        Workers(workers if D > 1 else None).warm_up()
         folder = folder_of(checkpoint)
-        file = checkpoint if folder is None else folder / "optimiser.npz"
-        search: dict[str, Any] = {"seed": seed, "device": device, "checkpoint": file}
+        search: dict[str, Any] = {"seed": seed, "device": device, "checkpoint": checkpoint}
         with one_display(progress):
             found = ground_state(model, D, "auto", progress=progress, **search)
             return cls(
                 found, accuracy=accuracy, pairing=pairing, workers=workers, checkpoint=folder
             )
 
+    @torch.inference_mode(False)
+    def spin_waves(self) -> "Excitation":
+        """Linear spin waves for the same model, relaxed classically from this state's order.
+
+        A warning tells if that order then changes, or is unstable.
+
+        Returns:
+            An `Excitation` at D = 1.
+
+        Example:
+            >>> excitation = Excitation(PEPS.load("heisenberg-D2"), models.heisenberg(), chi=8)
+            >>> round(float(excitation.spin_waves().lowest("X").energies[0]), 6)
+            2.0
+        """
+        point = point_for(self._chis.given, self._chis.model) if self.peps.D > 1 else None
+        if point is None:
+            found = ground_state(self.model._origin or self.model, 1, initial=self.peps)
+        else:
+            found = spin_wave_state(
+                self.model, point, self.ground_state and self.ground_state.order
+            )
+        return Excitation(found, pairing=True, accuracy=defaults.ACCURACY, workers=1)
+
     @property
     @torch.inference_mode(False)
     def chi(self) -> int:
         """The environment's bond dimension in use."""
-        return self._chis.point.chi
+        return self._provider.chi
 
     @property
     @torch.inference_mode(False)
@@ -217,11 +233,10 @@ class Excitation(Pictures):
 
         `pairing="full"`, `velocity` and `susceptibility` use it, and all else uses `peps`.
         """
-        chis = self._provider.with_full_pairing.chis if self.pairing else self._chis
-        point, gauge = chis.point, torch.linalg.inv(chis.gauge)
-        if point is chis.given:
+        if (tensors := self._provider.stationary_tensors()) is None:
             return self.peps
-        peps = PEPS(list(transformed(point.ket[: len(point.cell)], gauge)), point.cell.site_pattern)
+        back = torch.linalg.inv(self._chis.gauge)
+        peps = PEPS(list(transformed(tensors, back)), self._chis.cell.site_pattern)
         if crystal := self.model.crystal:
             peps.metadata["basis"] = crystal.basis()
         return peps
@@ -260,7 +275,7 @@ class Excitation(Pictures):
             H_q in the model's unit and N_q, each [m, m], on the flattened tensors B of the cell's
             sites.
         """
-        return matrices(self._provider.solver, self._momentum(q))
+        return self._provider.matrices(self._momentum(q))
 
     @documented
     def static_structure_factor(self, op: Array, q: MomentumLike) -> Tensor:
@@ -269,7 +284,7 @@ class Excitation(Pictures):
         Returns:
             One number, as a tensor.
         """
-        return moments(self._provider.solver, self._probes(op, q), norm_only=True)[1]
+        return self._provider.moments(self._probes(op, q), norm_only=True)[1]
 
     @documented
     def single_mode_energy(self, op: Array, q: MomentumLike) -> Tensor:
@@ -278,9 +293,9 @@ class Excitation(Pictures):
         Returns:
             One number in the model's unit, as a tensor.
         """
-        probes, scale, chis = self._probes(op, q), self.model.scale, self._chis
-        check_stationary((chis.second or chis.main).gradient_norm * scale, scale, Warner())
-        first, zeroth = moments(self._provider.solver, probes, norm_only=False)
+        probes = self._probes(op, q)
+        check_stationary(self._provider.gradient_norm, self.model.scale, Warner())
+        first, zeroth = self._provider.moments(probes, norm_only=False)
         if zeroth < defaults.NO_WEIGHT:
             raise ValueError(f"the operator creates no excitation at this q: S(q) = {zeroth:.1e}")
         return first / zeroth
@@ -297,7 +312,7 @@ class Excitation(Pictures):
         """
         self._require_pairing("velocity")
         start, way = self._momentum(q0), self._momentum(direction)
-        return velocity(self._provider.with_full_pairing, start, way)
+        return self._provider.velocity(start, way)
 
     @documented
     def susceptibility(self, op: Array, q: MomentumLike) -> Tensor:
@@ -308,7 +323,7 @@ class Excitation(Pictures):
             turns the order freely.
         """
         self._require_pairing("susceptibility")
-        return susceptibility(self._provider.with_full_pairing, self._probes(op, q))
+        return self._provider.susceptibility(self._probes(op, q))
 
     def __repr__(self) -> str:
         pairing = f", pairing={self.pairing!r}" * bool(self.pairing)
@@ -329,3 +344,15 @@ class Excitation(Pictures):
         return [
             x.probes()[0] for x in probing.at(self.model.zone.wave_vectors([self._momentum(q)]))
         ]
+
+
+def _check_state(chis: ChiSequence, peps: PEPS, choosing_chi: bool) -> None:
+    """The warnings about a state of D > 1 and its environment."""
+    if chis.clusters is None:
+        chis.padded_product  # noqa: B018 (it warns of bonds that are not used)
+    if not choosing_chi:  # otherwise another χ may do better
+        check_environment(chis.given, chis.recipe.chi, Warner())
+    record = peps._current_metadata()
+    # A search that was free to drop a mirror may still end with one.
+    if not ("ansatz" in record and chis.model._is_described_by(record.get("model"))):
+        chis.check_class()

@@ -120,14 +120,17 @@ class _Side(NamedTuple):
     basis: Tensor
     h: Tensor
     pairs: Tensor  # with this basis on the left
-    duals: Tensor  # from coordinates to this basis
+    duals: Tensor | None  # from coordinates to this basis, unless they are the same
     images: Tensor
     absent: Tensor
     cut: Tensor
 
-    def of(self, operators: Tensor) -> Tensor:
-        """The columns O·A for rows of operators."""
-        return product(self.duals, product(self.images, operators.mT))
+    def of(self, operators: Tensor | None) -> Tensor:
+        """The columns O·A for rows of operators, or for every |S⟩⟨s| on each site."""
+        images = self.images if operators is None else product(self.images, operators.mT)
+        if self.duals is None:
+            return images.to(self.h).expand(len(self.h), -1, -1)
+        return product(self.duals, images)
 
 
 @dataclass(frozen=True)
@@ -144,18 +147,19 @@ class Solver:
     noise: float = 0.0  # a paired mode below it is a zero mode
     error: float = 0.0  # and so is an unstable one that grows more slowly than their sum
     probes: Tensor | None = None  # the operators [a, S, s] that make a pole bright, if not those
+    orthonormal: bool = False  # N is 1 already, and there are no null modes
 
     def __call__(
         self,
         sides: list[Matrices],
         momenta: np.ndarray,
-        operators: Tensor,
+        operators: Tensor | None,
         charge: int | None = None,
         vectors: bool = False,
     ) -> Poles:
         """The poles at `momenta` (kx, ky, kz), with the amplitudes of rows [(site, S, s)].
 
-        `sides` holds the matrices at q and, for paired complex tensors, those at -q.
+        Without `operators` they are those of every |S⟩⟨s| on each site. `sides` holds the matrices at q and, for paired complex tensors, those at -q.
         """
         if (charges := sides[0].charges) is None:
             return _ascending(self._block(sides, momenta, operators, vectors))
@@ -171,11 +175,11 @@ class Solver:
         return _ascending(Poles._make([*(torch.cat(x, 1) for x in fields), sum(counts)]))
 
     def _block(
-        self, sides: list[Matrices], momenta: np.ndarray, operators: Tensor, vectors: bool
+        self, sides: list[Matrices], momenta: np.ndarray, operators: Tensor | None, vectors: bool
     ) -> Poles:
         upper = lower = self._orthonormal(sides[0])
         if sides[1:]:
-            lower = _Side(*(x.conj() for x in self._orthonormal(sides[1])))
+            lower = _Side._make(x if x is None else x.conj() for x in self._orthonormal(sides[1]))
         both, half = [upper, lower][: 1 + bool(self.pairing)], upper.h.shape[1]
         frequencies, x = self._modes(upper, lower, momenta)
         norms, halves = norms_of(x, half), (x[:, :half], x[:, half:])[: len(both)]
@@ -200,7 +204,10 @@ class Solver:
             kept = present & are_levels(frequencies, norms, shares, brightness)
         if self.probes is not None:
             brightness = weights([x.of(on_each_site(self.probes, self.sites)) for x in both])
-        images = [upper.of(operators), lower.of(transposed(operators, self.sites))]
+        if operators is None:
+            images = [upper.of(None), transposed(lower.of(None), self.sites)]
+        else:
+            images = [upper.of(operators), lower.of(transposed(operators, self.sites))]
         sizes = norms.where(kept & ~weightless, torch.inf).rsqrt()
         u = v = x[:, :0].mT
         if vectors:
@@ -221,6 +228,11 @@ class Solver:
 
     def _orthonormal(self, matrices: Matrices) -> _Side:
         """Without the null modes, and without the directions in which N is noise."""
+        if self.orthonormal:
+            h, absent = matrices.h, torch.zeros_like(matrices.h[:, 0], dtype=torch.bool)
+            return _Side(
+                matrices.n, h, matrices.pairs, None, matrices.images, absent, absent.sum(1)
+            )
         n, null = matrices.n, spanned(matrices.null)
         n = n - null @ (null.mH @ n)
         n = n - (n @ null) @ null.mH
@@ -244,8 +256,10 @@ class Solver:
         if not self.pairing:
             energies, vectors = torch.linalg.eigh(h)
             return energies + 0j, vectors
-        full = self.pairing == "full"
-        pairs = upper.pairs @ lower.basis if full else self._restricted(upper, lower)
+        if self.pairing != "full":
+            pairs = self._restricted(upper, lower)
+        else:
+            pairs = upper.pairs if self.orthonormal else upper.pairs @ lower.basis
         pairs = pairs + self._decoupled(upper, lower, momenta, (False, True))
         if lower is upper:
             return paired_modes(h, hermitian(pairs), None)

@@ -13,7 +13,11 @@ from torchpeps import defaults
 from torchpeps.excitations.choice import Trials
 from torchpeps.excitations.direct.level_solver import LevelSolver
 from torchpeps.excitations.momentum_map import MomentumMap, Running, file_name
+from torchpeps.excitations.observables.moments import matrices, moments
+from torchpeps.excitations.observables.probes import Probe
 from torchpeps.excitations.observables.several_sites import Amplitudes, TermProbe
+from torchpeps.excitations.observables.susceptibility import susceptibility
+from torchpeps.excitations.observables.velocity import direct_level, velocity
 from torchpeps.excitations.operators.chi_sequence import ChiSequence
 from torchpeps.excitations.operators.product_states import cluster_levels
 from torchpeps.excitations.recipe import digest
@@ -28,6 +32,7 @@ from torchpeps.linalg.subspaces import lie_within
 from torchpeps.models.local_terms import LocalTerms
 from torchpeps.models.model import Model, is_on_several_sites
 from torchpeps.response.channel_sums import Tally
+from torchpeps.results.estimate import Estimate
 from torchpeps.results.levels import Levels, trimmed
 from torchpeps.runtime.diagnostics import Warner
 from torchpeps.runtime.progress import logger, one_display
@@ -58,8 +63,35 @@ class LevelProvider:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_tabulations": {}, "_tables": {}}
 
+    @property
+    def chi(self) -> int:
+        return self.chis.point.chi
+
+    @property
+    def gradient_norm(self) -> float:
+        """Of the state's energy, in the model's unit."""
+        return (self.chis.second or self.chis.main).gradient_norm * self.chis.scale
+
+    def stationary_tensors(self) -> Tensor | None:
+        """Those that pairing has polished, if it has."""
+        chis = self._with_full_pairing.chis if self.chis.recipe.pairing else self.chis
+        return None if chis.point is chis.given else chis.point.ket[: len(chis.cell)]
+
+    def matrices(self, q: Momentum) -> tuple[Tensor, Tensor]:
+        return matrices(self.solver, q)
+
+    def moments(self, parts: list[Probe], norm_only: bool) -> Tensor:
+        return moments(self.solver, parts, norm_only)
+
+    def susceptibility(self, parts: list[Probe]) -> Tensor:
+        return susceptibility(self._with_full_pairing, parts)
+
+    def velocity(self, start: Momentum, direction: Momentum) -> Estimate:
+        level = partial(direct_level, self._with_full_pairing)
+        return velocity(self.chis.model, level, start, direction)
+
     @cached_property
-    def with_full_pairing(self) -> LevelSolver:
+    def _with_full_pairing(self) -> LevelSolver:
         """On a polished copy of the state."""
         chis = self.chis
         full = (
@@ -202,7 +234,7 @@ class LevelProvider:
         """From the matrices of this momentum, by the solver and the check of every picture."""
         k, whole, search = self.chis.model.on_grid(q), sampler.whole, self._searches(request)
         charge = existing_charge(request.charge, whole)
-        poles, size, solved = sampler.poles(k, whole.every_operator, search, charge)
+        poles, size, solved = sampler.poles(k, None, search, charge)
         misses = (
             sampler.misses([sampler.both_checks(k, poles, search)], not search) if checked else None
         )
@@ -262,7 +294,7 @@ class LevelProvider:
     def _warn_of_false_gap(self, momenta: np.ndarray) -> None:
         chis = self.chis
         if not (chis.recipe.pairing or chis.clusters) and chis.given.converged:
-            self._soft.warn_of_false_gap(momenta, self.solver.warn)
+            self._soft.warn_of_false_gap(momenta, self.solver.warn, self._soft.at)
 
     def _resuming(self, running: Running) -> "LevelProvider":
         """Itself, unless the folder is from before format version 4."""
@@ -274,10 +306,13 @@ class LevelProvider:
             return self
         logger.info("%s goes on as it began, in an earlier release", running.checkpoint)
         trials = Trials(self._trials.soft, self._accuracy, self._trials.height)
-        return LevelProvider(self.chis.following(recipe), self._soft, trials, False)
+        return type(self)(self.chis.following(recipe), self._soft, trials, False)
+
+    def _direct_spectrum(self, q: Momentum) -> Levels:
+        return self._levels(q, Request()) if self.chis.clusters else self.solver.spectrum(q)
 
     def _probed(self, q: Momentum, terms: LocalTerms) -> Levels:
-        levels = self._levels(q, Request()) if self.chis.clusters else self.solver.spectrum(q)
+        levels = self._direct_spectrum(q)
         amplitudes, converged = self._amplitudes(Request(), levels, terms)
         levels = replace(levels, amplitudes=amplitudes.view(-1, 1, 1, 1))
         if levels.converged and not converged:
@@ -315,7 +350,7 @@ class LevelProvider:
 
     @cached_property
     def _on_environment(self) -> Amplitudes:
-        return Amplitudes(self.chis.main.point, self.chis.gauge)
+        return Amplitudes.on(self.chis.main.point, self.chis.gauge)
 
     def _trimmed(self, request: Request, q: Momentum) -> Levels:
         return trimmed(self._levels(q, request))
@@ -330,7 +365,7 @@ class LevelProvider:
         version = archive.read(file, "levels").format_version
         if self.chis.clusters:
             return levels if version >= 3 else None
-        same = levels.converged and levels.chi == self.chis.point.chi
+        same = levels.converged and levels.chi == self.chi
         lacking = whole and "small_basis" in levels.parameters
         return levels if (version > 1 or same) and not lacking else None
 

@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any, Self
 
 from torchpeps import defaults
+from torchpeps.groundstate.classical import by_atom
 from torchpeps.io.archive import FORMAT_VERSION
 from torchpeps.models import Model
 from torchpeps.peps import PEPS
@@ -73,19 +74,21 @@ class Recipe:
         )
 
     def about(self, peps: PEPS, model: Model) -> Self:
-        problem = {
+        problem: dict[str, Any] = {
             "model": model.describe(),
             "state": peps.fingerprint(),
             "D": peps.D,
             "zone": model.crystal and model.zone.record(),
             "spins": model.crystal and model.crystal.tensor_spins,
         }
+        if peps.D == 1 and by_atom(peps, model):
+            problem["by_atom"] = True
         return replace(self, problem=problem)
 
     @property
     def full_pairing(self) -> bool:
-        """Whether all of K counts, which at D = 1 makes spin-wave theory."""
-        return self.pairing == "full" or (bool(self.pairing) and self.problem["D"] == 1)
+        """Whether all of K counts."""
+        return self.pairing == "full"
 
     @property
     def polishes(self) -> bool:

@@ -4,6 +4,7 @@ That takes three products for each atom at a small χ, at the momenta where orde
 """
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 from torchpeps import defaults
 from torchpeps.excitations.observables.probes import Probing
 from torchpeps.excitations.operators.chi_sequence import ChiSequence
+from torchpeps.excitations.poles import Poles
 from torchpeps.excitations.table.sampler import Sampler
 from torchpeps.excitations.table.subspace import Subspace
 from torchpeps.geometry.momenta import Momentum, label
@@ -29,6 +31,11 @@ class SingleModes(NamedTuple):
 
     plain: float
     paired: float
+
+    @staticmethod
+    def of(plain_and_paired: Iterable[Poles]) -> "SingleModes":
+        lowest = (x.energies[x.brightness > _VISIBLE].tolist() for x in plain_and_paired)
+        return SingleModes(*(min(x, default=0.0) for x in lowest))
 
 
 class SoftModes:
@@ -56,11 +63,13 @@ class SoftModes:
         modes = map(self.at, self.momenta)
         return any(x.plain - x.paired > accuracy * abs(x.plain) for x in modes)
 
-    def warn_of_false_gap(self, momenta: np.ndarray, warn: Warner) -> None:
+    def warn_of_false_gap(
+        self, momenta: np.ndarray, warn: Warner, modes_at: Callable[[Momentum], SingleModes]
+    ) -> None:
         """For levels without pairing at these momenta."""
         for soft in self.momenta:
             if "gap" not in warn and self._distance(soft, momenta) < _NEAR:
-                plain, paired = self.at(soft)
+                plain, paired = modes_at(soft)
                 if plain > defaults.UNSTABLE**0.5 and abs(paired) < _ARTEFACT * plain:
                     message = (
                         f"the gap at q = {label(soft, self._chis.model.zone)} is mostly an "
@@ -79,11 +88,10 @@ class SoftModes:
             subspace = Subspace(
                 replace(sampler.source(operators), paired=True), solver, self._chis.model.on_grid(q)
             )
-            each = (
-                subspace.poles(solver=replace(solver, pairing=x)) for x in (False, solver.pairing)
+            solvers = (replace(solver, pairing=x) for x in (False, solver.pairing))
+            self._known[q] = SingleModes.of(
+                subspace.poles(subspace.no_operators, x) for x in solvers
             )
-            lowest = (x.energies[x.brightness > _VISIBLE].tolist() for x in each)
-            self._known[q] = SingleModes(*(min(x, default=0.0) for x in lowest))
         return self._known[q]
 
     @cached_property

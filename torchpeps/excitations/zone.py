@@ -12,6 +12,7 @@ from torchpeps.excitations.observables.neutrons import probing_of
 from torchpeps.excitations.observables.probes import Probing
 from torchpeps.excitations.table import files
 from torchpeps.excitations.table.interpolant import Interpolant
+from torchpeps.excitations.table.table import Table
 from torchpeps.geometry import momenta
 from torchpeps.geometry.momenta import MomentumLike, PathLike
 from torchpeps.io.archive import File
@@ -38,7 +39,7 @@ class Zone:
         error: that of the interpolation in the bright levels, in the model's unit. Every level's
             error includes it.
         converged: whether that met the tolerance, and nothing else casts doubt on the levels.
-        nodes: how many momenta the fit rests on.
+        nodes: how many momenta the fit rests on; none at D = 1, which needs no interpolation.
         parameters: the state, model and settings.
     """
 
@@ -47,7 +48,7 @@ class Zone:
     def __init__(self, fit: Interpolant) -> None:
         self._fit, self._geometry, self.error = fit, fit.context.geometry, fit.error
         self.nodes, self.chi, self.converged = (
-            len(fit.table.nodes),
+            len(fit.table.nodes) if isinstance(fit.table, Table) else 0,
             fit.verdict.chi,
             fit.verdict.converged,
         )
@@ -298,9 +299,15 @@ class Zone:
         return Zone(files.read(file, available(device)))
 
     def __repr__(self) -> str:
+        table = self._fit.table
+        origin = (
+            f"{table.grid} from {self.nodes} momenta"
+            if isinstance(table, Table)
+            else "in closed form"
+        )
         return (
             f"Zone({self.parameters['model']['name']}, D={self.parameters['D']}, chi={self.chi}, "
-            f"{self._fit.table.grid} from {self.nodes} momenta, error={self.error:.0e}, "
+            f"{origin}, error={self.error:.0e}, "
             f"converged={self.converged})"
         ) + caveats(self.parameters)
 

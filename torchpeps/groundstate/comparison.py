@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchpeps.contraction.windows import site_densities
 from torchpeps.environments.naming import name_order
+from torchpeps.geometry.grid import Cell
 from torchpeps.groundstate.descent import Descent
 from torchpeps.groundstate.plan import CellChoice, Plan
 from torchpeps.groundstate.stages import Stages
@@ -47,19 +49,14 @@ class Comparison(NamedTuple):
 
 def is_open(model: Model, pattern: CellChoice) -> bool:
     """Whether the user leaves the choice of the order to the search."""
-    free = model.crystal is not None and model.crystal.free
-    return isinstance(pattern, str) or (free and pattern is None)
+    return isinstance(pattern, str) or (model._has_free_frame and pattern is None)
 
 
-def compared(searches: list[Stages], D: int, chi: int, beyond: Unreachable | None) -> Comparison:
+def compared(searches: list[Stages], chi: int, beyond: Unreachable | None) -> Comparison:
     """Run each search up to `TRIAL_D`. They come by ascending energy in mean field."""
     if len(searches) == 1:  # mean field leaves no doubt
         _warn_of(beyond)
         return Comparison(searches[0], [], [])
-    if D == 1:  # mean field is exact, and fluctuations could make any of them win
-        _warn_of(beyond)
-        orders = [order_of(x.plan, x.trial(D, chi, math.inf)) for x in searches]
-        return Comparison(searches[0], orders, [x for x in orders if x.name != orders[0].name])
     runs: list[Descent] = []
     for search in searches:
         lowest = min((run.energy for run in runs if run.point.converged), default=math.inf)
@@ -83,11 +80,17 @@ def compared(searches: list[Stages], D: int, chi: int, beyond: Unreachable | Non
 def order_of(plan: Plan, run: Descent) -> Order:
     model, ket = plan.model, plan.ansatz.to_user(run.point.ket)
     point = replace(run.point.to(ket.dtype), ket=ket)
-    energy = run.energy * model.scale / model.spins_per_tensor
-    name, vector = name_order(point, model.crystal)
+    return named_order(
+        model, site_densities(point).numpy(force=True), point.cell, run.energy * model.scale
+    )
+
+
+def named_order(model: Model, densities: np.ndarray, cell: Cell, energy: float) -> Order:
+    """From the tensors' density matrices, and the energy of one tensor."""
+    name, vector = name_order(densities, cell, model.crystal)
     if model.zone.axes:
         vector = tuple((model.zone.to_rlu(math.tau * np.array(vector)).round(6) + 0.0).tolist())
-    return Order(name, vector, energy, point.cell.site_pattern)
+    return Order(name, vector, energy / model.spins_per_tensor, cell.site_pattern)
 
 
 def _warn_of(beyond: Unreachable | None) -> None:

@@ -52,22 +52,25 @@ class Plan(NamedTuple):
         return self._replace(model=model, landscape=self.landscape._replace(terms=terms))
 
 
-def requested_cell(model: Model, D: int, initial: PEPS | None, pattern: CellChoice) -> Cell:
-    """The smallest that holds the model, the pattern and the initial state."""
+def check_start(model: Model, D: int, initial: PEPS | None, pattern: CellChoice) -> None:
     if isinstance(pattern, str) and pattern != "auto":
         raise ValueError(
             f'pattern must be "auto" or rows such as [[0, 1], [1, 0]]; got {pattern!r}'
         )
-    given = not (pattern is None or isinstance(pattern, str))
-    cell = Cell(pattern).joined(model.cell) if given else model.cell  # type: ignore[arg-type]
     if initial is None:
-        return cell
+        return
     if not isinstance(initial, PEPS):
         raise TypeError(f"initial must be a PEPS, as in PEPS(tensor); got {type(initial).__name__}")
     check_model(model, initial.d)
     if initial.D > D:
         raise ValueError(f"initial has D = {initial.D}, which is larger than D = {D}")
-    return cell.joined(initial.cell)
+
+
+def requested_cell(model: Model, initial: PEPS | None, pattern: CellChoice) -> Cell:
+    """The smallest that holds the model, the pattern and the initial state."""
+    given = not (pattern is None or isinstance(pattern, str))
+    cell = Cell(pattern).joined(model.cell) if given else model.cell  # type: ignore[arg-type]
+    return cell if initial is None else cell.joined(initial.cell)
 
 
 def make_plan(
@@ -79,27 +82,36 @@ def make_plan(
     product: ProductState | None = None,
 ) -> Plan:
     """`product` is the state from which to start, if the order has been chosen."""
-    cell, place = requested_cell(model, D, initial, pattern), available(device)
+    check_start(model, D, initial, pattern)
+    cell, place = requested_cell(model, initial, pattern), available(device)
     field = MeanField(model.local / model.scale)
     point_group, complaint, hopeless = pattern is None or isinstance(pattern, str), None, False
-    if product is None and model.crystal and model.crystal.settled:
-        product = field.best(cell)
-    elif product is None:
-        order = find_order(field, cell)
-        if isinstance(pattern, str):
-            order = order._replace(given=order.best)
-        chosen = initial is not None or not point_group  # who picks a cell may know better
-        product, strong = order.given, order.gain > _STRONG_ORDER
-        complaint = order.complaint(model.scale) if strong or order.spiral or not chosen else None
-        hopeless = strong and not chosen
-
+    if product is None:
+        product, complaint, hopeless = best_product(model, cell, pattern, initial is not None)
     start = None if initial is None else initial.site_tensors(product.cell).detach().to(place)
     ansatz = choose_ansatz(model, product, point_group, start)
     plan = _plan_for(ansatz, model, field, product, start, place)
     uniform = point_group and len(product.cell) == 1 and (initial is None or initial.symmetric)
-    if ansatz.kind == "no mirror" and uniform and model.symmetric and D > 1 and not hopeless:
+    if ansatz.kind == "no mirror" and uniform and model.symmetric and not hopeless:
         plan = _exact_with_c4v(plan) or plan
     return plan._replace(complaint=complaint, hopeless=hopeless)
+
+
+def best_product(
+    model: Model, cell: Cell, pattern: CellChoice, from_a_state: bool
+) -> tuple[ProductState, str | None, bool]:
+    """With the `complaint` about the cell, and whether that is `hopeless`."""
+    field = MeanField(model.local / model.scale)
+    if model.crystal and model.crystal.settled:
+        return field.best(cell), None, False
+    order = find_order(field, cell)
+    if isinstance(pattern, str):
+        order = order._replace(given=order.best)
+    # Who picks a cell may know better.
+    chosen = from_a_state or not (pattern is None or isinstance(pattern, str))
+    strong = order.gain > _STRONG_ORDER
+    complaint = order.complaint(model.scale) if strong or order.spiral or not chosen else None
+    return order.given, complaint, strong and not chosen
 
 
 def _plan_for(

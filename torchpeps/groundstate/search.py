@@ -1,32 +1,50 @@
 """The ground state, grown from the best product state one bond dimension at a time."""
 
+import math
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Literal
 
 import torch
 
 from torchpeps import defaults
+from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.network import converge, unsettled
 from torchpeps.contraction.truncation import Truncation
+from torchpeps.contraction.windows import site_densities
 from torchpeps.environments.compatibility import check_model, model_for
 from torchpeps.geometry.grid import Cell
 from torchpeps.groundstate.checkpoint import Checkpoint
-from torchpeps.groundstate.comparison import TRIAL_D, Order, compared, is_open, order_of
+from torchpeps.groundstate.classical import (
+    ProductOptimum,
+    as_peps,
+    classical_limit,
+    product_optimum,
+)
+from torchpeps.groundstate.comparison import (
+    TRIAL_D,
+    Order,
+    compared,
+    is_open,
+    named_order,
+    order_of,
+)
 from torchpeps.groundstate.descent import Descent, joined
-from torchpeps.groundstate.plan import CellChoice, Plan, make_plan, requested_cell
+from torchpeps.groundstate.plan import CellChoice, Plan, check_start, make_plan, requested_cell
 from torchpeps.groundstate.stages import Stages
-from torchpeps.groundstate.symmetric_start import keeping
+from torchpeps.groundstate.symmetric_start import keeping, no_symmetry
 from torchpeps.io.archive import File
+from torchpeps.io.runs import folder_of
 from torchpeps.models import Model
 from torchpeps.models.classical.candidates import Candidates
 from torchpeps.models.classical.pitch import free_directions
 from torchpeps.peps import PEPS
-from torchpeps.runtime.checks import Device, as_seed, positive_integer
+from torchpeps.results.levels import group_note
+from torchpeps.runtime.checks import Device, as_seed, available, positive_integer
 from torchpeps.runtime.diagnostics import ConvergenceWarning, StateWarning, warn
 from torchpeps.runtime.memory import Footprint, budget
 from torchpeps.runtime.progress import logger, one_display
-from torchpeps.symmetry.search import group_named
+from torchpeps.symmetry.search import find_charges, group_named
 
 _VARIANCE_SHARE = 1e-3  # of the product state's variance: a search must gain this much
 _ENERGY_DRIFT = 1e-3  # a larger change of the optimum's energy at a larger χ gets a warning
@@ -69,11 +87,13 @@ class GroundState:
 
     def __repr__(self) -> str:
         cell = f", pattern={self.peps.pattern}" if len(self.peps.cell) > 1 else ""
+        atoms = self.model.spins_per_tensor if self.model else 1
         return (
             f"GroundState(energy={self.energy:.8f} ± {self.energy_error:.0e}, D={self.peps.D}, "
             f"chi={self.chi}{cell}, steps={len(self.history) - 1}, "
             f"converged={self.converged})"
             + f"\norder: {self.order}" * bool(self.order)
+            + f"\n{group_note(atoms)}" * (atoms > 1 and self.peps.metadata.get("by_atom") is False)
             + "".join(
                 f"\ntoo close to tell at D = {min(self.peps.D, TRIAL_D)}: {x}"
                 for x in self.close_orders
@@ -105,7 +125,8 @@ def ground_state(
 
     Args:
         model: the Hamiltonian.
-        D: the state's bond dimension. 1 is a product state, and larger D hold more entanglement.
+        D: the state's bond dimension. 1 is the classical state, in which each atom has a state of
+            its own, or each dimer that has no moment. Larger D hold more entanglement.
         chi: the environment's bond dimension χ; by default 4·D², and at least 16. "auto" starts at
             2·D² and doubles χ until the result converges.
         seed: for the noise in the starts.
@@ -121,7 +142,8 @@ def ground_state(
             the energy has stopped falling, and that norm is below both 1e-4 and 1000 times the
             tolerance.
         max_steps: for each run of L-BFGS.
-        checkpoint: a file for the optimiser's state, from which the same call goes on.
+        checkpoint: a folder for the optimiser's state, from which the same call goes on. An existing
+            file, or a name that ends in .npz, is that state's file.
         memory: the budget in bytes or as "6GB"; by default most of what is free.
         progress: True draws a bar, False is silent, None suits the output.
 
@@ -144,10 +166,31 @@ def ground_state(
         raise ValueError(f"tolerance must be positive; got {tolerance}")
     check_model(model)
     seed = as_seed(seed)
-    cell = requested_cell(model, D, initial, pattern)
-    settings = describe_search(model, D, asked if rising else chi, seed, initial, pattern, symmetry)
-    saved = Checkpoint(checkpoint, settings)
+    check_start(model, D, initial, pattern)
+    search = partial(
+        describe_search,
+        D=D,
+        chi=asked if rising else chi,
+        seed=seed,
+        initial=initial,
+        pattern=pattern,
+        symmetry=symmetry,
+    )
+    if checkpoint is not None and (folder := folder_of(checkpoint)):
+        checkpoint = folder / "optimiser.npz"
     device = device or ("cpu" if initial is None else initial.device)
+    if D == 1:
+        place, keeps = available(device), symmetry and group_named(symmetry)
+        if checkpoint is not None:  # there is nothing to resume, but the file stays that of one run
+            Checkpoint(checkpoint, search(model)).save(force=True)
+        optimum = product_optimum(model, initial, pattern, not keeps, max_steps)
+        result = _product_report(optimum, tolerance, keeps, is_open(model, pattern))
+        # The frame that mean field would guess for whole tensors takes longer than all of this.
+        cheap = checkpoint is None and result.peps.metadata.get("by_atom")
+        result.peps.to(place)
+        return _recorded(result, search(result.model if cheap else model))
+    cell, settings = requested_cell(model, initial, pattern), search(model)
+    saved = Checkpoint(checkpoint, settings)
     initial = saved.inherited_state(cell) or initial
     free = model.crystal is not None and model.crystal.free
     open_order = initial is None and is_open(model, pattern)
@@ -173,7 +216,7 @@ def ground_state(
     for search in searches if free else ():
         search.pitch_directions = free_directions(search.plan.model.on_lattice("a pitch"))
     with one_display(progress):
-        stages, orders, rivals = compared(searches, D, chi, beyond)
+        stages, orders, rivals = compared(searches, chi, beyond)
     if symmetry is not None:
         plan = keeping(settings["symmetry"], stages.plan, D)
         stages = replace(stages, plan=plan, prefix="symmetric, " * bool(orders))
@@ -190,14 +233,62 @@ def ground_state(
         result = replace(result, order=order, orders=orders or [order], close_orders=rivals)
     if result.cause and not plan.hopeless:
         warn(f"the ground state did not converge: {result.cause}", ConvergenceWarning)
-    if rivals and D > 1:
+    if rivals:
         warn(_too_close(orders[0], rivals[0]), StateWarning)
+    if crystal := stages.plan.model.crystal:
+        result.peps.metadata["basis"] = crystal.basis()
+    return _recorded(result, settings)
+
+
+def spin_wave_state(model: Model, point: FixedPoint, before: Order | None) -> GroundState:
+    """The classical state next to a PEPS, whose environment is `point` and whose order `before`."""
+    densities = site_densities(point).numpy(force=True)
+    optimum = classical_limit(model, model._origin or model, densities.conj(), point.cell)
+    result = _product_report(optimum, defaults.GRADIENT_TOLERANCE, None, open_order=True)
+    before, after = before or named_order(model, densities, point.cell, 0.0), optimum.order
+    moved = math.dist(before.propagation_vector, after.propagation_vector) > defaults.SAME_LENGTH
+    if moved or before.name != after.name:
+        warn(
+            f"classical spins do not keep the order of the PEPS ({before}). The spin waves belong "
+            f"to the order that it relaxes to ({after})",
+            StateWarning,
+        )
+    result.peps.to(point.ket.device)
+    return _recorded(result, describe_search(result.model or model, 1, None, 0, None, None, None))
+
+
+def _recorded(result: GroundState, settings: dict[str, Any]) -> GroundState:
     record = ("energy", "energy_error", "gradient_norm", "converged", "history", "ansatz")
     found = {name: getattr(result, name) for name in record}
     result.peps._record(settings | found | ({"order": str(result.order)} if result.order else {}))
-    if crystal := stages.plan.model.crystal:
-        result.peps.metadata["basis"] = crystal.basis()
     return result
+
+
+def _product_report(
+    optimum: ProductOptimum, tolerance: float, symmetry: str | None, open_order: bool
+) -> GroundState:
+    found, cause = optimum.found, optimum.hopeless
+    peps, model, peps.metadata = as_peps(found)
+    if symmetry and not find_charges(peps.site_tensors(), peps.cell, model.local, (symmetry,)):
+        raise no_symmetry(symmetry, "the best product state breaks it")
+    energy, slope = (
+        x / model.spins_per_tensor for x in (found.energy, found.gradient_norm * found.model.scale)
+    )
+    if found.gradient_norm > max(tolerance, defaults.ROUNDING) and not cause:
+        cause = f"the gradient's norm is still {slope:.1e}; raise max_steps"
+        warn(f"the ground state did not converge: {cause}", ConvergenceWarning)
+    kind = (
+        "no mirror"
+        if len(peps.cell) > 1 or model.spins_per_tensor > 1 or not model.symmetric
+        else "C4v"
+    )
+    kind = kind if found.state.real else "complex"
+    result = GroundState(peps, energy, 0.0, 1, slope, not cause, [energy], kind, cause, model)
+    if not (model.crystal or open_order):
+        return result
+    orders = optimum.orders  # fluctuations could make any of them win
+    rivals = [x for x in orders if x.name != orders[0].name]
+    return replace(result, order=orders[0], orders=orders, close_orders=rivals)
 
 
 def _check_memory(plan: Plan, D: int, chi: int, memory: float | str | None) -> None:
@@ -299,4 +390,4 @@ def _report(runs: list[Descent], stages: Stages, chi: int) -> GroundState:
 def _still_a_product(plan: Plan, run: Descent) -> bool:
     """Second-order perturbation theory would gain the variance over a gap of a few units."""
     least = _VARIANCE_SHARE * plan.variance - defaults.EXACT_GAIN
-    return run.tensors.shape[-1] > 1 and abs(plan.product.energy - run.energy) < least
+    return abs(plan.product.energy - run.energy) < least

@@ -99,14 +99,14 @@ class Stages:
         """Tensors of the final D, and the trial that found them, if one did."""
         plan = self.plan
         tensors = plan.product_tensors if plan.initial is None else plan.initial
-        if plan.landscape.charges and D > 1:  # noise, for it may have more symmetry than is asked
+        if plan.landscape.charges:  # noise, for it may have more symmetry than is asked
             starts = perturbed_starts(tensors, D, self.seed, everywhere=True)
             small = self._trial_chi(D, chi)
             best = _lowest(self._trials(f"D{D}-", [Start(tensors), starts[0]], small, rival))
             return best.tensors, [best]
         if plan.initial is None:
             energy, sizes = plan.product.energy, range(2 + len(self._evolved), D + 1)
-        elif (plan.extra_symmetry and D > 1) or not uses_all_bond_states(padded(tensors, D)):
+        elif plan.extra_symmetry or not uses_all_bond_states(padded(tensors, D)):
             small = self._trial_chi(tensors.shape[-1], chi)
             energy = plan.landscape.energy_at(tensors, small, tolerance=defaults.EXACT_GAIN / 10)
             sizes = range(D, D + 1)
@@ -183,8 +183,8 @@ class Stages:
 
     def _descend(self, run: Descent, landscape: Landscape, stage: Stage, title: str) -> Descent:
         D = run.tensors.shape[-1]
-        title, show = f"{self.prefix}D = {D}, {title}", self.progress if D > 1 else False
-        with Progress(title, stage.limit, show, run.steps) as progress:
+        title = f"{self.prefix}D = {D}, {title}"
+        with Progress(title, stage.limit, self.progress, run.steps) as progress:
             for _ in run.descend(landscape, stage):
                 self.saved.save()
                 energy, slope = run.energy * self.scale, run.slope * self.scale

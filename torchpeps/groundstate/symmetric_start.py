@@ -31,4 +31,8 @@ def keeping(group: str, plan: Plan, D: int) -> Plan:
         ):
             landscape = landscape._replace(charges=charges)
             return plan._replace(landscape=landscape, initial=landscape.allowed(start))
-    raise ValueError(f"found no {group} symmetry to keep: the model has none, or {origin}")
+    raise no_symmetry(group, origin)
+
+
+def no_symmetry(group: str, origin: str) -> ValueError:
+    return ValueError(f"found no {group} symmetry to keep: the model has none, or {origin}")

@@ -15,6 +15,7 @@ from torchpeps.crystal.lattice import Lattice, Site, layer_of, shifted
 from torchpeps.crystal.layout import Grouping, Layout
 from torchpeps.geometry.grid import Cell, Position, Shift
 from torchpeps.geometry.momenta import Momentum, MomentumLike, label, momentum
+from torchpeps.models.atom_terms import AtomTerms
 from torchpeps.models.classical.frames import Axis, Frame, find_frame, given_frame, symmetry_axes
 from torchpeps.models.local_terms import LocalTerms, Matrix, collected, embedded, tidy
 from torchpeps.runtime.checks import real_array
@@ -34,6 +35,10 @@ class Crystal:
     free: bool = False  # the frame is mean field's guess, which a search or a state may replace
     g: list[list[Any]] = field(default_factory=list)  # of each atom's Zeeman terms
     unit: str | None = None  # of energy, for the axes of plots
+    unguessed: bool = False  # frame and cell are still the laboratory's, until `guessed` is asked
+    grouped: bool = False  # the user has named the atoms that share a tensor
+    by_atom: bool = False  # `local` is for product states in which each atom has its own state
+    refusal: str | None = None  # why no tensor of D > 1 holds it
 
     @staticmethod
     def of(
@@ -54,17 +59,19 @@ class Crystal:
         lines = [term.placed(lattice, spins) for term in terms]
         if not merged(x for line in lines for x in line):
             raise ValueError("a model needs a term that is not zero, such as terms.exchange(1.0)")
-        layout, lines, _ = arrange(lattice, grouping, lines, spins)
+        layout, lines, _, refusal = arrange(lattice, grouping, lines, spins)
         g: list[list[Any]] = [[] for _ in spins]
         for term, line in zip(terms, lines, strict=True):
             for coupling in line if term.g is not None else ():
                 g[coupling.sites[0][0]].append(term.g)
-        crystal = Crystal(layout, spins, lines, Frame(), layout.cell, False, g=g)
+        grouped = grouping is not None or lattice._insists_on_grouping
+        crystal = Crystal(
+            layout, spins, lines, Frame(), layout.cell, False, g=g, grouped=grouped, refusal=refusal
+        )
         if isinstance(frame, str) and frame == "laboratory":
             return crystal
         if isinstance(frame, str) and frame == "auto":
-            choice = find_frame(crystal.terms_in, crystal.axes, crystal.tensor_spins)
-            return Crystal(layout, spins, lines, *choice, free=True, g=g)
+            return replace(crystal, free=True, unguessed=True)
         try:
             pitch = crystal.on_grid(momentum(frame, lattice.zone))
         except ValueError:
@@ -73,8 +80,35 @@ class Crystal:
             ) from None
         return replace(crystal, frame=given_frame(crystal.terms_in, crystal.axes, pitch))
 
+    def guessed(self) -> "Crystal":
+        """In the frame and cell of mean field, if those are open. Large spins make that slow."""
+        if not self.unguessed:
+            return self
+        several = len(self.sizes) > 1 and not (self.by_atom or self.refusal)
+        by_atom = self.atom_terms_in if several else None
+        frame, cell, settled = find_frame(self.terms_in, self.axes, self.tensor_spins, by_atom)
+        return self.with_(frame=frame, cell=cell, settled=settled, unguessed=False)
+
+    def with_(self, **changes: Any) -> "Crystal":
+        """With the same couplings, and what has been derived from those alone."""
+        other = replace(self, **changes)
+        vars(other).update(sums=self.sums, axes=self.axes, _built=self._built)
+        return other
+
+    @cached_property
+    def _built(self) -> dict[tuple[Any, ...], LocalTerms]:
+        """The terms in each frame that has been tried."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_built": {}}
+
     def terms_in(self, frame: Frame) -> LocalTerms:
-        return replace(self, frame=frame).local
+        """For mean field: on the tensors or, where those cannot hold them, on the atoms."""
+        return self.with_(frame=frame, by_atom=self.by_atom or bool(self.refusal)).local
+
+    def atom_terms_in(self, frame: Frame) -> LocalTerms:
+        return self.with_(frame=frame, by_atom=True).local
 
     @cached_property
     def axes(self) -> list[Axis]:
@@ -100,6 +134,19 @@ class Crystal:
 
     @cached_property
     def local(self) -> LocalTerms:
+        key = self.by_atom, *np.concatenate([np.ravel(x) for x in self.frame]).tolist()
+        if key not in self._built:
+            self._built[key] = self._terms()
+        return self._built[key]
+
+    def _terms(self) -> LocalTerms:
+        if self.by_atom:
+            on_atoms = (
+                self._on_atoms(x.matrix, y) for x in self.sums for y in self.layout.copies(x)
+            )
+            return AtomTerms.of(on_atoms, self.sizes, self.layout.cell)
+        if self.refusal:
+            raise ValueError(self.refusal)
         terms = (
             self.on_tensors(x.matrix, sites, x.decoupled)
             for x in self.sums
@@ -117,6 +164,13 @@ class Crystal:
         legs = [positions.index(position) * len(self.sizes) + n for position, n in places]
         matrix = tidy(turn.conj().T @ matrix @ turn)
         return embedded(matrix, legs, self.sizes * len(positions)), positions
+
+    def _on_atoms(
+        self, matrix: np.ndarray, sites: Sequence[Site]
+    ) -> tuple[np.ndarray, list[Position]]:
+        places, spins = list(map(self.place, sites)), self.tensor_spins
+        turn = reduce(np.kron, [self.frame.unitary(spins[n], position) for position, n in places])
+        return turn.conj().T @ matrix @ turn, [(*position, n) for position, n in places]
 
     def place(self, site: Site) -> tuple[Position, int]:
         """The position (x, y, layer) of a site's tensor, and the site's own number there."""

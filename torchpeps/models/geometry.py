@@ -1,6 +1,7 @@
 """Where a model's spins lie and how their frame turns: what a probe needs, without the terms."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,22 +20,27 @@ class Geometry:
     """Either a `crystal`, or one spin on each tensor, in a frame that `rotation` may turn."""
 
     def __init__(self, d: int, crystal: Crystal | None = None, rotation: Tensor | None = None):
-        self.d, self.crystal, self.rotation = d, crystal, rotation
+        self.d, self._written, self.rotation = d, crystal, rotation
         self.rotation_period = 1 if rotation is None else _period(rotation)
+
+    @cached_property
+    def crystal(self) -> Crystal | None:
+        """The atoms, their couplings and their frame, for a model on a lattice."""
+        return self._written and self._written.guessed()
 
     @property
     def spins_per_tensor(self) -> int:
-        return self.crystal.layout.atoms_per_tensor if self.crystal else 1
+        return self._written.layout.atoms_per_tensor if self._written else 1
 
     @property
     def zone(self) -> Reciprocal:
         """The labels and the metric of its momenta."""
-        return self.crystal.lattice.zone if self.crystal else SQUARE
+        return self._written.lattice.zone if self._written else SQUARE
 
     @property
     def unit(self) -> str | None:
         """Of its energies, if that is known."""
-        return self.crystal.unit if self.crystal else None
+        return self._written.unit if self._written else None
 
     def on_tensors(self, q: Momentum) -> Momentum:
         """A momentum's phases (kx, ky) from one tensor to the next.

@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from itertools import cycle
 from typing import Any, NamedTuple
@@ -48,6 +48,17 @@ class LocalTerms:
     decoupled: dict[Key, Matrix] = field(default_factory=dict)
 
     @property
+    def sizes(self) -> tuple[int, ...]:
+        """Of the parts of a tensor that each have their own vector in a product state."""
+        return (self.d,)
+
+    @property
+    def descent_step(self) -> float:
+        """One that is stable in mean field. A site lies in four windows of bandwidths up to 1."""
+        longer = self.within(shapes.ROW, shapes.BLOCK).matrices | self.decoupled
+        return 1 / (8 + sum(len(places) for places, _ in longer))
+
+    @property
     def is_complex(self) -> bool:
         return any(np.iscomplexobj(matrix) for matrix in (self.matrices | self.decoupled).values())
 
@@ -61,7 +72,18 @@ class LocalTerms:
         return self._mapped(lambda matrix, _: matrix.conj().T)
 
     def __truediv__(self, scale: float) -> "LocalTerms":
-        return self._mapped(lambda matrix, _: matrix / scale)
+        if scale not in self._scaled:
+            self._scaled[scale] = self._mapped(lambda matrix, _: matrix / scale)
+        return self._scaled[scale]
+
+    @cached_property
+    def _scaled(self) -> dict[float, "LocalTerms"]:
+        return {}
+
+    @cached_property
+    def best_states(self) -> dict[str, Any]:
+        """The product states that mean field has found, by their patterns. It asks many times."""
+        return {}
 
     def in_basis(self, basis: np.ndarray) -> "LocalTerms":
         """With the columns of `basis` as the states of every site."""
@@ -210,8 +232,9 @@ class LocalTerms:
         ):
             for parts in self.windows(self.cell):
                 matrix = _rounded(summed(parts, self.d, range(self.size)), digits)
-                for start in range(0, matrix.shape[0], 256):
-                    digest.update(matrix[start : start + 256].toarray() + 0.0)
+                matrix.data += 0.0  # no minus zero
+                for start in range(0, matrix.shape[0], 32):
+                    digest.update(matrix[start : start + 32].toarray())
         else:
             for key, matrix in sorted((self.matrices | self.decoupled).items()):
                 matrix = _rounded(matrix, digits).tocoo()
@@ -221,11 +244,11 @@ class LocalTerms:
         return digest.hexdigest()[:16]
 
     def _mapped(self, change: Callable[[Matrix, int], Matrix]) -> "LocalTerms":
-        changed = (
+        near, far = (
             {key: change(matrix, len(key[0])) for key, matrix in terms.items()}
             for terms in (self.matrices, self.decoupled)
         )
-        return LocalTerms(self.d, self.cell, *changed)
+        return replace(self, matrices=near, decoupled=far)
 
 
 def collected(terms: Iterable[tuple[Matrix, list[Position]]], d: int, cell: Cell) -> LocalTerms:

@@ -1,5 +1,6 @@
 """The Hamiltonian as users write it: terms on the tensors' square lattice, or on a crystal."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -55,7 +56,7 @@ class Model(Geometry):
         name: for tables, plots and files.
     """
 
-    _written_as: dict[str, Any] | None = None
+    _origin: "Model | None" = None  # as the user wrote it
 
     def __init__(
         self,
@@ -109,7 +110,8 @@ class Model(Geometry):
             grouping: the sites that share a tensor, as in `[(0, (0, 0)), (0, (1, 0))]`, or a list
                 of such groups; by default the lattice's own, or all atoms of a cell. A cell with
                 too many states is split, and two or more cells share a tensor if a strong coupling
-                would otherwise have to be decoupled.
+                would otherwise have to be decoupled. At D = 1 a group that is named here
+                keeps its entanglement, where otherwise each atom has a state of its own.
             frame: "auto" leaves the magnetic order to `ground_state`, which compares rotating
                 frames and magnetic cells. "laboratory" takes neither. A momentum is the pitch of a
                 rotating frame.
@@ -135,24 +137,52 @@ class Model(Geometry):
     @classmethod
     def _of(cls, crystal: Crystal, name: str) -> "Model":
         model = cls.__new__(cls)
-        model.name, model.local, model.cell = name, crystal.local, crystal.cell
-        Geometry.__init__(model, crystal.local.d, crystal)
+        model.name = name
+        Geometry.__init__(model, math.prod(crystal.sizes), crystal)
         return model
+
+    @cached_property
+    def local(self) -> LocalTerms:
+        """The terms on the tensors."""
+        return self.on_lattice("terms").local
+
+    @cached_property
+    def cell(self) -> Cell:
+        """The periodic cell of tensors."""
+        return self.on_lattice("a cell").cell
 
     def _in_frame(self, frame: Frame, cell: Cell, settled: bool = True) -> "Model":
         """The same Hamiltonian with its order fixed, and `settled` if a search has chosen that."""
-        own = self.on_lattice("a frame")
+        own = vars(self).get("crystal") or self._written
         cell = own.cell if cell.site_pattern == own.cell.site_pattern else Cell(cell.site_pattern)
-        crystal = replace(own, frame=frame, cell=cell, settled=settled, free=False)
-        if frame is own.frame:
-            vars(crystal)["local"] = own.local  # with all that it has cached
+        crystal = own.with_(frame=frame, cell=cell, settled=settled, free=False, unguessed=False)
+        return self._with(crystal)
+
+    @property
+    def _has_free_frame(self) -> bool:
+        return self._written is not None and self._written.free
+
+    def _by_atom(self, by_atom: bool) -> "Model":
+        """For mean field alone: with a state for each atom, or else one for each tensor."""
+        own = self._written
+        same = own is None or own.by_atom == by_atom
+        return self if own is None or same else self._with(own.with_(by_atom=by_atom))
+
+    def _with(self, crystal: Crystal) -> "Model":
         model = self._of(crystal, self.name)
-        model._written_as = self._written_as or self.describe()
+        model._origin = self._origin or self
         return model
 
     def _is_described_by(self, record: Any) -> bool:
         """Whether a search recorded this model, perhaps before it chose the frame."""
-        return record is not None and record in (self.describe(), self._written_as)
+        forms = filter(None, (self, self._origin))
+        return record is not None and any(record == x.describe() for x in forms)
+
+    @cached_property
+    def _terms_in_use(self) -> LocalTerms:
+        """`local`, or the terms on the atoms where only D = 1 is possible."""
+        crystal = self.crystal
+        return crystal.terms_in(crystal.frame) if crystal and crystal.refusal else self.local
 
     def window_terms(self, cell: Cell) -> Tensor:
         """One dense term for each copy in a cell of the smallest window that holds all terms.
@@ -187,12 +217,13 @@ class Model(Geometry):
     @property
     def symmetric(self) -> bool:
         """Whether it is real, uniform and has the point group C4v, which the tuned path needs."""
-        return len(self.cell) == 1 and not self.local.is_complex and self.local.has_point_group
+        terms = self._terms_in_use
+        return len(self.cell) == 1 and not terms.is_complex and terms.has_point_group
 
     @property
     def scale(self) -> float:
         """A typical energy: the largest bandwidth of one window's term."""
-        return self.local.scale
+        return self._terms_in_use.scale
 
     def describe(self) -> dict[str, Any]:
         """Its name and a fingerprint of its terms, as stored with results."""
@@ -220,7 +251,7 @@ class Model(Geometry):
     def _fingerprint(self) -> str:
         # Equal terms on the tensors may belong to different lattices or frames.
         place = self.crystal.geometry() if self.crystal else self.cell.pattern
-        return self.local.fingerprint(place)
+        return self._terms_in_use.fingerprint(place)
 
     def _add(self, argument: str, value: Array, *kinds: str) -> None:
         labels = {label for row in self.cell.pattern for label in row}

@@ -200,22 +200,29 @@ def trimmed(levels: Levels) -> Levels:
     return replace(levels, tensors=levels.tensors[:0].clone(), partners=None, _amplitudes_of=None)
 
 
+def group_note(atoms: int) -> str:
+    return (
+        f"The unit of these spin waves is not the atom, but a group of {atoms} that share a tensor."
+    )
+
+
 def caveats(parameters: dict[str, Any], shares: ErrorShares | None = None) -> str:
     """Lines for a result's printout, on what its levels and errors leave out."""
     from_D = None if shares is None else shares.errors_from_D
     lines = []
-    if reached := parameters.get("accuracy_reached"):
+    if (reached := parameters.get("accuracy_reached")) and parameters["D"] != 1:
         which = "lowest bright" if np.max(parameters["D"]) > 2 else "bright"
         lines.append(f"The {which} levels err by about {100 * reached:.2g}% of the bands' height.")
     if from_D is None or not from_D.any():
         lines.append(
             f"The errors leave out that of the finite D = {parameters['D']}; try another D too."
         )
-    if parameters["D"] == 1 and len(parameters.get("spins") or ()) > 1:
-        lines.append(
-            "Several atoms share a tensor, which singles out their bond. For plain spin waves, "
-            "give each its own, as with grouping=[[0], [1]]."
-        )
+    if (
+        parameters["D"] == 1
+        and (atoms := len(parameters.get("spins") or ())) > 1
+        and not parameters.get("by_atom")
+    ):
+        lines.append(group_note(atoms))
     if size := parameters.get("small_basis"):
         lines.append(f"The basis has only {size} tensors, and lacks the dark levels.")
     return "".join(f"\n{line}" for line in lines)

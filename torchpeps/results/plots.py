@@ -5,8 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
+from matplotlib.colors import LogNorm
 
 _MOST_MARKERS = 60  # of full size along a path; more would touch, and hide the curve
+_LOG_RANGE = 1e-4  # from the faintest colour to the brightest
 
 
 class PathAxis(NamedTuple):
@@ -21,12 +24,14 @@ class PathAxis(NamedTuple):
 def plot_bands(
     path: PathAxis, energies: np.ndarray, errors: np.ndarray, ax: Axes | None, **style: Any
 ) -> Axes:
-    """Energies and errors are [band, point]."""
-    ax, x, good = _along(path, _axes(path, ax)), path.distance, path.converged
+    """Energies and errors are [band, point]. A colour map beneath keeps its title and limits."""
+    on_a_picture = ax is not None and any(isinstance(x, QuadMesh) for x in ax.collections)
+    ax = ax if ax and on_a_picture else _along(path, _axes(path, ax))
+    x, good, limits = path.distance, path.converged, ax.axis()
     marks: dict[str, Any] = {"marker": "o", "markersize": 3, "linewidth": 1, "capsize": 2}
     if len(x) > _MOST_MARKERS:
         marks |= {"markersize": 1.2, "elinewidth": 0.5, "capsize": 0}
-    style = marks | style
+    style = marks | ({"color": "tab:cyan"} if on_a_picture else {}) | style
     for band, error in zip(energies, errors, strict=True):
         line = ax.errorbar(
             x, band, np.nan_to_num(error, posinf=np.abs(np.nan_to_num(energies)).max()), **style
@@ -35,8 +40,11 @@ def plot_bands(
     if not good.all():
         ax.plot(x[~good], np.nan_to_num(energies[0, ~good]), "rx", label="not converged")
         ax.legend()
-    ax.update_datalim([(x[0], 0)])
-    ax.autoscale_view()
+    if on_a_picture:
+        ax.axis(limits)
+    else:
+        ax.update_datalim([(x[0], 0)])
+        ax.autoscale_view()
     return ax
 
 
@@ -116,7 +124,12 @@ def _colour(
     brightest: float,
     style: dict[str, Any],
 ) -> None:
-    if "norm" not in style:  # a Goldstone mode would otherwise outshine everything else
+    if isinstance(style.get("norm"), str) and style["norm"] == "log":
+        # A line's tails reach down to 1e-300, and its zeros would be holes.
+        top = style.pop("vmax", None) or values.max() or 1.0
+        style["norm"] = norm = LogNorm(style.pop("vmin", None) or _LOG_RANGE * top, top)
+        values = values.clip(norm.vmin)
+    elif "norm" not in style:  # a Goldstone mode would otherwise outshine everything else
         style = {"vmin": 0, "vmax": brightest or None} | style
     mesh = ax.pcolormesh(
         x, y, values.T, **{"cmap": "magma", "shading": "nearest", "rasterized": True, **style}

@@ -70,7 +70,7 @@ class LevelSolver:
             paired,
             TangentSpace(chis.base, (-kx, -ky), charge) if paired and ket.is_complex() else None,
             chis.decoupling and RandomPhase(chis.decoupling.couplings, (kx, ky, kz)),
-            Pairing(generators, {}) if paired and ket.shape[-1] > 1 else None,
+            Pairing(generators, {}) if paired else None,
         )
 
     def levels(

@@ -36,7 +36,7 @@ def lowest(
     """
     main = problem.main
     small = not smaller and max(map(len, main.space.scales)) <= SMALL_SECTOR
-    if small or main.space.tensors.shape[-1] == 1:
+    if small:
         return solve(Diagonalisation(problem, count), count)
     cuts = NormCuts.preconditioning(problem, smaller)
     method = Iteration(problem, cuts, _guesses(main, count + bool(smaller), seed), count, seed)

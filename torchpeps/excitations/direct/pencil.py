@@ -42,7 +42,7 @@ class Pencil(NamedTuple):
     paired: bool = False
     opposite: TangentSpace | None = None  # at -q, if pairing needs it: for complex tensors
     random_phase: RandomPhase | None = None  # if the model has decoupled terms
-    pairing: Pairing | None = None  # None too at D = 1, where all of K counts and nothing is dark
+    pairing: Pairing | None = None
     sign: int = 1  # -1 for the pencil at -q
 
     @property

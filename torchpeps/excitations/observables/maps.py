@@ -72,7 +72,7 @@ class Maps(NamedTuple):
         pieces = np.split(_sphere(count), range(_AT_ONCE, count, _AT_ONCE))
         for side, numbers in groupby(order.tolist(), lambda n: self._grid_side(lengths[n])):
             parts = [(n, piece) for n in numbers for piece in pieces]
-            grid = _Rounding(side, self.fit.context.geometry, self._joins_layers)
+            grid = _Rounding(side, self.fit.context.geometry, self.fit.table.joins_layers)
             keys = np.zeros(0, np.int64)
             for n, piece in parts:
                 branches = probing.at(lengths[n] * piece)
@@ -110,7 +110,7 @@ class Maps(NamedTuple):
     def continuum(self, probing: Probing, vectors: np.ndarray) -> Tensor:
         """Its lower and upper edge at each wave vector, as [point, 2]."""
         geometry, side = self.fit.context.geometry, defaults.DENSITY_GRID
-        shape = _STACKED_GRID if self._joins_layers else (side, side, 1)
+        shape = _STACKED_GRID if self.fit.table.joins_layers else (side, side, 1)
         steps, spacing = np.indices(shape).reshape(3, -1).T, math.tau / np.array(shape)
         branches, span = probing.at(vectors), probing.span(self._device)
         energies, amplitudes = self._levels(
@@ -152,11 +152,6 @@ class Maps(NamedTuple):
     @property
     def _device(self) -> torch.device:
         return self.fit.context.gauge.device
-
-    @property
-    def _joins_layers(self) -> bool:
-        couplings = self.fit.table.solver.couplings
-        return couplings is not None and bool(couplings.shifts[:, 2].any())
 
     def _grid_side(self, radius: float) -> int:
         """Spheres come near each other's momenta again and again, so those are rounded to a grid.

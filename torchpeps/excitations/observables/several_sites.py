@@ -1,8 +1,8 @@
 """Probes on several sites, as in Raman scattering: terms with a momentum, and their amplitudes."""
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import reduce
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +24,10 @@ from torchpeps.models.local_terms import LocalTerms, Matrix, collected, tidy
 from torchpeps.response.channel_sums import Tally
 from torchpeps.response.derivatives import linearise
 from torchpeps.response.lagrangian import wave_gradient
+from torchpeps.response.linear_step import LinearStep
 from torchpeps.results.levels import Levels
+
+Gradient = Callable[[LocalTerms, Momentum, Tally], Tensor]  # ⟨B|O_k|state⟩ for each entry of B
 
 
 class _Part(NamedTuple):
@@ -131,10 +134,15 @@ class TermProbe:
 
 
 class Amplitudes:
-    """⟨level|O|ground state⟩ on one environment. `gauge` leads there from the user's tensors."""
+    """⟨level|O|ground state⟩. `gauge` leads from the user's tensors to those of the `gradient`."""
 
-    def __init__(self, point: FixedPoint, gauge: Tensor) -> None:
-        self._step, self._gauge = linearise(point.on(point.cell).to(torch.complex128)), gauge
+    def __init__(self, gradient: Gradient, gauge: Tensor) -> None:
+        self._gradient, self._gauge = gradient, gauge
+
+    @staticmethod
+    def on(point: FixedPoint, gauge: Tensor) -> "Amplitudes":
+        step = linearise(point.on(point.cell).to(torch.complex128))
+        return Amplitudes(partial(_on_environment, step), gauge)
 
     def __call__(self, levels: Levels, terms: LocalTerms, k: Momentum, tally: Tally) -> Tensor:
         found = self._overlaps(levels.tensors, terms, k, tally)
@@ -144,7 +152,10 @@ class Amplitudes:
         return found * levels.amplitudes.flatten(1).any(1)
 
     def _overlaps(self, tensors: Tensor, terms: LocalTerms, k: Momentum, tally: Tally) -> Tensor:
-        point = self._step.point
-        gradient = wave_gradient(self._step, Terms.of(terms, point.cell, k).to(point.ket), k, tally)
+        gradient = self._gradient(terms, k, tally)
         tensors = transformed(tensors.view(-1, *gradient.shape), self._gauge)
         return tensors.flatten(1).conj() @ gradient.flatten()
+
+
+def _on_environment(step: LinearStep, terms: LocalTerms, k: Momentum, tally: Tally) -> Tensor:
+    return wave_gradient(step, Terms.of(terms, step.point.cell, k).to(step.point.ket), k, tally)

@@ -50,9 +50,7 @@ def _checked(problem: Eigenproblem, cuts: NormCuts, sources: Blocks, warn: Warne
     kept, main = cuts.kept(cuts.first), problem.at(problem.precision.stricter).main
     solve, limit = partial(_response, main, sources), defaults.EIGENSOLVER_STEPS
     found, _, converged = search(main, kept, kept.coordinates(sources), solve, limit)
-    if found.downhill > _NOTICEABLE:
-        message = "the state is unstable against this field, so the susceptibility is no response"
-        warn("unstable", message, StateWarning)
+    warn_if_downhill(found.downhill, warn)
     cause = None if converged else "its linear solve did not reach the tolerance"
     if converged and problem.second and problem.truncated and math.isfinite(found.value):
         vectors = [torch.cat(pair, 1) for pair in zip(found.displacements, sources, strict=True)]
@@ -92,10 +90,21 @@ def _response(pencil: Pencil, sources: Blocks, spans: list[Span]) -> Ritz[_Respo
         pulls.append(pull.abs().square().flatten())
         displacements.append(moved.x)
         residuals.append(moved.m - force)
-    stiffness, pull = torch.cat(stiffnesses), torch.cat(pulls)
+    value, downhill = static_response(torch.cat(stiffnesses), torch.cat(pulls), zero)
+    found = _Response(value, displacements, downhill)
+    return Ritz(found, [x / (abs(value) + defaults.NO_WEIGHT**0.5) ** 0.5 for x in residuals])
+
+
+def static_response(stiffness: Tensor, pull: Tensor, zero: float) -> tuple[float, float]:
+    """From M's eigenvalues and the squared force on each; and the share that pulls downhill."""
     free, whole = stiffness.abs() <= zero, float(pull.sum()) + defaults.NO_WEIGHT
     value = float((pull / stiffness)[~free].sum())
     if pull[free].sum() > max(defaults.FAINT_NORM * whole, defaults.NO_WEIGHT):
         value = math.inf
-    found = _Response(value, displacements, float(pull[stiffness < -zero].sum()) / whole)
-    return Ritz(found, [x / (abs(value) + defaults.NO_WEIGHT**0.5) ** 0.5 for x in residuals])
+    return value, float(pull[stiffness < -zero].sum()) / whole
+
+
+def warn_if_downhill(share: float, warn: Warner) -> None:
+    if share > _NOTICEABLE:
+        message = "the state is unstable against this field, so the susceptibility is no response"
+        warn("unstable", message, StateWarning)

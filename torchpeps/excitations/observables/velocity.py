@@ -1,6 +1,7 @@
 """The slope of the lowest band at a Goldstone point."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from torchpeps import defaults
 from torchpeps.excitations.direct.level_solver import LevelSolver
 from torchpeps.excitations.direct.lowest import lowest
 from torchpeps.geometry.momenta import Momentum, label
+from torchpeps.models.model import Model
 from torchpeps.results.estimate import Estimate
 from torchpeps.results.levels import Levels
 from torchpeps.runtime.diagnostics import ConvergenceWarning, warn
@@ -19,33 +21,41 @@ _GOLDSTONE_GAP = 0.01  # a level that lies further from zero than this and its e
 _STEP = 0.08  # small for the lattice's curvature, and large for the zero mode's error
 
 
+# The lowest level at a momentum and, if asked, its energy when it is solved anew at the second χ.
+Level = Callable[[Momentum, bool], tuple[Levels, float]]
+
+
 @own_arithmetic()
-def velocity(solver: LevelSolver, start: Momentum, direction: Momentum) -> Estimate:
+def direct_level(solver: LevelSolver, q: Momentum, again: bool) -> tuple[Levels, float]:
+    problem, smaller = solver.problem(q), solver.chis.smaller
+    found = lowest(problem, smaller, 1, seed=0)
+    levels = solver.with_warnings(solver.levels(q, problem, found, 1))
+    if again and problem.second and problem.truncated:
+        found = lowest(problem._replace(main=problem.second, second=None), smaller, 1, seed=0)
+    return levels, float(found.energies.sum()) * solver.chis.scale
+
+
+def velocity(
+    geometry: Model, level_at: Level, start: Momentum, direction: Momentum, step: float = _STEP
+) -> Estimate:
     """From the levels at one, two and three steps.
 
     The error is the slope's change with the form of the fit, at the second χ, and when the gap
     that is left at the Goldstone point is taken out.
     """
-    geometry, scale = solver.chis.model, solver.chis.scale
-    smaller = solver.chis.smaller
+    scale = geometry.scale
     if not (length := np.linalg.norm(geometry.zone.cartesian(direction))):
         raise ValueError("the direction is zero")
 
-    def level(step: float) -> tuple[Levels, float]:
-        """With its energy when it is solved anew at the second χ."""
-        problem = solver.problem(q := tuple(np.add(start, step * np.array(direction)).tolist()))
-        found = lowest(problem, smaller, 1, seed=0)
-        levels = solver.with_warnings(solver.levels(q, problem, found, 1))
-        if step and problem.second and problem.truncated:
-            found = lowest(problem._replace(main=problem.second, second=None), smaller, 1, seed=0)
-        return levels, float(found.energies.sum()) * scale
+    def level(share: float) -> tuple[Levels, float]:
+        return level_at(tuple(np.add(start, share * np.array(direction)).tolist()), bool(share))
 
     gap = float((zero := level(0)[0]).energies[0])
     if abs(gap) > _GOLDSTONE_GAP * scale + float(zero.errors.nan_to_num()[0]):
         raise ValueError(
             f"q = {label(start, geometry.zone)} is no Goldstone point: ω is {gap:.4g} there"
         )
-    steps = _STEP / np.linalg.norm(geometry.on_grid(direction)) * np.arange(1, 4)
+    steps = step / np.linalg.norm(geometry.on_grid(direction)) * np.arange(1, 4)
     levels, at_second_chi = zip(*map(level, steps), strict=True)
     energies, lengths = np.array([float(x.energies[0]) for x in levels]), steps * length
     value = float(_PARABOLA @ (energies / lengths))

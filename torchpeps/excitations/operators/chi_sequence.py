@@ -83,13 +83,13 @@ class ChiSequence:
         # From the state's own tensors, with their norms, to those that are contracted.
         self.gauge = self._state.gauge_on(self.cell)
         self.gauge[: len(self.cell)] /= peps.site_norms(self.cell)[:, None, None]
-        self._terms = Terms.of(model.local / model.scale, self.cell)
-        shape, symmetric = (len(self.cell), peps.d, peps.D), peps.symmetric and model.symmetric
-        real = not (self._state.given.is_complex() or model.local.is_complex)
-        footprint = Footprint.of(shape, symmetric, real, self._terms.load(peps.D))
-        self._footprint, self._budget = footprint, budget(memory, peps.device)
-        self.processes = processes
-        self._fit_memory()
+        self._is_c4v, self._budget, self.processes = (
+            peps.symmetric,
+            budget(memory, peps.device),
+            processes,
+        )
+        if peps.D > 1:
+            self._fit_memory()
 
     def following(self, recipe: Recipe) -> "ChiSequence":
         """With another recipe for the same state. What that leaves as it is stays set up."""
@@ -125,9 +125,10 @@ class ChiSequence:
     @cached_property
     def tolerance(self) -> float:
         """On an eigenvector's residual."""
+        if self.recipe.tolerance or self.recipe.problem["D"] == 1:
+            return self.recipe.tolerance or defaults.residual_tolerance(1, 1, 1)
         point = point_for(self.given, self.model)
-        size = point.ket.shape[-1], point.chi, len(point.ket)
-        return self.recipe.tolerance or defaults.residual_tolerance(*size)
+        return defaults.residual_tolerance(point.ket.shape[-1], point.chi, len(point.ket))
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -223,16 +224,23 @@ class ChiSequence:
         energy = float(total(point, point.background, seen_by(point, self._terms)).real)
         check_class(self._state.balanced, self.model, self.cell, energy / len(self.cell))
 
+    @cached_property
+    def _terms(self) -> Terms:
+        return Terms.of(self.model.local / self.scale, self.cell)
+
     @property
     def _cuts(self) -> Truncation:
         return Truncation(self.recipe.chi, self.recipe.adjust_chi)
 
     def _fit_memory(self) -> None:
         """Refuse a χ that does not fit, and keep as many processes as do."""
-        need = partial(self._footprint.levels, second_chi=self.recipe.second_chi)
-        product = self.balanced.shape[-1] > 1 and used_bond_dimension(self.balanced) == 1
+        shape, symmetric = self.balanced.shape, self._is_c4v and self.model.symmetric
+        real = not (self._state.given.is_complex() or self.model.local.is_complex)
+        footprint = Footprint.of(shape, symmetric, real, self._terms.load(shape[-1]))
+        need = partial(footprint.levels, second_chi=self.recipe.second_chi)
+        product = used_bond_dimension(self.balanced) == 1
         chi = 1 if product else self.recipe.chi  # a product state's environment has one state
-        self._footprint.require(need, chi, self._budget)
+        footprint.require(need, chi, self._budget)
         self.processes = int(min(self.processes, self._budget // need(chi)))
         self._spare = (self._budget / self.processes - need(chi)) / 2
 

@@ -31,8 +31,7 @@ class Decoupling(NamedTuple):
     def of(model: Model, point: FixedPoint) -> "Decoupling | None":
         """The error is an atom's decoupled couplings times the probability that a site has flipped.
 
-        Where a window holds the term too, that is two to ten times the true shift. At D = 1 there
-        are no correlations to leave out.
+        Where a window holds the term too, that is two to ten times the true shift.
         """
         couplings = (model.local / model.scale).pair_couplings(point.cell)
         if couplings is None or (crystal := model.crystal) is None:
@@ -41,7 +40,7 @@ class Decoupling(NamedTuple):
         flips = 1 - np.linalg.eigvalsh(densities)[:, -1].min() + _own_flips(couplings, densities)
         total = sum(2 * strength(x, crystal.spins) for x in crystal.sums if x.decoupled)
         error = total / len(crystal.spins) / model.scale * max(flips, 0)
-        return Decoupling(couplings, float(error) if point.ket.shape[-1] > 1 else 0.0)
+        return Decoupling(couplings, float(error))
 
 
 def _own_flips(couplings: PairCouplings, densities: np.ndarray) -> float:

@@ -44,15 +44,19 @@ def stationary(
             if run.steps > best.steps + _PATIENCE:
                 break
     run = best
-    message = (
-        f"the full pairing needs a state that is stationary at chi = {point.chi}, so a copy was "
-        f"polished: in {run.steps} steps its gradient went from {slope * scale:.0e} to "
-        f"{run.slope * scale:.0e}, and its energy fell by {(energy - run.energy) * scale:.0e}"
-    )
-    if slope > noticeable:
-        warn(f"{message}. The copy is in .stationary_peps", StateWarning)
-    else:
-        logger.debug(message)
+    gain = (energy - run.energy) * scale
+    warn_of_polishing(point.chi, slope * scale, run.slope * scale, gain, slope > noticeable)
     if point.symmetric:  # another gap would have another optimum
         cuts = Truncation(run.point.chi, adjust=False)
     return reconverge(run.point, cuts, start=run.point)
+
+
+def warn_of_polishing(chi: int, before: float, after: float, gain: float, noticeable: bool) -> None:
+    message = (
+        f"the full pairing needs a state that is stationary at chi = {chi}, so a copy was polished: "
+        f"its gradient went from {before:.0e} to {after:.0e}, and its energy fell by {gain:.0e}"
+    )
+    if noticeable:
+        warn(f"{message}. The copy is in .stationary_peps", StateWarning)
+    else:
+        logger.debug(message)

@@ -50,12 +50,12 @@ def true_energies(
     # The vectors have passed the user's cut, and a mode that the true operators spoil must show.
     solver = replace(solver, norm_cut=None, has_false_modes=False, noise=0.0, error=0.0)
     subspace = Subspace(source, solver, k, own)
-    found = subspace.poles()
+    found = subspace.poles(subspace.no_operators)
     within, partners = _matched(own, found, subspace, bright)
     further, static = within, float(found.counts[0, 2])
     weights = torch.zeros_like(found.energies[0]).index_fill_(0, partners[grow], 1)
     if grow.any() and subspace.grow(found, weights, defaults.FAINT_NORM):
-        further = _matched(own, subspace.poles(), subspace, bright)[0]
+        further = _matched(own, subspace.poles(subspace.no_operators), subspace, bright)[0]
     bands = deciding_bands(solver, source.coordinates.tensors.shape[-1])
     claimed = {
         "energies": own.energies[0],

@@ -15,7 +15,6 @@ from torchpeps.excitations.operators.tangent_space import (
     complex_form,
     eigenspaces,
     null_modes,
-    operators_on,
 )
 from torchpeps.excitations.poles import Matrices
 from torchpeps.geometry.grid import Cell
@@ -37,7 +36,7 @@ class Coordinates:
     duals: Tensor  # their adjoint gives the coordinates of any B
     charges: Tensor | None = None
     whole: bool = True  # or else they are a small basis
-    holds_null_modes: bool = True  # which a small basis from before format version 4 does not
+    holds_null_modes: bool = True  # single flips do not, nor do small bases of format version 3
 
     @staticmethod
     def of(base: BasePoint) -> "Coordinates":
@@ -91,11 +90,6 @@ class Coordinates:
         """Columns [(site, a)]: each of the operators [a, S, s] on each site, times the state."""
         return product(self.images, on_each_site(operators, len(self.cell)).mT)
 
-    @property
-    def every_operator(self) -> Tensor:
-        """Rows [(site, S, s)], one for each |S⟩⟨s| on each site."""
-        return torch.ones_like(self.images[0]).diag()
-
     def to_tensors(self, rows: Tensor) -> Tensor:
         """Complex tensors [row, site, ...] from rows of coordinates."""
         tensors = product(rows, self.columns.mT).unflatten(1, self.tensors.shape)
@@ -109,7 +103,9 @@ class Coordinates:
     @cached_property
     def images(self) -> Tensor:
         """Columns [(site, S, s)]: each one-site operator times the state."""
-        return self.of_tensors(operators_on(self.tensors).mT)
+        tensors = self.tensors.flatten(2)
+        duals = self.duals.conj().reshape(*tensors.shape, -1)
+        return torch.einsum("nSvm,nsv->mnSs", duals, tensors.to(duals)).flatten(1)
 
     @cached_property
     def scales(self) -> Tensor:

@@ -18,10 +18,12 @@ from torchpeps.excitations.operators.generators import (
 )
 from torchpeps.excitations.operators.tangent_space import BasePoint
 from torchpeps.excitations.poles import Solver
+from torchpeps.excitations.spin_waves.series import SpinWaves
 from torchpeps.excitations.table.coordinates import Coordinates
 from torchpeps.excitations.table.interpolant import Context, Interpolant
 from torchpeps.excitations.table.sampler import height_of, spread_momenta
 from torchpeps.excitations.table.series import Grid
+from torchpeps.excitations.table.source import MatrixSource
 from torchpeps.excitations.table.symmetries import as_saved, from_saved
 from torchpeps.excitations.table.table import Table
 from torchpeps.excitations.verdict import Bound, Verdict, sensitivity
@@ -51,13 +53,16 @@ def write(file: archive.File, fit: Interpolant, overwrite: bool) -> None:
         "pattern": table.coordinates.cell.pattern,
         "symmetric": table.coordinates.symmetric,
         "basis": [table.coordinates.whole, table.coordinates.holds_null_modes],
-        "grid": asdict(table.grid),
-        "rational": table.rational,
         "solver": solver,
         "verdict": vars(fit.verdict),
         "error": fit.error,
     }
-    archive.write(file, KIND, arrays | {"pins": table.pins}, record, overwrite)
+    if isinstance(table, Table):
+        arrays["pins"] = table.pins
+        record |= {"grid": asdict(table.grid), "rational": table.rational}
+    elif isinstance(table, SpinWaves):
+        arrays["ways"] = table.ways
+    archive.write(file, KIND, arrays, record, overwrite)
 
 
 def read(file: archive.File, device: torch.device) -> Interpolant:
@@ -72,9 +77,16 @@ def read(file: archive.File, device: torch.device) -> Interpolant:
         coordinates = Coordinates(tensors["tensors"], cell, record["symmetric"], *own)
         given: dict[str, Any] = {"couplings": _couplings(tensors), "probes": tensors.get("probes")}
         solver = Solver(tensors["generators"], **given, **record["solver"])
-        grid = Grid(record["grid"]["level"], tuple(record["grid"]["metric"]))
-        nodes = tensors["pins"].numpy(force=True), tensors["nodes"], solver, record["rational"]
-        table, numbers = Table(coordinates, from_saved(saved), grid, *nodes), record["verdict"]
+        shared, numbers = (
+            (coordinates, from_saved(saved), tensors["nodes"], solver),
+            record["verdict"],
+        )
+        table: MatrixSource
+        if "ways" in tensors:
+            table = SpinWaves(*shared, tensors["ways"].numpy(force=True))
+        else:
+            grid = Grid(record["grid"]["level"], tuple(record["grid"]["metric"]))
+            table = Table(*shared, grid, tensors["pins"].numpy(force=True), record["rational"])
         numbers |= {x: Bound(*numbers[x]) for x in ("from_chi", "from_interpolation")}
         verdict = Verdict(**numbers | {"doubts": tuple(numbers["doubts"])})
         return Interpolant(table, verdict, context, record["error"])
@@ -175,12 +187,5 @@ def _old_table(saved: Saved, name: str, cell: Cell, solver: Solver, grid: Grid) 
     if small is not None:
         coordinates = coordinates.within(torch.linalg.qr(coordinates.of_tensors(small)).Q)
     nodes = converted(tensors[name], small, coordinates, solver)
-    return Table(
-        coordinates,
-        from_saved(saved),
-        grid,
-        np.zeros((0, 2)),
-        nodes,
-        solver,
-        record["quality"].get("rational", True),
-    )
+    rational = record["quality"].get("rational", True)
+    return Table(coordinates, from_saved(saved), nodes, solver, grid, np.zeros((0, 2)), rational)

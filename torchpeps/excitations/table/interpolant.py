@@ -15,7 +15,7 @@ from torchpeps.contraction.bond_gauge import transformed
 from torchpeps.excitations.operators.generators import on_each_site
 from torchpeps.excitations.poles import Poles
 from torchpeps.excitations.table.coordinates import Coordinates
-from torchpeps.excitations.table.table import Table
+from torchpeps.excitations.table.source import MatrixSource
 from torchpeps.excitations.table.tiles import in_tiles
 from torchpeps.excitations.verdict import (
     Verdict,
@@ -126,21 +126,22 @@ class Context:
 
 @dataclass(frozen=True)
 class Interpolant:
-    """A table that has been checked. Whatever is read from it comes with its warnings."""
+    """A table that has been checked, or spin waves. Whatever is read from it comes with its warnings."""
 
-    table: Table
+    table: MatrixSource
     verdict: Verdict
     context: Context
     error: float  # of the interpolation alone, in the model's unit
     warn: Warner = field(default_factory=Warner)
 
-    def levels(self, q: Momentum, charge: int | None = None) -> Levels:
-        coordinates, momenta = self.table.coordinates, np.array([q])
-        own = self.on_grid(momenta), coordinates.every_operator, self.existing(charge)
-        poles = self.table.solved(*own, vectors=True)
+    def levels(self, q: Momentum, charge: int | None = None, n: int | None = None) -> Levels:
+        """All or the `n` lowest."""
+        source, momenta = self.table, np.array([q])
+        poles = source.solved(self.on_grid(momenta), None, self.existing(charge), vectors=True)
+        poles = self.lowest(poles, n) if n else poles
         self.judged(poles, momenta)
-        cut = self.table.solver.norm_cut or self.table.solver.floor
-        return self.context.levels(q, poles, self.verdict, coordinates, cut)
+        cut = 0.0 if source.solver.orthonormal else source.solver.norm_cut or source.solver.floor
+        return self.context.levels(q, poles, self.verdict, source.coordinates, cut)
 
     def spectra(
         self,
@@ -173,7 +174,8 @@ class Interpolant:
         """With `errors`, each of the poles was asked for, and one that is refuted becomes NaN."""
         context, verdict, scale = self.context, self.verdict, self.context.scale
         verdict.announce(context.parameters.get("accuracy"), scale, self.warn)
-        energies, asked = poles.energies * scale, poles.bright | (errors is not None)
+        energies = poles.energies * scale
+        asked = poles.bright | (errors is not None or not self.table.solver.has_false_modes)
         converged = energies.new_full(energies.shape[:1], verdict.converged, dtype=torch.bool)
         if errors is None:
             errors = verdict.errors(poles, scale)

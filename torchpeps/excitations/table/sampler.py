@@ -64,7 +64,7 @@ class Sampler:
             chis.generators,
             len(chis.cell),
             "full" if recipe.full_pairing else bool(recipe.pairing),
-            has_false_modes=recipe.problem["D"] > 1,
+            has_false_modes=True,
             couplings=chis.decoupling and chis.decoupling.couplings,
             norm_cut=recipe.norm_cut,
             noise=noise * bool(recipe.pairing),
@@ -77,7 +77,7 @@ class Sampler:
 
     @own_arithmetic()
     def poles(
-        self, k: Momentum, operators: Tensor, search: bool, charge: int | None = None
+        self, k: Momentum, operators: Tensor | None, search: bool, charge: int | None = None
     ) -> tuple[Poles, int, bool]:
         """With their vectors; the size of the basis; and whether every solve converged."""
         if search:
@@ -143,7 +143,7 @@ class Sampler:
         tolerance = 1e-9 if chis.point.chi == 1 else tolerance  # which costs next to nothing
         return Precision.of(chis.main, float(self.whole.scales.min()) ** 2, tolerance)
 
-    def _searched(self, k: Momentum, operators: Tensor) -> tuple[Poles, int, bool]:
+    def _searched(self, k: Momentum, operators: Tensor | None) -> tuple[Poles, int, bool]:
         """Block Davidson, aimed at spectral weight and not at the lowest level."""
         subspace = Subspace(self.source(), self.solver, k)
         inverses = [self._rough_inverse((x * k[0], x * k[1])) for x in (1, -1)[: subspace.sides]]

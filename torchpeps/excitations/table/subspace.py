@@ -64,14 +64,18 @@ class Subspace:
     def sides(self) -> int:
         return len(self._sides)
 
+    @property
+    def no_operators(self) -> Tensor:
+        return self._source.coordinates.images[:0]
+
     def by_side(self, u: Tensor, v: Tensor) -> list[Tensor]:
         """Columns u and v as vectors at k and, where that is another space, at -k."""
         if self._source.two_sided:
             return [u, v.conj()]
         return [torch.cat([u, v], dim=1) if len(u) == len(v) else u]
 
-    def poles(self, operators: Tensor | None = None, solver: Solver | None = None) -> Poles:
-        """With their vectors, and the amplitudes of rows [(site, S, s)]."""
+    def poles(self, operators: Tensor | None, solver: Solver | None = None) -> Poles:
+        """With their vectors, and the amplitudes of operators as `Solver` takes them."""
         sides, images, solver = self._sides, self._source.coordinates.images, solver or self._solver
         matrices = []
         for side, other in zip(sides, reversed(sides), strict=True):
@@ -81,7 +85,6 @@ class Subspace:
                 pairs = k[0].mH @ (other.x.conj() if self._source.two_sided else x)
             square = hermitian(x.mH @ h), hermitian(x.mH @ n), pairs, pairs[..., :0]
             matrices.append(Matrices(*square, product(x.mH, images)))
-        operators = images[:0] if operators is None else operators
         found = solver(matrices, np.array([self._k]), operators, vectors=True)
         lower = sides[-1].x.conj() if self._source.two_sided else sides[0].x
         v = product(found.v, lower.mT) if solver.pairing else found.v

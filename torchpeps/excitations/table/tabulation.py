@@ -137,6 +137,7 @@ class Tabulation:
         A level is checked again as soon as its vector or its momentum has changed much.
         """
         table, ks, none = fit.table, fit.on_grid(momenta), fit.table.coordinates.images[:0]
+        assert isinstance(table, Table)
         while True:
             found = table.solved(ks, none, fit.existing(charge), True, count=n)
             poles, rows = fit.lowest(found, n), _changes(found, ks)
@@ -209,7 +210,7 @@ class Tabulation:
         source = replace(self._sampler.source(), coordinates=coordinates)
         nodes = self._saved.values(source.node, calls, f"nodes of {grid}")
         matrices = torch.stack([x.arrays["matrices"] for x in nodes])
-        table = Table(coordinates, self._symmetries, grid, self._pins, matrices, solver)
+        table = Table(coordinates, self._symmetries, matrices, solver, grid, self._pins)
         return table, all(x.numbers["converged"] for x in nodes)
 
     def _momenta_to_check(self, table: Table) -> tuple[np.ndarray, float]:
@@ -222,10 +223,7 @@ class Tabulation:
 
         def scan() -> Saved:
             momenta, none = spread_momenta(_SCANNED), table.coordinates.images[:0]
-            found, coarse = (
-                table.solved(momenta, none, series=x)
-                for x in (table.series, table.series_on(table.grid.coarser))
-            )
+            found, coarse = (x.solved(momenta, none) for x in (table, table.with_(coarser=True)))
             changes = coarse.distances_from(found.energies).where(found.bright, 0).amax(1)
             order = changes.argsort(descending=True)[[0, 1, _SCANNED // 2]].tolist()
             doubtful = sensitivity(found)[:, 0].nan_to_num() * ~found.bright[:, 0]
@@ -292,8 +290,7 @@ class Tabulation:
         if (state := self._sampler.chis.padded_product) is None:
             return 0.0
         momenta, (sites, d) = spread_momenta(4), table.coordinates.tensors.shape[:2]
-        every = table.coordinates.every_operator
-        amplitudes = table.solved(momenta, every).amplitudes.unflatten(2, (sites, d, d))
+        amplitudes = table.solved(momenta, None).amplitudes.unflatten(2, (sites, d, d))
         return max(
             float(state.errors(tuple(k), x).max()) for k, x in zip(momenta, amplitudes, strict=True)
         )

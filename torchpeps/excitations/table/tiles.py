@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpeps.excitations.poles import Poles
-from torchpeps.excitations.table.table import Table
+from torchpeps.excitations.table.source import MatrixSource
 from torchpeps.linalg.subspaces import beyond
 from torchpeps.runtime.progress import Progress
 
@@ -17,8 +17,10 @@ _PLACES = np.array([(0, 0), (0, 1), (1, 0), (1, 1), (0.5, 0.5)])  # its corners,
 _GAP = 10  # in the model's scale: a level errs by at most this times its vector's squared miss
 
 
-def in_tiles(table: Table, tolerance: float, momenta: np.ndarray, operators: Tensor) -> Poles:
-    """As `Table.solved`, for the generators' weights alone. Bright levels keep this tolerance.
+def in_tiles(
+    table: MatrixSource, tolerance: float, momenta: np.ndarray, operators: Tensor
+) -> Poles:
+    """As `MatrixSource.solved`, for the generators' weights alone. Bright levels keep this tolerance.
 
     A tile's basis holds the generators and the weighted vectors of its corners. It is used if it
     gives the bright levels at the centre.
@@ -42,7 +44,7 @@ def in_tiles(table: Table, tolerance: float, momenta: np.ndarray, operators: Ten
     return Poles.joined(parts).rows(order)
 
 
-def _bases(table: Table, places: np.ndarray, tolerance: float) -> list[Tensor] | None:
+def _bases(table: MatrixSource, places: np.ndarray, tolerance: float) -> list[Tensor] | None:
     """For u and, if that is another space, for the conjugate of v. None if they miss the centre."""
     coordinates, solver, none = table.coordinates, table.solver, table.coordinates.images[:0]
     poles = table.solved(places, none, vectors=True)

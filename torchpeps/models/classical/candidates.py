@@ -13,6 +13,7 @@ import numpy as np
 from torchpeps import defaults
 from torchpeps.geometry.grid import Cell
 from torchpeps.geometry.momenta import label
+from torchpeps.models.atom_terms import joined_on_tensors, split_into_atoms
 from torchpeps.models.classical.cells import (
     distinct_multiples,
     find_order,
@@ -80,7 +81,7 @@ class Candidates:
     """Those of a model whose frame or cell the user has left open."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._crystal, self._waves = model, model.crystal, Waves.of(model)
+        self._model, self._crystal, self.waves = model, model.crystal, Waves.of(model)
         self._free = self._crystal is not None and self._crystal.free
         self._field = MeanField(model.local / model.scale)
         if self._crystal and self._crystal.settled:
@@ -114,7 +115,7 @@ class Candidates:
             unstable = instability(MeanField(best.model.local / best.model.scale), best.product)
         if unstable is not None and best.model.crystal:
             unstable = best.model.crystal.on_lattice(unstable)
-        gain, q = 0.0, None if self._waves is None else self._waves.lowest()
+        gain, q = 0.0, None if self.waves is None else self.waves.lowest()
         turns = self._free and any(axis.continuous for axis in best.model.on_lattice("q").axes)
         if q is not None and (q[2] if is_collinear(q[:2]) else not turns):  # or a frame holds it
             gain = self._classical_energy(best) - self._wave_energy(q)
@@ -148,19 +149,19 @@ class Candidates:
 
     def _others(self) -> Iterator[Candidate]:
         """Frames come first, for they hold on one tensor what would take a cell of several."""
-        if self._waves is None:
+        if self.waves is None:
             return
-        minima = self._waves.minima()
-        twisted = not all(is_collinear(q[:2]) for q in [*minima, self._waves.lowest()])
+        minima = self.waves.minima()
+        twisted = not all(is_collinear(q[:2]) for q in [*minima, self.waves.lowest()])
         periods = range(1, defaults.LARGEST_CELL + 1)
-        waves = self._waves.commensurate(periods, twisted)
+        waves = self.waves.commensurate(periods, twisted)
         collinear = [q for q in waves if is_collinear(q[:2])]
         longer = [q for q in waves if not is_collinear(q[:2])]
-        if self._model.spins_per_tensor > 1 and collinear:
+        if self._model.spins_per_tensor > len(self._field.sizes) and collinear:
             # Several spins on a tensor can favour a larger cell by themselves, as on the kagome
             # lattice. It counts only if classical spins prefer it too.
-            limit = self._waves.energies(collinear[0]) * (1 + defaults.SPIRAL_TIE)
-            longer = [q for q in longer if self._waves.energies(q) < limit]
+            limit = self.waves.energies(collinear[0]) * (1 + defaults.SPIRAL_TIE)
+            longer = [q for q in longer if self.waves.energies(q) < limit]
         if self._free:
             spirals = [q for q in minima if not is_collinear(q)][:_MOST_SMALL]
             yield from self._frames(collinear, spirals)
@@ -197,7 +198,7 @@ class Candidates:
 
     def _cells(self, q: np.ndarray, longest: int) -> Iterator[Candidate]:
         """The lowest state that grows out of a wave and keeps its period, in the laboratory."""
-        assert self._waves
+        assert self.waves
         own, k = self._model.local.cell, np.array(self._on_grid(q))
         whole = (n for n in range(1, longest + 1) if is_collinear(n * k[:2] / 2))
         if (period := next(whole, None)) is None:
@@ -211,7 +212,7 @@ class Candidates:
             lags = [abs(np.exp(1j * k[:2] @ x) - np.exp(1j * k[2])) for x in cell.positions]
             frame = Frame(shift=cell.positions[int(np.argmin(np.round(lags, 9)))])
             field = self._field_in(frame)
-        starts = np.stack([self._waves.spins(q, x, _PHASES) for x in cell.positions])
+        starts = np.concatenate([self.waves.spins(q, x, _PHASES) for x in cell.positions])
         spins, energies = field.descend(cell, starts, defaults.PRODUCT_STEPS)
         state = field.relaxed(cell, spins[..., energies.argmin()])
         if _has_whole_period(state, own):
@@ -225,27 +226,29 @@ class Candidates:
 
     def _wave_energy(self, q: np.ndarray) -> float:
         """That of atoms that follow the nearest wave of a long period."""
-        assert self._waves
+        assert self.waves
         if self._crystal and not self._free:  # the wave is not in this frame
             return math.inf
         step = math.tau / _WAVE_PERIOD
         phases = _PHASES[0] + step * np.arange(_WAVE_PERIOD)
-        spins = partial(self._waves.spins, step * np.rint(q / step), phases=phases)
+        spins = partial(self.waves.spins, step * np.rint(q / step), phases=phases)
         return self._laboratory.mean_energy(self._model.local.cell, spins)
 
     def _classical_energy(self, best: Candidate) -> float:
         """With no entanglement between the atoms of a tensor, which a wave lacks too."""
-        if not best.model.crystal or best.model.spins_per_tensor == 1:
+        crystal, cell = best.model.crystal, best.product.cell
+        if not crystal or crystal.by_atom or len(crystal.sizes) == 1:
             return best.product.energy
-        field = MeanField(best.model.local / best.model.scale, best.model.crystal.sizes)
-        state = field.relaxed(best.product.cell, best.product.spins + 0j)
-        overlaps = abs((state.spins.conj() * best.product.spins).sum(1)) ** 2
+        field = MeanField(crystal.atom_terms_in(crystal.frame) / best.model.scale)
+        state = field.relaxed(cell, split_into_atoms(best.product.spins + 0j, crystal.sizes))
+        spins = joined_on_tensors(state.spins, crystal.sizes)
+        overlaps = abs((spins.conj() * best.product.spins).sum(1)) ** 2
         # A singlet overlaps with classical spins by 1/2, and no wave of theirs says much about it.
         return state.energy if overlaps.min() > 2 / 3 else best.product.energy
 
     def _advice(self, best: Candidate, q: np.ndarray | None) -> str:
         """A longer pattern is named only if a product state on it is lower."""
-        if q is not None and self._waves:
+        if q is not None and self.waves:
             for period in sorted(
                 range(defaults.LARGEST_CELL + 1, _LONGEST_PERIOD + 1), key=lambda n: _miss(q, n)
             )[:2]:
@@ -281,7 +284,7 @@ def _pattern_advice(k: tuple[float, ...], found: Candidate, rotating: bool) -> s
 
 def _has_whole_period(state: ProductState, own: Cell) -> bool:
     """Whether no translation that keeps the model's cell keeps the state too."""
-    cell, spins = state.cell, state.spins
+    cell, spins = state.cell, state.spins.reshape(len(state.cell), -1, state.spins.shape[1])
     shifts = [x for x in cell.positions if any(x) and own.site(*x) == own.site(0, 0)]
     moved = (spins[[cell.site(*np.add(x, shift)) for x in cell.positions]] for shift in shifts)
-    return all(abs((spins.conj() * other).sum(1)).min() < 1 - _SAME_STATE for other in moved)
+    return all(abs((spins.conj() * other).sum(2)).min() < 1 - _SAME_STATE for other in moved)

@@ -9,6 +9,7 @@ from torchpeps import defaults
 from torchpeps.geometry.grid import Cell, is_full_turn
 from torchpeps.geometry.momenta import Momentum, label
 from torchpeps.models.classical.mean_field import MeanField, ProductState
+from torchpeps.models.classical.quadratic_form import QuadraticForm
 
 _ORDER_CURVATURE = 2e-3  # an instability must be this strong to count
 _MOMENTUM_GRID = 48
@@ -59,9 +60,9 @@ class CellSearch(NamedTuple):
 
 def find_order(field: MeanField, cell: Cell) -> CellSearch:
     """Compare the best product state on a cell with those on its multiples."""
-    momenta = _momenta(field, cell)
+    momenta = momentum_grid(field, cell)
     best = given = field.best(cell)
-    curvatures = field.curvatures(given, momenta)
+    curvatures = QuadraticForm.of(field, given).curvatures(momenta)
     patterns = list(_COMMON)
     if curvatures.min() < -_ORDER_CURVATURE:
         softest = momenta[curvatures.argmin()]
@@ -77,14 +78,14 @@ def find_order(field: MeanField, cell: Cell) -> CellSearch:
 
 def instability(field: MeanField, state: ProductState) -> Momentum | None:
     """The momentum at which a product state is least stable, if it is unstable."""
-    momenta = _momenta(field, state.cell)
-    curvatures = field.curvatures(state, momenta)
+    momenta = momentum_grid(field, state.cell)
+    curvatures = QuadraticForm.of(field, state).curvatures(momenta)
     if curvatures.min() > -_ORDER_CURVATURE:
         return None
     return tuple(momenta[curvatures.argmin(), : 2 + field.stacked].tolist())
 
 
-def _momenta(field: MeanField, cell: Cell) -> np.ndarray:
+def momentum_grid(field: MeanField, cell: Cell) -> np.ndarray:
     """Rows (kx, ky, kz). A large cell folds the zone, and needs fewer along each axis."""
     side = max(_MOMENTUM_GRID // math.ceil(math.sqrt(len(cell) / defaults.LARGEST_CELL)), 2)
     angles = 2 * math.pi * np.fft.fftfreq(side)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from itertools import chain, product
 from typing import Any, NamedTuple
 
@@ -13,7 +13,8 @@ from torchpeps.crystal.couplings import Placed
 from torchpeps.geometry.grid import Cell, Position, Shift, is_full_turn
 from torchpeps.geometry.momenta import Momentum
 from torchpeps.models.classical.cells import find_order
-from torchpeps.models.classical.mean_field import MeanField, Twist, slopes
+from torchpeps.models.classical.mean_field import MeanField
+from torchpeps.models.classical.newton import twisting
 from torchpeps.models.local_terms import LocalTerms
 from torchpeps.models.reflection import suits_c4v
 from torchpeps.spins import multiplicity, spin_matrices, turn
@@ -56,6 +57,9 @@ class Frame(NamedTuple):
     def angles(self) -> np.ndarray:
         return np.array([*self.pitch, self.stacking])
 
+    def with_angles(self, angles: Sequence[float]) -> "Frame":
+        return self._replace(pitch=tuple(map(float, angles[:2])), stacking=float(angles[2]))
+
     def unitary(self, spin: float, position: Position) -> np.ndarray:
         """From the frame to the laboratory."""
         angle = self.angles[: len(position)] @ position
@@ -66,7 +70,7 @@ class Frame(NamedTuple):
 
         Moved by t, the part m gains the phase exp(i·m·pitch·t) in this frame.
         """
-        basis = reduce(np.kron, [turn(_onto(Z, self.axis), spin) for spin in spins])
+        basis = reduce(np.kron, [turn(onto(Z, self.axis), spin) for spin in spins])
         moments = reduce(np.add.outer, [-np.arange(multiplicity(x)) for x in spins]).ravel()
         along, steps = basis.conj().T @ matrix @ basis, np.subtract.outer(moments, moments)
         return {int(m): basis @ (along * (steps == m)) @ basis.conj().T for m in np.unique(steps)}
@@ -160,14 +164,16 @@ def exact_frame(rounded: Frame, axes: list[Axis]) -> Frame | None:
     return Frame.turning(angles, direction)._replace(tilt=tilt, shift=rounded.shift)
 
 
-def find_frame(build: Build, axes: list[Axis], spins: Sequence[float]) -> Choice:
+def find_frame(
+    build: Build, axes: list[Axis], spins: Sequence[float], by_atom: Build | None = None
+) -> Choice:
     """The rotating frame or the cell that holds the best product state. `spins` are a tensor's.
 
     Where a tensor has several, its own mean field may want an order that classical spins do not, as
-    on the kagome lattice. That is the grouping's doing, and is ignored.
+    on the kagome lattice. That is the grouping's doing, and the terms `by_atom` overrule it.
     """
     plain = build(Frame())
-    scale, sizes = plain.scale, [multiplicity(spin) for spin in spins]
+    scale = plain.scale
     order = find_order(MeanField(plain / scale), plain.cell)
     spirals = [best_spiral(build, axis, spins, scale) for axis in axes]
     # At a tie with a cell, quantum fluctuations favour the state that lies in one plane.
@@ -183,9 +189,9 @@ def find_frame(build: Build, axes: list[Axis], spins: Sequence[float]) -> Choice
         choice = Choice(frame, plain.cell, False)  # it may be unstable, which the search will tell
     else:
         choice = Choice(Frame(), order.best.cell, order.spiral is None)
-    if len(spins) > 1 and (spirals or order.gain or order.spiral):
-        own = MeanField(plain / scale, sizes)
-        other = MeanField(build(choice.frame) / scale, sizes).best(choice.cell)
+    if by_atom and (spirals or order.gain or order.spiral):
+        own = MeanField(by_atom(Frame()) / scale)
+        other = MeanField(by_atom(choice.frame) / scale).best(choice.cell)
         gain = order.given.energy - spirals[0].energy if spirals else math.inf
         doubt = min(defaults.ORDER_GAIN, gain / 10)  # a weak spiral is weak for classical spins too
         if own.best(plain.cell).energy < other.energy + doubt:
@@ -203,32 +209,29 @@ def plainest(build: Build, frames: list[Frame]) -> Frame:
         terms = build(frame)
         return 0 if suits_c4v(terms) else 1 + terms.is_complex
 
+    least = 0 if any(build(x._replace(tilt=0 * Y)).has_point_group for x in frames) else 1
+
     options = zip(
         *([x._replace(tilt=tilt) for tilt in _tilts(x.axis)] for x in frames), strict=True
     )
-    return min(chain(*options), key=complexity)
+    tilted = list(chain(*options))
+    return next((x for x in tilted if complexity(x) == least), None) or min(tilted, key=complexity)
 
 
 def _tilts(axis: np.ndarray) -> list[np.ndarray]:
-    return [0 * Y, _onto(Y, axis), _onto(Y, Z), _onto(Y, X)]
+    return [0 * Y, onto(Y, axis), onto(Y, Z), onto(Y, X)]
 
 
 def best_spiral(
     build: Build, axis: Axis, spins: Sequence[float], scale: float, pitches: Any = None
 ) -> Spiral:
     """From descents at these pitches or on a grid. A tie goes to the shortest period."""
-    terms = build(Frame(tilt=_onto(Z, axis.direction))) / scale
+    terms = build(Frame(tilt=onto(Z, axis.direction))) / scale
     field, cell = MeanField(terms), terms.cell
-    moments = reduce(np.add.outer, [np.arange(spin, -spin - 1, -1) for spin in spins]).ravel()
-    size, given = 2 + field.stacked, pitches is not None
-
-    def twist(pitches: np.ndarray) -> Twist:
-        return lambda places: np.exp(
-            -1j * moments[:, None] * (places[..., :size] @ pitches.T)[..., None, :]
-        )
-
+    moments = moments_along_z(terms, spins)
+    size, given, twist = 2 + field.stacked, pitches is not None, partial(twisting, moments)
     pitches = np.array(pitches)[:, :size] if given else _pitch_grid(axis, field.stacked)
-    noise = np.random.default_rng(0).normal(size=(2, len(cell), terms.d, len(pitches)))
+    noise = field.noise(cell, len(pitches))
     states, energies = field.descend(
         cell, noise[0] + 1j * noise[1], defaults.PRODUCT_STEPS, twist(pitches)
     )
@@ -241,7 +244,7 @@ def best_spiral(
         def energy_and_slope(numbers: np.ndarray) -> tuple[float, np.ndarray]:
             vectors = numbers[size:].view(complex).reshape(state.shape)
             norms = np.linalg.norm(vectors, axis=1, keepdims=True)
-            slope, values, torque = slopes(
+            slope, values, torque = field.slopes(
                 field.batches(cell, twist(numbers[None, :size])), vectors / norms
             )
             return values[0], np.append(
@@ -253,9 +256,16 @@ def best_spiral(
         found = minimize(energy_and_slope, start, jac=True, method="BFGS", options={"gtol": 1e-9})
         if found.fun < energy - _SPIRAL_GAIN:
             pitch, energy = found.x[:size].round(defaults.PITCH_DIGITS), found.fun
-    along = np.abs(moments @ np.abs(state[..., 0].T) ** 2).max()
+    shorter = np.tile(terms.d - np.array(terms.sizes), len(cell)) / 2
+    along = np.abs(moments @ np.abs(state[..., 0].T) ** 2 - shorter).max()
     conical = not is_collinear(pitch) and along > defaults.SPIRAL_TIE**0.5
     return Spiral(Frame.turning(pitch.tolist(), axis.direction), float(energy), bool(conical))
+
+
+def moments_along_z(terms: LocalTerms, spins: Sequence[float]) -> np.ndarray:
+    """Of each state of a site. Where atoms are the sites, those of the largest spin serve all."""
+    own = [max(spins)] if len(terms.sizes) > 1 else spins
+    return reduce(np.add.outer, [np.arange(spin, -spin - 1, -1) for spin in own]).ravel()
 
 
 def _pitch_grid(axis: Axis, stacked: bool) -> np.ndarray:
@@ -275,7 +285,7 @@ def _added(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.kron(first, np.eye(second.shape[1])) + np.kron(np.eye(first.shape[1]), second)
 
 
-def _onto(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+def onto(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """The rotation vector from one direction to another, which is not its opposite."""
     normal = np.cross(start, end)
     sine = np.linalg.norm(normal)

@@ -1,13 +1,13 @@
 """Product states: the best one on a cell, and its stability at every momentum.
 
-They are tiny, so they are found with NumPy, wherever the PEPS lies. Energies are per site and in
+They are tiny, so they are found with NumPy, wherever the PEPS lies. Energies are per tensor and in
 the units of the terms, which should be their scale.
 """
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial, reduce
-from itertools import chain, combinations, groupby, product
+from itertools import chain, combinations, groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,14 +16,13 @@ from scipy import sparse
 from torchpeps import defaults
 from torchpeps.geometry.grid import Cell, Position
 from torchpeps.geometry.momenta import Momentum
-from torchpeps.geometry.shapes import BLOCK, ROW
+from torchpeps.models.classical.newton import Twist, newton
 from torchpeps.models.local_terms import LocalTerms
 from torchpeps.models.pairs import factorised
 
 _PRODUCT_STARTS = 6  # real ones, and as many complex ones
 _PRODUCT_TOLERANCE = 1e-11  # on the gradient: an exact product state must come out exact
-
-Twist = Callable[[np.ndarray], np.ndarray]  # from places [..., 3] to phases [..., d, start]
+_NEWTON_ENTRIES = 100  # of a state, up to which a few Hessians cost less than a long descent
 
 
 class ProductState(NamedTuple):
@@ -37,8 +36,7 @@ class ProductState(NamedTuple):
 
     def bases(self) -> np.ndarray:
         """[site, state, d]: each site's own state, and then those to which it can flip."""
-        others = np.linalg.svd(self.spins[:, None].conj())[2][:, 1:].conj()
-        return np.concatenate([self.spins[:, None], others], axis=1)
+        return _bases(self.spins)
 
 
 class Window(NamedTuple):
@@ -88,27 +86,50 @@ class Window(NamedTuple):
             first, places = legs[order[0]], np.array(self.places)[np.array(legs)[order]]
             part = vectors[tuple(slice(1, None) if leg in legs else 0 for leg in range(size))]
             rows = part.transpose(*order, -1).reshape(-1, vectors.shape[-1])
-            yield (*(places - places[0]).flat, self.sites[first]), self.places[first], rows
+            sites = (self.sites[legs[n]] for n in order)
+            yield (*(places - places[0]).flat, *sites), self.places[first], rows
 
 
 class MeanField:
     """The energy as a function of one vector on each site, of any cell that holds the terms' own.
 
-    With the dimensions of a site's `atoms`, its vector is a product too: the classical limit.
+    For `AtomTerms` each atom is a site. Energies are per tensor in both cases.
     """
 
-    def __init__(self, terms: LocalTerms, atoms: Sequence[int] = ()) -> None:
-        self._terms, self._atoms, self.d = terms, atoms, terms.d
-        self.stacked = any(places[1][2] for places, _ in terms.decoupled)
-        # A site lies in four short windows, whose bandwidths are at most 1: this step is stable.
-        longer = terms.within(ROW, BLOCK).matrices | terms.decoupled
-        self._step = 1 / (8 + sum(len(places) for places, _ in longer))
+    def __init__(self, terms: LocalTerms) -> None:
+        self._terms, self.d, self.sizes, self._step = (
+            terms,
+            terms.d,
+            terms.sizes,
+            terms.descent_step,
+        )
+        self.stacked = any(place[2] for places, _ in terms.decoupled for place in places)
+        self.is_complex = terms.is_complex
         self._factors: dict[int, np.ndarray] = {}  # of the terms on two sites
+
+    def bases(self, spins: np.ndarray) -> np.ndarray:
+        """As `ProductState.bases`, with rows of zeros for the states that pad an atom."""
+        found, count = np.zeros((len(spins), self.d, self.d), spins.dtype), len(self.sizes)
+        for n, size in enumerate(self.sizes):
+            found[n::count, :size, :size] = _bases(spins[n::count, :size])
+        return found
+
+    def noise(self, cell: Cell, starts: int) -> np.ndarray:
+        """Seeded real and imaginary parts [2, site, d, start], without any on the padding."""
+        present = np.arange(self.d) < np.tile(self.sizes, len(cell))[:, None]
+        return (
+            np.random.default_rng(0).normal(size=(2, *present.shape, starts)) * present[..., None]
+        )
 
     def best(self, cell: Cell) -> ProductState:
         """The lowest of several descents. A tie goes to a real state, and there to one along z."""
+        if (key := str(cell.site_pattern)) not in (known := self._terms.best_states):
+            known[key] = self._best(cell)
+        return known[key]._replace(cell=cell)
+
+    def _best(self, cell: Cell) -> ProductState:
         count, d = _PRODUCT_STARTS, self.d
-        real, imaginary = np.random.default_rng(0).normal(size=(2, len(cell), d, 2 * count))
+        real, imaginary = self.noise(cell, 2 * count)
         real[..., 0], imaginary[..., :count] = np.eye(d)[0], 0
         spins, energies = self.descend(cell, real + 1j * imaginary, defaults.PRODUCT_STEPS)
         margins = np.array([0, *[1e-10] * (count - 1), *[defaults.ORDER_GAIN] * count])
@@ -116,32 +137,12 @@ class MeanField:
 
     def relaxed(self, cell: Cell, spins: np.ndarray) -> ProductState:
         """The stationary state next to spins [site, d]."""
-        spins, energies = self.descend(cell, spins[..., None], 10 * defaults.PRODUCT_STEPS)
-        return ProductState(
-            cell, (spins if spins.imag.any() else spins.real)[..., 0], float(energies[0])
-        )
-
-    def curvatures(self, state: ProductState, momenta: np.ndarray) -> np.ndarray:
-        """The energy's least second derivative at each momentum. It is negative if unstable."""
-        bases, flips = state.bases(), self.d - 1
-        shape = (2, len(bases), flips) * 2
-        by_way = defaultdict[tuple[int, ...], np.ndarray](lambda: np.zeros(shape, complex))
-        for window in self.windows(state.cell):
-            image = window.term @ window.flipped(bases)[0]
-            energy = (window.flipped(bases)[0].conj() @ image).real
-            for i, j in product(range(len(window.sites)), repeat=2):
-                hop = window.flipped(bases, i).conj() @ (window.term @ window.flipped(bases, j).T)
-                if i == j:
-                    hop, pair = hop - energy * np.eye(flips), 0 * hop
-                else:
-                    pair = (window.flipped(bases, i, j).conj() @ image).reshape(flips, flips)
-                    pair = pair if i < j else pair.T
-                way = np.subtract(window.places[j], window.places[i])[: momenta.shape[1]]
-                blocks = np.array([[hop, pair], [pair.conj(), hop.conj()]]).swapaxes(1, 2)
-                by_way[tuple(way)][:, window.sites[i], :, :, window.sites[j]] += blocks
-        phases = np.exp(1j * momenta @ np.transpose(list(by_way)))
-        form = np.tensordot(phases, np.array(list(by_way.values())), 1)
-        return np.linalg.eigvalsh(form.reshape(len(momenta), 2 * len(bases) * flips, -1))[:, 0]
+        if spins.size <= _NEWTON_ENTRIES:
+            spins, energy, _, _ = newton(self, cell, spins, leaves_saddles=False, most_steps=30)
+        else:
+            found, (energy,) = self.descend(cell, spins[..., None], 10 * defaults.PRODUCT_STEPS)
+            spins = found[..., 0]
+        return ProductState(cell, spins if spins.imag.any() else spins.real, float(energy))
 
     def term_energies(self, state: ProductState) -> list[tuple[list[Position], float]]:
         """The places and the energy of each term in the cell."""
@@ -150,10 +151,11 @@ class MeanField:
         return [(x.places, float((row.conj() @ (x.term @ row)).real)) for x, row in rows]
 
     def mean_energy(self, cell: Cell, spins_at: Callable[[Position], np.ndarray]) -> float:
-        """Over several states that need not be periodic, given as [d, state] at each place."""
+        """Over several states that need not be periodic, given as [part, d, state] at each place."""
         spins, total = cache(spins_at), 0.0
         for window in self.windows(cell):
-            states = _outer([spins(place)[None] for place in window.places])[0]
+            parts = zip(window.places, np.mod(window.sites, len(self.sizes)), strict=True)
+            states = _outer([spins(place)[n, None] for place, n in parts])[0]
             total += (states.conj() * (window.term @ states)).real.sum(0).mean()
         return total / len(cell)
 
@@ -191,14 +193,14 @@ class MeanField:
         self, cell: Cell, spins: np.ndarray, limit: int, twist: Twist | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Nesterov's descent from spins [site, d, start]. With real terms a real one stays real."""
-        batches, spins = self.batches(cell, twist), self._allowed(spins)
+        batches, spins = self.batches(cell, twist), _normalised(spins)
         velocity, ages = np.zeros_like(spins), np.zeros(spins.shape[2])
         for _ in range(limit):
-            ahead = self._allowed(spins + ages / (ages + 3) * velocity)
-            slope, energies, _ = slopes(batches, ahead)
+            ahead = _normalised(spins + ages / (ages + 3) * velocity)
+            slope, energies, _ = self.slopes(batches, ahead)
             if np.abs(slope).max() < _PRODUCT_TOLERANCE:
                 break
-            moved = self._allowed(ahead - slope * self._step)
+            moved = _normalised(ahead - slope * self._step)
             spins, velocity = moved, moved - spins
             ages = np.where((slope.conj() * velocity).real.sum((0, 1)) > 0, 0, ages + 1)
         return ahead, energies
@@ -209,13 +211,37 @@ class MeanField:
         for size, group in groupby(windows, lambda window: len(window.sites)):
             terms, sites, places, _ = zip(*group, strict=True)
             positions = np.array(places).swapaxes(0, 1)
-            turns = twist(positions) if twist else np.ones((1, 1, 1, 1))
-            if size == 2:
+            if size == 1:
+                pull = partial(_pull_of_singles, np.array([x.toarray() for x in terms], complex))
+            elif size == 2:
                 pull = partial(_pull_of_pairs, self._factorised(terms))
             else:
                 pull = partial(_pull, sparse.block_diag(terms, "csr", complex))
-            found.append(_Batch(pull, np.array(sites).T, positions, turns))
+            legs = np.array(sites).T
+            sums = np.eye(len(cell) * len(self.sizes))[legs.ravel()].T
+            found.append(_Batch(pull, legs, sums, positions, twist(positions) if twist else None))
         return found
+
+    def slopes(
+        self, batches: list["_Batch"], spins: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The gradient, the energy, and its change [3, d, start] with a twist of each state."""
+        (_, d, starts), slope = spins.shape, np.zeros(spins.shape, complex)
+        total, torque = np.zeros(starts), np.zeros((3, d, starts))
+        for pull, sites, sums, places, turns in batches:
+            factors = spins[sites] if turns is None else spins[sites] * turns
+            pulls, energies = pull(factors)
+            total += energies.sum(0)
+            if turns is not None:
+                torque += 2 * np.tensordot(places, (factors.conj() * pulls).imag, ((0, 1), (0, 1)))
+                pulls = pulls * turns.conj()
+            slope += (
+                (sums @ np.ascontiguousarray(pulls).reshape(sums.shape[1], -1).view(float))
+                .view(complex)
+                .reshape(slope.shape)
+            )
+        tensors = len(spins) // len(self.sizes)
+        return slope, total / tensors, torque / tensors
 
     def _factorised(self, terms: Sequence[Any]) -> np.ndarray:
         """Terms on two sites as [leg, term, (n, S), s], padded with zeros."""
@@ -230,19 +256,9 @@ class MeanField:
 
     def windows(self, cell: Cell) -> Iterator[Window]:
         for term, places in self._terms.placed(cell):
-            sites, layered = [cell.site(*x) for x in places], [(*x, 0)[:3] for x in places]
+            sites = [cell.site(*x[:2]) * len(self.sizes) + sum(x[3:]) for x in places]
+            layered = [(*x, 0)[:3] for x in places]
             yield Window(term, sites, layered, decoupled=len(places[0]) == 3)
-
-    def _allowed(self, spins: np.ndarray) -> np.ndarray:
-        if len(self._atoms) > 1:
-            (sites, _, starts), factors = spins.shape, []
-            state = spins.swapaxes(1, 2).reshape(sites * starts, *self._atoms)
-            for atom, size in enumerate(self._atoms):
-                rows = np.moveaxis(state, 1 + atom, 1).reshape(len(state), size, -1)
-                factors.append(np.linalg.eigh(rows @ rows.conj().swapaxes(1, 2))[1][..., -1:])
-            nearest = _outer(factors).reshape(sites, starts, -1).swapaxes(1, 2)
-            spins = nearest * (nearest.conj() * spins).sum(1, keepdims=True)
-        return spins / np.linalg.norm(spins, axis=1, keepdims=True)
 
 
 class _Batch(NamedTuple):
@@ -250,22 +266,18 @@ class _Batch(NamedTuple):
 
     pull: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
     sites: np.ndarray  # [leg, term]
+    sums: np.ndarray  # [site, (leg, term)]: it adds up what each site gets
     places: np.ndarray  # [leg, term, 3]
-    turns: np.ndarray  # phases [leg, term, d, start] on the spins
+    turns: np.ndarray | None  # phases [leg, term, d, start] on the spins
 
 
-def slopes(batches: list[_Batch], spins: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The gradient, the energy, and its change [3, d, start] with a twist of each state."""
-    (_, d, starts), slope = spins.shape, np.zeros_like(spins)
-    total, torque = np.zeros(starts), np.zeros((3, d, starts))
-    for pull, sites, places, turns in batches:
-        factors = spins[sites] * turns
-        pulls, energies = pull(factors)
-        total += energies.sum(0)
-        np.add.at(slope, sites, pulls * turns.conj())
-        if turns.size > 1:
-            torque += 2 * np.tensordot(places, (factors.conj() * pulls).imag, ((0, 1), (0, 1)))
-    return slope, total / len(spins), torque / len(spins)
+def _bases(spins: np.ndarray) -> np.ndarray:
+    others = np.linalg.svd(spins[:, None].conj())[2][:, 1:].conj()
+    return np.concatenate([spins[:, None], others], axis=1)
+
+
+def _normalised(spins: np.ndarray) -> np.ndarray:
+    return spins / np.sqrt((spins.conj() * spins).real.sum(1, keepdims=True))
 
 
 def _pull(matrix: Any, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -281,14 +293,18 @@ def _pull(matrix: Any, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return pulls, energies
 
 
+def _pull_of_singles(matrices: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    images = matrices @ factors
+    energies = (factors.conj() * images).real.sum(2)
+    return images - energies[:, :, None] * factors, energies[0]
+
+
 def _pull_of_pairs(operators: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The same for terms on two sites, without the d² entries of their product state."""
     images = (operators @ factors).reshape(*factors.shape[:2], -1, *factors.shape[2:])
-    means = np.einsum("ltds,ltnds->ltns", factors.conj(), images)
+    means = (factors.conj()[:, :, None] * images).sum(3, keepdims=True)
     energies = (means[0] * means[1]).real.sum(1)
-    return np.einsum("ltnds,ltns->ltds", images, means[::-1]) - energies[
-        :, None
-    ] * factors, energies
+    return (images * means[::-1]).sum(2) - energies * factors, energies[:, 0]
 
 
 def _outer(factors: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:

@@ -86,18 +86,21 @@ class Waves:
         return _without_opposites(best[order][values[order] * _DEGENERATE <= _WINDOW - 1])
 
     def spins(self, q: np.ndarray, position: Position, phases: np.ndarray) -> np.ndarray:
-        """States [d, phase] of one tensor, whose atoms point along the lowest wave of this q."""
+        """States [part, d, phase] on one tensor, whose atoms follow the lowest wave of this q."""
         couplings, crystal = self._couplings, self._crystal
         wave = np.linalg.eigh(couplings.at(q))[1][:, 0].reshape(couplings.cell_size, -1)
         wave = wave / np.exp(0.5j * np.angle((wave**2).sum()))  # real, if it is collinear
         sites = crystal.sites(position) if crystal else [(self._cell.site(*position), position)]
         sizes = crystal.sizes if crystal else [couplings.operators.shape[1]]
-        field = np.zeros((), complex)
+        fields = []
         for n, (atom, cell) in enumerate(sites):
             means = np.outer(np.exp(1j * (phases + q[: len(cell)] @ cell)), wave[atom]).real
             operators = couplings.operators[:, : sizes[n], : sizes[n]]
-            field = field + on_factor(np.tensordot(means, operators, 1), n, sizes)
-        return np.linalg.eigh(field)[1][..., -1].T
+            fields.append(np.tensordot(means, operators, 1))
+        if not (crystal and crystal.by_atom):
+            fields = [sum(on_factor(x, n, sizes) for n, x in enumerate(fields))]
+        states = [np.linalg.eigh(field)[1][..., -1].T for field in fields]
+        return np.stack([np.pad(x, ((0, max(map(len, states)) - len(x)), (0, 0))) for x in states])
 
 
 def _pairs(model: Model) -> list[Pair]:
