@@ -1,46 +1,18 @@
 """Excitation spectra of two-dimensional quantum lattice models with infinite PEPS."""
 
-from torchpeps import analysis, lattices, models, terms
-from torchpeps.analysis.ladder import ladder
-from torchpeps.crystal.lattice import Lattice
-from torchpeps.environments.environment import Environment
-from torchpeps.excitations.excitation import Excitation
-from torchpeps.excitations.zone import Zone
-from torchpeps.groundstate.search import GroundState, ground_state
-from torchpeps.io.states import shipped_states
-from torchpeps.models import Model
-from torchpeps.peps import PEPS
-from torchpeps.results.curves import Dispersion
-from torchpeps.results.ladder import Ladder
-from torchpeps.results.levels import Levels
-from torchpeps.results.maps import ConstantEnergy, DensityOfStates, Powder
-from torchpeps.results.structure_factor import StructureFactor
-from torchpeps.runtime.diagnostics import ConvergenceWarning, StateWarning
-from torchpeps.version import __version__
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "PEPS",
-    "ConstantEnergy",
-    "ConvergenceWarning",
-    "DensityOfStates",
-    "Dispersion",
-    "Environment",
-    "Excitation",
-    "GroundState",
-    "Ladder",
-    "Lattice",
-    "Levels",
-    "Model",
-    "Powder",
-    "StateWarning",
-    "StructureFactor",
-    "Zone",
-    "__version__",
-    "analysis",
-    "ground_state",
-    "ladder",
-    "lattices",
-    "models",
-    "shipped_states",
-    "terms",
-]
+if TYPE_CHECKING:
+    from torchpeps.api import *  # noqa: F403
+else:
+    # torch takes seconds to import, during which the command must already answer to Ctrl-C.
+    def __getattr__(name: str) -> Any:
+        if name in ("analysis", "defaults", "lattices", "models", "terms"):
+            return import_module(f"torchpeps.{name}")
+        if name != "__all__" and name not in __dir__():
+            raise AttributeError(f"module 'torchpeps' has no attribute {name!r}")
+        return getattr(import_module("torchpeps.api"), name)
+
+    def __dir__() -> list[str]:
+        return import_module("torchpeps.api").__all__

@@ -48,6 +48,8 @@ ROUNDING = 1e-14  # a smaller share of a term is dropped
 
 # Limits, well above real use, which refuse a mistake before it takes the machine
 LARGEST_ARRAY = 2**26  # entries of an input
+LARGEST_RESULT = 2**28  # entries of an intensity
+SIZES_OF_TERMS = 1e-100, 1e100  # beyond these, their squares leave the range of numbers
 LARGEST_d = 64
 LARGEST_PATTERN = 625  # entries
 LARGEST_COUPLING = 4096  # states of the atoms that one term couples

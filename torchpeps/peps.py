@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchpeps import defaults
 from torchpeps.geometry.grid import Cell, Pattern, symmetrise
 from torchpeps.io import states
-from torchpeps.runtime.checks import Array, as_tensor, available, legs_of
+from torchpeps.runtime.checks import Array, as_tensor, available, detached, legs_of, with_graph
 
 _OF_A_SEARCH = (
     "energy",
@@ -36,7 +36,7 @@ class PEPS(nn.Module):
     """A state of the infinite square lattice: an infinite projected entangled-pair state.
 
     It is a `torch.nn.Module` whose parameters are the tensors. They are copied, in double
-    precision.
+    precision. Until the copies change, gradients also flow back to the tensors that were given.
 
     Args:
         tensor: one tensor [s, u, r, d, l] with the physical leg and then the bonds up, right, down
@@ -49,12 +49,14 @@ class PEPS(nn.Module):
             is dropped once the tensors change.
     """
 
+    _graphs: dict[int, tuple[Tensor, Tensor]] = {}  # given tensors with a graph, and their values
     _recorded: tuple[str, dict[str, Any]] = "", {}  # the fingerprint, and what was true of it
 
     def __init__(self, tensor: Array | Sequence[Array], pattern: Pattern | None = None) -> None:
         super().__init__()
         several = isinstance(tensor, list | tuple) and len(tensor) > 0 and legs_of(tensor[0]) == 5
-        tensors = [_site_tensor(entry) for entry in (tensor if several else [tensor])]
+        given = tensor if several else [tensor]
+        tensors = list(map(_site_tensor, given))
         if pattern is None and len(tensors) > 1:
             raise ValueError(
                 f"{len(tensors)} tensors need a pattern, such as [[0, 1], [1, 0]] for a "
@@ -66,6 +68,12 @@ class PEPS(nn.Module):
             tensors = [entry.to(torch.complex128) for entry in tensors]
         self.tensors = nn.ParameterList(tensors)
         self.metadata: dict[str, Any] = {}
+        graphs = {n: x for n, entry in enumerate(given) if (x := with_graph(entry)) is not None}
+        self._graphs = {n: (x, self.tensors[n].detach().clone()) for n, x in graphs.items()}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A graph can be neither copied nor pickled."""
+        return vars(self) | {"_graphs": {}}
 
     @property
     def tensor(self) -> Tensor:
@@ -102,8 +110,12 @@ class PEPS(nn.Module):
             The tensors [site, s, u, r, d, l].
         """
         cell, D, padded = cell or self.cell, self.D, []
-        for tensor in self.tensors:
+        for number, tensor in enumerate(self.tensors):
             _site_tensor(tensor)  # it may have been changed in place
+            source, start = self._graphs.get(number, (None, tensor))
+            if source is not None and torch.equal(start.to(tensor), tensor):
+                change = source - source.detach()
+                tensor = tensor + (change if tensor.is_complex() else change.real).to(tensor)
             padding = [n for size in reversed(tensor.shape[1:]) for n in (0, D - size)]
             padded.append(nn.functional.pad(tensor, padding))
         stacked = torch.stack([padded[label] for label in self._labels(cell)])
@@ -210,7 +222,7 @@ class PEPS(nn.Module):
 
 
 def _site_tensor(value: Array) -> Tensor:
-    tensor = as_tensor(value, "the PEPS tensor")
+    tensor = as_tensor(detached(value), "the PEPS tensor")
     if tensor.ndim != 5 or not tensor.numel():
         raise ValueError(
             f"a PEPS tensor has five legs [s, u, r, d, l]; got the shape {tuple(tensor.shape)}"

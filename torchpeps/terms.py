@@ -9,12 +9,13 @@ If the lattice has a third vector, `bond=(i, j, (x, y, z))` joins layers. Such a
 far for the tensors, and any term on two spins with `mean_field=True`.
 """
 
+import inspect
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial, reduce, wraps
 from itertools import combinations
 from numbers import Integral
-from typing import Any
+from typing import Any, ParamSpec
 
 import numpy as np
 from scipy.constants import physical_constants
@@ -22,7 +23,7 @@ from scipy.constants import physical_constants
 from torchpeps.crystal.couplings import Coupling
 from torchpeps.crystal.lattice import Lattice, Site, shifted
 from torchpeps.crystal.symmetry import breaks_symmetry
-from torchpeps.runtime.checks import Array, as_tensor, real_array
+from torchpeps.runtime.checks import Array, as_tensor, detached, real_array, with_graph
 from torchpeps.runtime.diagnostics import warn
 from torchpeps.spins import multiplicity, spin_matrices, spin_tensor
 
@@ -30,7 +31,31 @@ __all__ = ["anisotropy", "biquadratic", "dm", "exchange", "field", "operator", "
 
 _BOHR_MAGNETON = 1000 * physical_constants["Bohr magneton in eV/T"][0]  # meV per tesla
 
+Arguments = ParamSpec("Arguments")
 
+
+def _differentiable(function: Callable[Arguments, Coupling]) -> Callable[Arguments, Coupling]:
+    """The term remembers those of its arguments that require a gradient."""
+
+    @wraps(function)
+    def term(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Coupling:
+        given = inspect.signature(function).bind(*args, **kwargs).arguments
+        plain: Any = {name: detached(value) for name, value in given.items()}
+        make: Any = function
+        graphs = ((name, with_graph(value)) for name, value in given.items())
+        inputs = [(x, partial(_remade, make, plain, name)) for name, x in graphs if x is not None]
+        return replace(make(**plain), inputs=tuple(inputs))
+
+    return term
+
+
+def _remade(
+    make: Callable[..., Coupling], given: dict[str, Any], name: str, value: Array
+) -> Coupling:
+    return make(**given | {name: value})
+
+
+@_differentiable
 def exchange(
     J: Array,
     shell: int | None = None,
@@ -80,6 +105,7 @@ def exchange(
     return replace(line, sites=checked_pairs) if bond is None else line
 
 
+@_differentiable
 def dm(D: Array, *, bond: Any, symmetric: bool = False, mean_field: bool = False) -> Coupling:
     """The Dzyaloshinskii-Moriya term D·(S_i × S_j). Its sign follows the bond's direction.
 
@@ -100,6 +126,7 @@ def dm(D: Array, *, bond: Any, symmetric: bool = False, mean_field: bool = False
     return _with_images(line, matrix, _bilinear) if _flag(symmetric, "symmetric") else line
 
 
+@_differentiable
 def biquadratic(
     B: float, shell: int | None = None, *, bond: Any = None, mean_field: bool = False
 ) -> Coupling:
@@ -124,6 +151,7 @@ def biquadratic(
     return _on_pairs("biquadratic", B, shell, bond, matrix, mean_field)
 
 
+@_differentiable
 def field(h: Array, atoms: Any = None) -> Coupling:
     """The term -h·S of a field that is given as an energy.
 
@@ -135,11 +163,14 @@ def field(h: Array, atoms: Any = None) -> Coupling:
         A term for `Model.on`.
     """
     vector = _vector(h, "h")
-    return _on_atoms(f"field({_brief(h)}", atoms, partial(_linear, -vector))
+    return replace(
+        _on_atoms(f"field({_brief(h)}", atoms, partial(_linear, -vector)), applied=vector
+    )
 
 
+@_differentiable
 def zeeman(B: Array, g: Array = 2.0, atoms: Any = None) -> Coupling:
-    """The Zeeman term +μ_B·B·g·S, in meV. Neutrons then see this g too.
+    """The Zeeman term +μ_B·B·g·S, in the model's unit, which is meV by default. Neutrons then see this g too.
 
     Args:
         B: the field (x, y, z) in tesla.
@@ -151,9 +182,12 @@ def zeeman(B: Array, g: Array = 2.0, atoms: Any = None) -> Coupling:
     """
     tensor, call = spin_tensor(g, "g"), f"zeeman({_brief(B)}, g={_brief(g)}"
     vector = _BOHR_MAGNETON * _vector(B, "B") @ tensor
-    return replace(_on_atoms(call, atoms, partial(_linear, vector)), g=tensor)
+    return replace(
+        _on_atoms(call, atoms, partial(_linear, vector)), g=tensor, applied=_vector(B, "B")
+    )
 
 
+@_differentiable
 def anisotropy(
     D: Array, axis: Array = (0, 0, 1), atoms: Any = None, *, symmetric: bool = False
 ) -> Coupling:
@@ -182,6 +216,7 @@ def anisotropy(
     return _with_images(line, matrix, _quadratic) if symmetric else line
 
 
+@_differentiable
 def ring(K: complex, sites: Sequence[Any] | None = None) -> Coupling:
     """The ring exchange K·P + K*·P⁻¹, where P moves each spin to the next site of a loop.
 
@@ -209,6 +244,7 @@ def ring(K: complex, sites: Sequence[Any] | None = None) -> Coupling:
     return Coupling(name, _loops if sites is None else _named(sites), matrix)
 
 
+@_differentiable
 def operator(
     matrix: Array, sites: Sequence[Any], name: str = "operator", *, mean_field: bool = False
 ) -> Coupling:

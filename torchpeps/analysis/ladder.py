@@ -5,6 +5,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -52,6 +53,7 @@ def ladder(
     states: Sequence[PEPS | File] | None = None,
     chi: int | Sequence[int] | None = None,
     pairing: bool | str = False,
+    spectra: bool = False,
     pattern: CellChoice = None,
     seed: int = 0,
     device: Device | None = None,
@@ -72,6 +74,8 @@ def ladder(
         states: another name for `D`.
         chi: the environment's bond dimension: one for all, or one for each D.
         pairing: as for `Excitation`.
+        spectra: whether to compute each D's structure factor along the path too, summed over the
+            spin and in the laboratory's momenta. Weights move more with D than levels do.
         pattern: as for `ground_state`.
         seed: for the random starts, so that a run can be repeated.
         device: where the tensors go, such as "cpu" or "cuda".
@@ -86,6 +90,7 @@ def ladder(
         path, points, defaults.PATH_POINTS, model.zone
     )  # a mistake should show before any search
     found: list[tuple[PEPS, Dispersion]] = []
+    factors = {}
     for given, own_chi in checked_rungs(D if states is None else states, chi):
         size = given if isinstance(given, int) else given.D
         folder = None if checkpoint is None else Path(checkpoint) / f"D{size}"
@@ -112,7 +117,12 @@ def ladder(
         found.append(
             (peps, excitation.dispersion(path, points, n, checkpoint=saved, progress=progress))
         )
-    return combined(model, found)
+        if spectra:
+            saved = folder and folder / "spectrum-momenta"
+            factors[size] = excitation.structure_factor(
+                None, path, points, checkpoint=saved, progress=progress
+            )
+    return replace(combined(model, found), spectra=factors)
 
 
 def checked_rungs(given: Any, chi: Any) -> list[tuple[int | PEPS, int | None]]:

@@ -1,140 +1,111 @@
-"""Measured peaks, from a table or from a CSV file as people and spreadsheets save it."""
+"""Measured peaks, and the levels that a model has for them."""
 
-import csv
-import math
 import re
-from collections.abc import Mapping, Sequence
-from fractions import Fraction
+from collections.abc import Sequence
+from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torchpeps.runtime.checks import legs_of
-from torchpeps.runtime.text import decoded
+import numpy as np
 
-_NAMES = {
-    "energy": ("energy", "omega", "ω", "e"),
-    "error": ("error", "sigma", "σ", "err", "de"),
-    "q": ("q", "momentum", "label"),
-}
-_RLU, _PHASES = ("h", "k", "l"), ("qx", "qy", "qz")
-_COMMENT = re.compile(r"\s*#(?![A-Z][A-Z/0]+[!?]|N/A|NV\b)")  # but not a spreadsheet's #DIV/0!
+from torchpeps.analysis.tables import Row, lines_of, rows_of, table
+from torchpeps.geometry.momenta import SQUARE, Momentum, Reciprocal
+from torchpeps.runtime.diagnostics import warn
+
+Conditions = tuple[tuple[str, float], ...]  # further arguments of the model, such as a field
+
+_COLUMNS = "energy", "error"
 
 
 class Peak(NamedTuple):
-    q: Any  # a label or numbers
-    rlu: bool
+    q: Momentum
+    rlu: bool  # whether the user counts in them
     energy: float
     error: float
-    conditions: tuple[tuple[str, float], ...]  # further arguments of the model, such as a field
+    conditions: Conditions
 
 
-def read_peaks(data: Any, conditions: Sequence[str]) -> list[Peak]:
-    """Columns with the names of `conditions` are kept, and unknown ones are ignored."""
-    if isinstance(data, str | PathLike):
-        rows = _csv_rows(Path(data))
-    elif isinstance(data, Mapping) or hasattr(data, "columns"):
-        names = list(data)
-        if len({len(data[name]) for name in names}) > 1:
-            raise ValueError("the columns of data differ in length")
-        rows = _numbered(
-            dict(zip(names, x, strict=True)) for x in zip(*(data[n] for n in names), strict=True)
-        )
-    elif len(data) and isinstance(data[0], str | PathLike):
-        return [peak for file in data for peak in read_peaks(file, conditions)]
+def peak_rows(data: Any, conditions: Sequence[str]) -> list[Row]:
+    files = [data] if isinstance(data, str | PathLike) else data
+    if isinstance(files, list | tuple) and files and isinstance(files[0], str | PathLike):
+        rows = [
+            row for x in files for row in _spinw_rows(Path(x)) or rows_of(x, _COLUMNS, conditions)
+        ]
     else:
-        rows = _numbered(map(_named, data))
-    peaks = []
-    for place, row in rows.items():
-        try:
-            peaks.append(_peak({_column(name): x for name, x in row.items()}, conditions))
-        except (TypeError, ValueError, ZeroDivisionError) as error:
-            raise ValueError(f"{place}: {error}") from None
-    if not peaks:
+        rows = rows_of(data, _COLUMNS, conditions)
+    if not rows:
         raise ValueError("data holds no peak")
-    return peaks
-
-
-def _numbered(rows: Any) -> dict[str, Mapping[str, Any]]:
-    return {f"row {n} of data": row for n, row in enumerate(rows, 1)}
-
-
-def _named(row: Any) -> Mapping[str, Any]:
-    """A row without names is a momentum as every call takes it, an energy and an error."""
-    if isinstance(row, Mapping):
-        return row
-    *q, energy, error = row.tolist() if hasattr(row, "tolist") else row
-    return {
-        "q": q[0] if len(q) == 1 and (isinstance(q[0], str) or legs_of(q[0])) else q,
-        "energy": energy,
-        "error": error,
-    }
-
-
-def _column(name: Any) -> str:
-    """Without its case, and without a unit in brackets."""
-    plain = re.sub(r"\s*[(\[].*", "", str(name)).strip(" #\t\xa0'").lower()
-    return next((key for key, names in _NAMES.items() if plain in names), plain)
-
-
-def _peak(row: dict[str, Any], conditions: Sequence[str]) -> Peak:
-    axes = next((x for x in (_RLU, _PHASES) if set(x[:2]) <= row.keys()), ())
-    if not ({"energy", "error"} <= row.keys() and (axes or "q" in row)):
-        raise ValueError(
-            "it needs the columns energy and error, and a momentum: h and k in r.l.u., qx and qy "
-            f"in radians, or a label q. It has {', '.join(row)}"
-        )
-    q = tuple(_number(row, x) for x in axes if x in row) if axes else row["q"]
-    if (error := _number(row, "error")) <= 0:
-        raise ValueError(f"error must be positive; got {error:g}")
-    own = [x for x in conditions if x.lower() in row and x.lower() not in axes]
-    given = tuple((x, _number(row, x.lower())) for x in own)
-    return Peak(
-        q.strip() if isinstance(q, str) else tuple(q),
-        axes == _RLU,
-        _number(row, "energy"),
-        error,
-        given,
-    )
-
-
-def _number(row: dict[str, Any], name: str) -> float:
-    value = row[name]
-    try:
-        if isinstance(value, str):
-            text = value.strip().replace("\N{MINUS SIGN}", "-").replace(",", ".").lstrip("'")
-            value = Fraction(text) if "/" in text else text
-        if math.isfinite(number := float(value)):
-            return number
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(f"{name} must be a number; got {row[name]!r}")
-
-
-def _csv_rows(file: Path) -> dict[str, Mapping[str, Any]]:
-    """The header is the first line that names an energy and its error, with any separator."""
-    lines = re.split(r"\r\n?|\n", decoded(file.read_bytes()).rstrip("\x1a\0"))
-    for start, separator in ((n, x) for n in range(len(lines)) for x in ";\t,| "):
-        header = _cells(lines[start].lstrip("# "), separator)
-        if {"energy", "error"} <= set(map(_column, header)):
-            break
-    else:
-        raise ValueError(f"{file} has no line that names the columns, as in h,k,energy,error")
-    names = [_column(x) for x in header if x.strip()]
-    if len(set(names)) < len(names):
-        raise ValueError(f"{file}, line {start + 1}: a column is named twice in {header}")
-    rows: dict[str, Mapping[str, Any]] = {}
-    for number, line in enumerate(lines[start + 1 :], start + 2):
-        cells, place = _cells(line, separator), f"{file}, line {number}"
-        if not "".join(cells).strip() or _COMMENT.match(line):
-            continue
-        if "".join(cells[len(header) :]).strip():
-            raise ValueError(f"{place} has more cells than the header has names")
-        rows[place] = dict(zip(header, cells + [""] * len(header), strict=False))
     return rows
 
 
-def _cells(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        line = re.sub(r"\s+(?=[(\[])", "", line).strip()
-    return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+def peaks_of(
+    rows: list[Row], conditions: Sequence[str], zone: Reciprocal = SQUARE, unit: str | None = None
+) -> list[Peak]:
+    """With energies in the model's unit."""
+    peaks, unit = [], unit or None
+    shared = next(filter(None, (row.units["energy"] for row in rows)), None)
+    for row in rows:
+        with row.blamed():
+            row.energy("energy", unit)  # it refuses a unit that is not known
+            if len(zone.vectors) == 2:  # no level of a single layer depends on these
+                row = row._replace(
+                    cells={
+                        x: y
+                        for x, y in row.cells.items()
+                        if x not in ("l", "qz") or x not in row.axes
+                    }
+                )
+            energy, error = (row.energy(name, unit or shared) for name in _COLUMNS)
+            if error <= 0:
+                raise ValueError(f"error must be positive; got {error:g}")
+            q = tuple((zone.phases(row.vector(zone)).round(13) + 0.0).tolist())
+            peaks.append(Peak(q, row.axes[0] == "h", energy, error, row.conditions(conditions)))
+    return peaks
+
+
+def matched(peaks: Sequence[Peak], targets: np.ndarray, bands: np.ndarray) -> np.ndarray:
+    """For the peaks of one momentum, the bands nearest to `targets`. Distinct peaks get distinct ones."""
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
+    levels = bands[np.isfinite(bands)] if np.isfinite(bands).any() else np.zeros(1)
+    distances, ranked = abs(targets[:, None] - levels), sorted((x.energy, x.error) for x in peaks)
+    distinct = all(b - a > 2 * np.hypot(da, db) for (a, da), (b, db) in pairwise(ranked))
+    if len(peaks) <= len(levels) and distinct:
+        return levels[linear_sum_assignment(distances)[1]]
+    return levels[distances.argmin(1)]
+
+
+def _spinw_rows(file: Path) -> list[Row]:
+    """None unless it is a table of SpinW's `sw_readspec`.
+
+    A line has h, k, l and the scan's two limits, and then an intensity, an energy and an error for
+    each mode. A mode with no intensity or no energy is a gap in the table.
+    """
+    lines = [
+        (f"{file}, line {n}", x.split("#")[0].split()) for n, x in enumerate(lines_of(file), 1)
+    ]
+    lines = [(place, cells) for place, cells in lines if cells]
+    if not (
+        lines
+        and re.fullmatch(r"(?i)QH QK QL( \S+){2} I1 .*|\[[MSP]\w+[^]]*\].*", " ".join(lines[0][1]))
+    ):
+        return []
+    rows = {}
+    for place, cells in lines[not lines[0][1][0].startswith("[") :]:
+        if cells[0].startswith("["):
+            if cells[0] != "[Sperp]":
+                warn(
+                    f"{place}: the channel {cells[0]} is not used; any bright level may match",
+                    UserWarning,
+                )
+            continue
+        if len(cells) < 8 or len(cells) % 3 != 2:
+            raise ValueError(f"{place} must have five numbers, and then three for each mode")
+        for start in range(5, len(cells), 3):
+            mode = dict(zip(("intensity", *_COLUMNS), cells[start : start + 3], strict=True))
+            with (row := Row(place, mode, {}, True)).blamed():
+                if row.number("intensity") and row.number("energy"):
+                    own = dict(zip("hkl", cells, strict=False)) | {x: mode[x] for x in _COLUMNS}
+                    rows[f"{place}, mode {start // 3}"] = own
+    return table(rows, _COLUMNS, ())

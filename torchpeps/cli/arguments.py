@@ -40,6 +40,11 @@ _COMMANDS = {
         "the matrices of the whole zone, for Zone.load: OUT/zone.npz, and S(q, ω) in OUT/zone.png",
         "--model heisenberg --state heisenberg-D2 --pairing --out runs/zone",
     ),
+    "sweep": (
+        "ground states along one argument of the model: OUT/sweep.csv, .png and .npz",
+        "--model heisenberg --over field 0 5 26 --D 1 --q G M --out runs/field",
+        "--model my_model.py:build --over field 0 5 26 --D 2 --out runs/plateau",
+    ),
     "selftest": ("check this machine against known values, and time it", "--device cuda"),
     "plot": ("draw a saved result", "runs/demo/dispersion.npz --out demo.pdf"),
     "info": ("describe a state or a result", "runs/demo/state.npz", "heisenberg-D4"),
@@ -96,9 +101,7 @@ def parser() -> ArgumentParser:
         choices=["lorentzian", "gaussian"],
         help="default: gaussian for neutrons, and otherwise lorentzian",
     )
-    add(
-        "--neutrons", action="store_true", help="the unpolarised cross section, for a lattice model"
-    )
+    add("--neutrons", action="store_true", help="the cross section, for a lattice model")
     add("--ion", help="for its form factor, as in Cu2+")
     add("--orbital", action=BooleanOptionalAction, help="add its j2 term, as rare earths need")
     add(
@@ -107,8 +110,15 @@ def parser() -> ArgumentParser:
         nargs="+",
         help="one, or the three of a tensor; default: the model's, or 2",
     )
-    add("--temperature", type=float, help="in kelvin, for the Bose factor; energies must be in meV")
+    add("--temperature", type=float, help="in kelvin, for the Bose factor")
+    add("--polarisation", choices=["x", "y", "z"], help="x along Q, and z across the layers")
+    add(
+        "--channel",
+        choices=["sf", "nsf", "+-", "-+"],
+        help="with --polarisation; write --channel=-+",
+    )
     add("--domains", default="1", help="how many, turned about z; or spin, for an isotropic order")
+    _add_sweep(command["sweep"])
     command["selftest"].add_argument("--device", default="cpu", help="cpu or cuda")
     add = command["plot"].add_argument
     add("file", type=Path, help="a result's npz file, or its folder")
@@ -180,7 +190,26 @@ def _add_reading(group: Any) -> None:
     group.add_argument("--legs", help="the order of a plain array's axes, such as surdl")
 
 
-def _add_run(command: ArgumentParser) -> None:
+def _add_sweep(command: ArgumentParser) -> None:
+    _add_model(command)
+    add = command.add_argument_group("sweep").add_argument
+    add(
+        "--over",
+        nargs=4,
+        required=True,
+        metavar=("NAME", "FIRST", "LAST", "COUNT"),
+        help="an argument of the model, and its evenly spaced values",
+    )
+    add("--D", type=int, default=2, help="the bond dimension; default: 2")
+    add("--chi", type=int, help="of the ground states; default: 2·D², at least 8")
+    add("--q", nargs="+", action="extend", help="momenta for the bright levels, such as G pi,0")
+    add(
+        "--workers", type=int, help="processes that share the states; default: all cores from D = 2"
+    )
+    _add_run(command, with_ranks=False)
+
+
+def _add_run(command: ArgumentParser, with_ranks: bool = True) -> None:
     add = command.add_argument_group("run").add_argument
     add(
         "--out",
@@ -194,8 +223,9 @@ def _add_run(command: ArgumentParser) -> None:
         default="cpu",
         help="cpu or cuda; under torchrun or srun each rank takes its own GPU",
     )
-    add("--memory", help="the budget, such as 6GB; default: most of what is free")
-    add("--alone", action="store_true", help="under srun, do not join the other tasks")
+    if with_ranks:
+        add("--memory", help="the budget, such as 6GB; default: most of what is free")
+        add("--alone", action="store_true", help="under srun, do not join the other tasks")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
 

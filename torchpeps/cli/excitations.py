@@ -12,7 +12,7 @@ import numpy as np
 from torchpeps import defaults
 from torchpeps.analysis.ladder import combined
 from torchpeps.cli.arguments import show_progress
-from torchpeps.cli.folders import replacing, unless_overwriting
+from torchpeps.cli.folders import remove_damaged, replacing, unless_overwriting
 from torchpeps.cli.ground_state import initial_state, rungs, state_of_run
 from torchpeps.cli.hamiltonians import model_from
 from torchpeps.cli.inspection import save_figure
@@ -60,6 +60,8 @@ def spectrum(options: Namespace) -> bool:
         lines.at(shape.setdefault("temperature", options.temperature), model.unit)
     if options.neutrons:
         return _neutron_spectrum(options, model, shape)
+    if options.polarisation or options.channel:
+        raise ValueError("--polarisation and --channel belong to --neutrons")
     if (options.ion, options.orbital, options.g or [2], options.domains) != (None, None, [2], "1"):
         raise ValueError("--ion, --orbital, --g and --domains belong to --neutrons")
     atom_operators(op, model)  # a mistake should show before the ground state is optimised
@@ -92,6 +94,8 @@ def _neutron_spectrum(options: Namespace, model: Model, shape: dict[str, Any]) -
         "g": options.g and (options.g[0] if len(options.g) == 1 else np.diag(options.g).tolist()),
         "domains": int(options.domains) if options.domains.isdigit() else options.domains,
     }
+    if options.polarisation or options.channel:
+        sample |= {"polarisation": options.polarisation, "channel": options.channel}
     with warnings.catch_warnings(action="ignore"):  # they come again with the result
         used = Neutrons(model, **sample, orbital=options.orbital).labels
     # A default is left out or None, as in the folders from before it could be changed.
@@ -139,6 +143,8 @@ def _run(
     with ranks(options.device, options.out, options.alone) as team:
         if options.state is None and options.D is not None:
             _check_ahead(Namespace(**vars(options) | {"D": each[-1].D}), model, team)
+        for own in [options, *each]:
+            team.once(partial(remove_damaged, own))
         if len(each) > 1:
             team.once(partial(_check_outputs, options, request | {"D": sorted(options.D)}))
         found = [_at_one_D(rung, model, request, compute, team) for rung in each]

@@ -1,6 +1,7 @@
 """A run's folder: refusing what another run has left there, or replacing it on request."""
 
 import shutil
+import zipfile
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -22,6 +23,18 @@ def unless_overwriting(options: Namespace) -> Iterator[None]:
     except AnotherRun as error:
         if not options.overwrite:
             raise ValueError(f"{error}. Choose another --out, or pass --overwrite") from None
+
+
+def remove_damaged(options: Namespace) -> None:
+    """On request, remove those of a run's own files that are truncated, to compute them again."""
+    names = "state", "optimiser", options.command, "*-momenta/*", "choice/*/*"
+    given = {
+        Path(x).resolve() for name in ("state", "initial") if (x := getattr(options, name, None))
+    }
+    files = (file for name in names for file in options.out.glob(f"{name}.npz"))
+    for file in files if options.overwrite else ():
+        if file.resolve() not in given and not zipfile.is_zipfile(file):
+            file.unlink()
 
 
 def replacing(options: Namespace, path: Path, work: Callable[[], Result], team: Ranks) -> Result:

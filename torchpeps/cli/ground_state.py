@@ -6,7 +6,7 @@ from pathlib import Path
 
 from torchpeps.analysis.ladder import checked_rungs
 from torchpeps.cli.arguments import show_progress
-from torchpeps.cli.folders import replacing, unless_overwriting
+from torchpeps.cli.folders import remove_damaged, replacing, unless_overwriting
 from torchpeps.cli.hamiltonians import model_from
 from torchpeps.cli.ranks import Ranks, ranks
 from torchpeps.contraction.network import Network
@@ -54,6 +54,7 @@ def _began_from_a_state(folder: Path) -> bool:
 
 
 def _found_and_told(options: Namespace, model: Model, team: Ranks) -> bool:
+    team.once(partial(remove_damaged, options))
     peps = team.once(lambda: state_of_run(options, model, team))
     record = peps.metadata
     if team.first and "ansatz" not in record:  # an earlier release left it, and chose no class

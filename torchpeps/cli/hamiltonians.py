@@ -40,15 +40,25 @@ PARAMETERS = {
 _PAIRS = {"bond": ("horizontal", "vertical"), "diagonal": ("rising", "falling")}
 
 
-def model_from(options: Namespace) -> Model:
+def model_from(options: Namespace, swept: dict[str, float] | None = None) -> Model:
     build = _builder(options.model)
-    accepted, values = inspect.signature(build).parameters, {}
+    accepted, values = inspect.signature(build).parameters, dict(swept or {})
+    if unknown := values.keys() - accepted.keys():
+        raise ValueError(
+            f"the model {options.model} has no argument {min(unknown)}, but "
+            f"{', '.join(accepted) or 'none'}"
+        )
     for flag, (name, _) in PARAMETERS.items():
         if (value := getattr(options, flag)) is not None:
             if name not in accepted:
                 raise ValueError(f"the model {options.model} takes no --{flag}")
+            if name in values:
+                raise ValueError(f"{name} is swept, so leave out --{flag}")
             values[name] = value
-        elif name in accepted and accepted[name].default is inspect.Parameter.empty:
+        elif (
+            name in accepted.keys() - values.keys()
+            and accepted[name].default is inspect.Parameter.empty
+        ):
             raise ValueError(f"the model {options.model} needs --{flag}")
     model = _users_code(options.model, lambda: build(**values))
     if not isinstance(model, Model):

@@ -8,10 +8,12 @@ from torchpeps.excitations.zone import Zone
 from torchpeps.io import archive, states
 from torchpeps.peps import PEPS
 from torchpeps.results.curves import Bands, Continuum, Dispersion
+from torchpeps.results.fit import Fit
 from torchpeps.results.ladder import Ladder
 from torchpeps.results.levels import Levels
 from torchpeps.results.maps import ConstantEnergy, DensityOfStates, Powder
 from torchpeps.results.structure_factor import StructureFactor
+from torchpeps.results.sweep import Sweep
 
 _DRAWN: dict[str, Any] = {
     result.kind: result
@@ -25,6 +27,8 @@ _DRAWN: dict[str, Any] = {
         ConstantEnergy,
         Powder,
         DensityOfStates,
+        Fit,
+        Sweep,
     )
 }
 
@@ -70,7 +74,13 @@ def info(options: Namespace) -> bool:
     elif kind != "matrices":
         result = _DRAWN[kind].load(file) if kind in _DRAWN else Levels.load(file)
         print(result)
-        _show({name: value for name, value in result.parameters.items() if name != "momenta"})
+        _show(
+            {
+                name: value
+                for name, value in getattr(result, "parameters", {}).items()
+                if name != "momenta"
+            }
+        )
     return True
 
 

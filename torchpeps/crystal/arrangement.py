@@ -93,7 +93,8 @@ def _in_a_row(
     layout = Layout(lattice, groups, np.eye(2, dtype=int), np.diag([len(groups), 1]), offsets)
     refusal = (
         f"only D = 1 is possible for the cell's spins {list(spins)}. A larger D needs them split "
-        f"into up to {MOST_GROUPS} groups with the same spins and at most {defaults.LARGEST_d} states"
+        f"into up to {MOST_GROUPS} groups with the same spins and at most {defaults.LARGEST_d} "
+        "states"
     )
     return Arrangement(layout, lines, 0.0, refusal)
 

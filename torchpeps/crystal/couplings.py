@@ -7,11 +7,14 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.crystal.lattice import Lattice, Site, layer_of, shifted
 from torchpeps.crystal.symmetry import Sites, images
-from torchpeps.spins import multiplicity
+from torchpeps.runtime.checks import check_size
+from torchpeps.runtime.units import in_mev
+from torchpeps.spins import multiplicity, spin_matrices
 
 
 class Placed(NamedTuple):
@@ -31,19 +34,26 @@ class Coupling:
     sites: Callable[[Lattice], Iterable[Sequence[Site]]]
     matrix: Callable[[list[float]], np.ndarray]  # from the spins of those sites
     mean_field: bool = False
-    g: np.ndarray | None = None  # of a Zeeman term
+    g: np.ndarray | None = None  # of a Zeeman term, whose matrix is in meV
+    applied: np.ndarray | None = None  # the vector of a field
+    # The arguments that require a gradient, each with a function that makes this term from it.
+    inputs: tuple[tuple[Tensor, Callable[[Tensor], "Coupling"]], ...] = ()
     # With `symmetric=True`: the 3×3 coupling of the given sites, and what makes a matrix of one.
     symmetric: tuple[np.ndarray, Callable[[np.ndarray, list[float]], np.ndarray]] | None = None
 
     def __repr__(self) -> str:
         return self.name
 
-    def placed(self, lattice: Lattice, spins: Sequence[float]) -> list[Placed]:
+    def placed(
+        self, lattice: Lattice, spins: Sequence[float], unit: str | None = None
+    ) -> list[Placed]:
         """With the sites in ascending order, and the first in the cell at the origin."""
         try:
             if self.symmetric:
                 return self._with_images(lattice, spins, *self.symmetric)
-            return [self._on(list(sites), spins) for sites in self.sites(lattice)]
+            size = 1.0 if self.g is None else in_mev(unit, "a field in tesla")
+            found = [self._on(list(sites), spins) for sites in self.sites(lattice)]
+            return [x._replace(matrix=x.matrix / size) for x in found]
         except ValueError as error:
             raise ValueError(f"{self.name}: {error}") from None
 
@@ -76,6 +86,8 @@ class Coupling:
         matrix = self.matrix([spins[atom] for atom, _ in sites])
         if matrix.shape not in ((size, size), (*sizes, *sizes)):
             raise ValueError(f"its sites need a {size}×{size} matrix; got the shape {matrix.shape}")
+        if matrix.any():
+            check_size(float(abs(matrix).max()), "it")
         joins_layers = len(set(map(layer_of, sites))) > 1
         if (decoupled := joins_layers or self.mean_field) and len(sites) != 2:
             raise ValueError("only a term on two spins can be decoupled, or join layers")
@@ -107,3 +119,9 @@ def strength(coupling: Placed, spins: Sequence[float]) -> float:
     values = np.linalg.eigvalsh(coupling.matrix)
     size = float(abs(values - values.mean()).max()) / lengths[0]
     return size / max(lengths[1:], default=1)
+
+
+def field_of(coupling: Placed, spins: Sequence[float]) -> np.ndarray:
+    """The h in the part -h·S of a term on one atom."""
+    spin = spin_matrices(spins[coupling.sites[0][0]])
+    return -np.einsum("aSs,sS->a", spin, coupling.matrix).real / np.trace(spin[2] @ spin[2]).real

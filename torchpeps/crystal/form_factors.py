@@ -17,6 +17,10 @@ FormFactor = Callable[[np.ndarray], np.ndarray]
 # For each row of magnetic elements: its last atomic number, the electrons of its core, and the
 # orbital momentum of its open shell.
 _SHELLS = [(30, 18, 2), (48, 36, 2), (71, 54, 3), (103, 86, 3)]
+# ⟨j₂⟩/s² from the International Tables, volume C, where the package periodictable lacks it.
+_MORE_J2: dict[tuple[str, int | None], tuple[float, ...]] = {
+    ("Pr", 3): (0.8734, 18.9876, 1.5594, 6.0872, 0.8142, 2.4150, 0.0111)
+}
 _OTHER_FORMS = (
     "For any other ion, ion= takes a function of |Q| in 1/Å, or the coefficients (A, a, B, b, C, "
     "c, D) of A·exp(-a·s²) + B·exp(-b·s²) + C·exp(-c·s²) + D with s = |Q|/4π"
@@ -92,6 +96,9 @@ def _tabulated(name: str, orbital: bool | None) -> FormFactor:
         )
     if not orbital:
         return table.j0_Q
+    if lande and (fit := _MORE_J2.get((element.symbol, charge))):
+        j2 = form_factor(fit, False)
+        return lambda q: table.j0_Q(q) + (2 / lande - 1) * (q / (4 * math.pi)) ** 2 * j2(q)
     if not lande or not hasattr(table, "j2"):
         lack = "its ⟨j₂⟩ is not tabulated" if lande else "the free ion has no moment"
         raise ValueError(f"orbital=True does not work for {name}, for {lack}. {_OTHER_FORMS}")

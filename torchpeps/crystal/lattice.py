@@ -71,13 +71,16 @@ class Lattice:
         self.spin_axes = np.eye(3) if spin_axes is None else real_array(spin_axes, "spin_axes")
         if not is_rotation(self.spin_axes):
             raise ValueError("spin_axes must be three orthonormal rows")
+        self._between, self._layers = list[symmetry.Operation](), [0] * len(self)
         length, (i, j, _) = self._by_length(1)[0]
         self._group, self._labels = "", list[str]()
         if length < defaults.SAME_LENGTH * lengths.min():
             raise ValueError(f"the atoms {i} and {j} lie in the same place")
 
     @classmethod
-    def from_cif(cls, file: str | PathLike[str], ions: str | Sequence[str]) -> "Lattice":
+    def from_cif(
+        cls, file: str | PathLike[str], ions: str | Sequence[str], *, layer: Array = None
+    ) -> "Lattice":
         """The layers of magnetic ions in a crystal file, with the symmetry of the whole crystal.
 
         The lattice has the layer's primitive cell, with x along its first vector and z across the
@@ -87,15 +90,23 @@ class Lattice:
         Args:
             file: the path of a CIF or mCIF file.
             ions: the magnetic ions: an element such as "Fe", a label such as "Fe1", or a list.
+                A charge, as in "Cu2+", picks the sites that the file gives this charge.
+            layer: the Miller indices of the layers' plane, such as (0, 0, 1). By default the
+                shortest bonds make the layers. With it, the cell holds every layer up to the next
+                that a translation leads to, and shells keep within each.
 
         Returns:
             A `Lattice` in ångströms. Print it to see its classes of bonds.
         """
-        found = read_layers(Path(file), ions)
+        found = read_layers(Path(file), ions, layer)
         fractions = (found.places @ np.linalg.inv(found.vectors)).round(12) + 0.0
         lattice = cls(found.vectors.round(12) + 0.0, fractions, name=Path(file).stem)
         lattice.zone = lattice.zone._replace(axes=found.axes.round(12).tolist())
         lattice.operations = symmetry.operations(lattice, found.operations)
+        lattice._between, lattice._layers = (
+            symmetry.operations(lattice, found.between),
+            found.heights,
+        )
         lattice._group, lattice._labels = f"space group {found.group}", found.labels
         vars(lattice)["rlu"] = lattice._in_file_axes
         return lattice
@@ -252,9 +263,10 @@ class Lattice:
         for sites, count in symmetry.classes(self, self._listed_bonds()):
             (i, _), (j, cell) = sites
             length = math.dist(self.cartesian((i, (0, 0))), self.cartesian((j, cell)))
-            shell = "" if cell[2] else f"shell {int(abs(shells - length).argmin()) + 1}, "
+            leaves = bool(cell[2]) or self._layers[i] != self._layers[j]
+            shell = "" if leaves else f"shell {int(abs(shells - length).argmin()) + 1}, "
             bond = f"bond={(i, j, cell if cell[2] else cell[:2])}, {shell}length {length:.4g}"
-            lines.append(f"{bond}, {count} in a cell{', between layers' * bool(cell[2])}")
+            lines.append(f"{bond}, {count} in a cell{', between layers' * leaves}")
             lines.append(f"    allows {symmetry.allowed(self, alike, sites)}")
         return "\n".join(
             [*lines, "Longer bonds are not listed. Matrices are in the spins' x, y and z."]
@@ -272,6 +284,9 @@ class Lattice:
         ]
         cells = product(range(-2, 3), range(-2, 3), [1] * (self.stacking is not None))
         across = list(product(range(len(self)), range(len(self)), cells))
+        across += [
+            (i, j, (x, y, 0)) for i, j, (x, y, _) in across if self._layers[i] < self._layers[j]
+        ]
 
         def key(bond: Any) -> tuple[float, ...]:
             way = self.cartesian(bond[1:]) - self.cartesian((bond[0], (0, 0)))
@@ -323,6 +338,8 @@ class Lattice:
         cells = np.array(list(product(*(range(-n, n + 1) for n in reach.astype(int)))))
         found = []
         for i, j in product(range(len(self)), repeat=2):
+            if self._layers[i] != self._layers[j]:
+                continue
             *fractions, height = self.positions[j] - self.positions[i]
             lengths = np.hypot(np.linalg.norm((cells + fractions) @ self.vectors, axis=1), height)
             for length, (x, y) in zip(

@@ -32,6 +32,7 @@ class Atoms(Protocol):
     vectors: np.ndarray
     stacking: np.ndarray | None
     spin_axes: np.ndarray
+    _between: list[Operation]  # a crystal's, which take each layer to the next
 
     @property
     def operations(self) -> list[Operation]: ...
@@ -82,6 +83,8 @@ def images(
         raise ValueError(
             f"the {place}'s symmetry forbids this matrix. The allowed form is "
             + allowed(lattice, spins, sites)
+            + ". A part that changes its sign from layer to layer needs both layers in the cell"
+            * bool(lattice._between and sites[0][1][2] != sites[-1][1][2])
         )
     means = {image: np.mean(x, axis=0) for image, x in found.items()}
     return {image: x * (abs(x) > 1e-12 * scale) for image, x in means.items()}
@@ -161,7 +164,9 @@ def _on_spins(lattice: Atoms, operation: Operation) -> np.ndarray:
 def _orbit(
     lattice: Atoms, spins: Sequence[float], sites: Sites, matrices: np.ndarray
 ) -> Iterator[tuple[Sites, np.ndarray]]:
-    for operation in lattice.operations:
+    # Only with the operations between layers does a bond reach all its images below a layer.
+    across = sites[0][1][2] != sites[-1][1][2]
+    for operation in lattice.operations + lattice._between * across:
         if np.array_equal(np.take(spins, operation.atoms), spins):
             turn = _on_spins(lattice, operation)
             yield _canonical(operation.on_sites(sites), turn @ matrices @ turn.T)

@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from torchpeps import defaults
@@ -20,6 +21,17 @@ def check_model(model: Model, d: int | None = None) -> None:
         )
     if d is not None and model.d != d:
         raise ValueError(f"the model has physical dimension {model.d}, but the state has {d}")
+
+
+def warn_of_lost_graphs(purpose: str, model: Model, peps: PEPS | None) -> None:
+    lost = (
+        "the couplings" if model._dependences else peps and peps._graphs and "the state's tensors"
+    )
+    if lost and torch.is_grad_enabled():
+        warn(
+            f"no gradient flows from {purpose} back to {lost}; only Environment has one",
+            UserWarning,
+        )
 
 
 def model_for(peps: PEPS, model: Model) -> Model:

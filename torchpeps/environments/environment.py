@@ -10,12 +10,14 @@ from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.network import Network, unsettled
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
+from torchpeps.contraction.windows import total
 from torchpeps.environments.compatibility import check_model, model_for, operator_on
-from torchpeps.environments.expectation import CellExpectation
+from torchpeps.environments.expectation import CellExpectation, seen_by
 from torchpeps.environments.moments import measure_order
 from torchpeps.geometry.grid import HERE, Cell, Shift
 from torchpeps.linalg.subspaces import hermitian, svd
 from torchpeps.models import Model
+from torchpeps.models.dependences import with_gradients
 from torchpeps.models.local_terms import LocalTerms, tidy
 from torchpeps.peps import PEPS
 from torchpeps.results.spin_order import SpinOrder
@@ -96,13 +98,22 @@ class Environment(nn.Module):
             model: the Hamiltonian.
 
         Returns:
-            One number in the model's unit, whose `.backward()` gives the exact gradient.
+            One number in the model's unit, whose `.backward()` gives the exact gradient by the
+            state's tensors, and by those couplings that require one.
         """
         check_model(model, self.peps.d)
         model = model_for(self.peps, model)
         point = point_for(self._checked(), model)
         tensors, terms = self._balanced(point.cell), Terms.of(model.local, point.cell)
         energy: Tensor = CellExpectation.apply(tensors, point, terms)
+        if model._dependences:
+            general = point.on(point.cell)  # a change of one entry has no point group
+
+            def measure(change: LocalTerms) -> float:
+                own = seen_by(general, Terms.of(change, general.cell))
+                return float(total(general, general.background, own).real)
+
+            energy = with_gradients(energy, model._dependences, model.crystal, measure)
         return energy / (len(point.cell) * model.spins_per_tensor)
 
     forward = energy

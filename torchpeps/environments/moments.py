@@ -10,8 +10,10 @@ from torchpeps.contraction.windows import site_densities, total
 from torchpeps.crystal.couplings import Placed
 from torchpeps.crystal.lattice import Site, shifted
 from torchpeps.environments.expectation import seen_by
-from torchpeps.geometry.grid import Cell
+from torchpeps.geometry.grid import Cell, is_full_turn
+from torchpeps.models.atom_terms import atom_densities
 from torchpeps.models.crystal import Crystal
+from torchpeps.models.geometry import Geometry
 from torchpeps.models.local_terms import collected
 from torchpeps.results.spin_order import Patch, SpinOrder
 from torchpeps.spins import spin_matrices
@@ -37,6 +39,38 @@ def measure_order(point: FixedPoint, crystal: Crystal, name: str) -> SpinOrder:
         point.weights.new_tensor, (places(own), meter.moments(own), meter.energies(bonds))
     )
     return SpinOrder(name, own, positions, moments, [list(x.sites) for x in bonds], energies, patch)
+
+
+def mean_spin(densities: np.ndarray, cell: Cell, model: Geometry) -> np.ndarray:
+    """The mean ⟨S⟩ of all spins in the laboratory, from the density matrices of a cell's tensors.
+
+    What a rotating frame turns from cell to cell adds up to nothing.
+    """
+    if (crystal := model.crystal) is None:
+        turn = np.eye(model.d) if model.rotation is None else model.rotation.numpy()
+        periods = model.rotation_period
+        spin = spin_matrices((model.d - 1) / 2) if model.d > 1 else np.zeros((3, 1, 1))
+        steps = range(periods * cell.width)
+        places = [(x, y) for x in steps for y in range(periods * cell.height)]
+        turns = (np.linalg.matrix_power(turn, (x + y) % periods) for x, y in places)
+        pairs = zip(turns, places, strict=True)
+        return np.mean(
+            [(u.conj().T @ spin @ u * densities[cell.site(*x)]).sum((1, 2)).real for u, x in pairs],
+            0,
+        )
+    total, angles, periods = (
+        np.zeros(3),
+        crystal.frame.angles,
+        [(0, 0, 1), *((*x, 0) for x in cell.translations())],
+    )
+    for own, spin in zip(
+        atom_densities(densities, crystal.sizes), crystal.tensor_spins, strict=True
+    ):
+        for m, part in crystal.frame.parts(spin_matrices(spin), spin).items():
+            if all(is_full_turn(m * angles @ x) for x in periods):
+                phases = np.exp(1j * m * np.dot(cell.positions, angles[:2]))
+                total += np.einsum("n,aSs,nSs->a", phases, part, own).real
+    return total / (len(cell) * len(crystal.sizes))
 
 
 def _bonds(crystal: Crystal, firsts: list[Site]) -> list[Placed]:

@@ -24,8 +24,12 @@ _SHARED = {
     "op": 'a matrix on one site, or "Sx", "Sy" or "Sz"; None for the sum over these three.',
     "n": "how many of the lowest levels; by default one.",
     "charge": "keep only the levels with this quantum number, if state and model share a symmetry.",
-    "sample": "for neutrons: `ion`, `orbital`, `g` and `domains`, as for "
-    "`Excitation.neutron_intensity`.",
+    "sample": "for neutrons: `ion`, `orbital`, `g`, `domains`, `polarisation`, `channel` and "
+    "`plane`, as for `Excitation.neutron_intensity`.",
+    "width": "the full width of a strip beside the path, within the layers' plane, over which the "
+    "intensity is averaged. It is Cartesian, in the inverse of the lattice's unit of length.",
+    "spread": "whether each pole inside the two-particle continuum is spread over the gaps to its "
+    "neighbours, keeping its weight and its mean energy. Magnons stay sharp.",
     # The lines
     "omega": "the energies at which to evaluate the intensity, or their number, or a tuple of the "
     "first and the last. By default 400, from zero to just above the bright bands.",
@@ -34,7 +38,8 @@ _SHARED = {
     "resolution": "in place of `broadening`, the full width at half maximum of a Gaussian. It may "
     "be a function of the energy.",
     "lineshape": '"gaussian", which is the default, or "lorentzian".',
-    "temperature": "in kelvin, for energies in meV. It multiplies each weight by the Bose factor "
+    "temperature": "in kelvin; a model without a unit counts in meV. It multiplies each weight by the "
+    "Bose factor "
     "n(ω) + 1, and changes nothing else.",
     # How
     "accuracy": "the error wanted for the bright levels, as a share of the height of the bright "

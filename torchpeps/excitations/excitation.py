@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.contraction.bond_gauge import transformed
-from torchpeps.environments.compatibility import check_model, model_for
+from torchpeps.environments.compatibility import check_model, model_for, warn_of_lost_graphs
 from torchpeps.environments.environment import Environment, check_environment, point_for
 from torchpeps.excitations.arguments import documented
 from torchpeps.excitations.choice import chosen
@@ -120,6 +120,7 @@ class Excitation(Pictures):
         if model is None:
             raise TypeError("Excitation needs a model, unless it is given a GroundState")
         check_model(model, peps.d)
+        warn_of_lost_graphs("an Excitation", model, peps)
         model = model_for(peps, model)
         recipe = Recipe.checked(
             peps.D,
@@ -138,7 +139,12 @@ class Excitation(Pictures):
         chis = ChiSequence(peps, model, recipe, memory, known, self._workers.count)
         self._workers.count, self._folder = chis.processes, Path(checkpoint) if checkpoint else None
         if peps.D > 1:
-            _check_state(chis, peps, choosing_chi=accuracy is not None and chi is None)
+            _check_bonds(chis, choosing_chi=accuracy is not None and chi is None)
+        record = peps._current_metadata()
+        # A search that was free to drop a mirror may still end with one.
+        searched = "ansatz" in record and model._is_described_by(record.get("model"))
+        if not searched and (peps.D > 1 or not model.crystal):
+            chis.check_class()
         soft, is_free = SoftModes(chis), chi is None
         with one_display(None):
             self._chis, trials = chosen(chis, soft, is_free, self._running(None, None, None))
@@ -177,7 +183,8 @@ class Excitation(Pictures):
                 the ground state's search.
 
         Returns:
-            An `Excitation`, whose `ground_state` tells the order and the energy.
+            An `Excitation`, whose `ground_state` tells the order and the energy. From D = 2 its
+            levels estimate the error from D, as `errors_from_D`.
 
         Example:
             >>> model = Model.on(lattices.square(a=3.8), [terms.exchange(1.0)])
@@ -193,9 +200,20 @@ class Excitation(Pictures):
         search: dict[str, Any] = {"seed": seed, "device": device, "checkpoint": checkpoint}
         with one_display(progress):
             found = ground_state(model, D, "auto", progress=progress, **search)
-            return cls(
+            excitation = cls(
                 found, accuracy=accuracy, pairing=pairing, workers=workers, checkpoint=folder
             )
+        excitation._estimate_D()
+        return excitation
+
+    def _estimate_D(self) -> None:
+        """A product state's levels have their variance in place of this estimate."""
+        chis = self._chis
+        if self.peps.D > 1 and not (chis.clusters or chis.padded_product):
+            self._left_out = self.peps.metadata.get("left_out", 1.0)
+
+    def _with_error_from_D(self, levels: Levels) -> Levels:
+        return self._from_D.added_to_levels(levels) if self._from_D else levels
 
     @torch.inference_mode(False)
     def spin_waves(self) -> "Excitation":
@@ -252,7 +270,9 @@ class Excitation(Pictures):
             `Levels`, with `energies` and `errors` [level] in the model's unit.
         """
         q, count = self._momentum(q), positive_integer(n, "n")
-        return self._provider.for_user(q, Request(count, charge), as_seed(seed))
+        return self._with_error_from_D(
+            self._provider.for_user(q, Request(count, charge), as_seed(seed))
+        )
 
     @documented
     def spectrum(self, q: MomentumLike, *, charge: int | None = None) -> Levels:
@@ -265,7 +285,7 @@ class Excitation(Pictures):
             `Levels`, with `energies` and `errors` [level] in the model's unit.
         """
         request = Request(charge=charge, only_bright=charge is None)
-        return self._provider.for_user(self._momentum(q), request)
+        return self._with_error_from_D(self._provider.for_user(self._momentum(q), request))
 
     @documented
     def matrices(self, q: MomentumLike) -> tuple[Tensor, Tensor]:
@@ -346,13 +366,9 @@ class Excitation(Pictures):
         ]
 
 
-def _check_state(chis: ChiSequence, peps: PEPS, choosing_chi: bool) -> None:
+def _check_bonds(chis: ChiSequence, choosing_chi: bool) -> None:
     """The warnings about a state of D > 1 and its environment."""
     if chis.clusters is None:
         chis.padded_product  # noqa: B018 (it warns of bonds that are not used)
     if not choosing_chi:  # otherwise another χ may do better
         check_environment(chis.given, chis.recipe.chi, Warner())
-    record = peps._current_metadata()
-    # A search that was free to drop a mirror may still end with one.
-    if not ("ansatz" in record and chis.model._is_described_by(record.get("model"))):
-        chis.check_class()

@@ -1,19 +1,28 @@
 """The methods of `Excitation` that cover many momenta."""
 
-from functools import partial
+import warnings
+from abc import ABC, abstractmethod
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from torchpeps import defaults
 from torchpeps.excitations.arguments import documented
+from torchpeps.excitations.error_from_d import ErrorFromD
 from torchpeps.excitations.momentum_map import Running
+from torchpeps.excitations.observables.continuum import ROUGH_SIDE, Spreading, TwoParticles
 from torchpeps.excitations.observables.curves import Curves, Source
 from torchpeps.excitations.observables.neutrons import probing_of
 from torchpeps.excitations.observables.probes import Probing
 from torchpeps.excitations.observables.several_sites import TermProbe
 from torchpeps.excitations.operators.chi_sequence import ChiSequence
 from torchpeps.excitations.provider import LevelProvider, Request
+from torchpeps.excitations.spin_waves.provider import SpinWaveProvider
+from torchpeps.excitations.table.interpolant import Interpolant
 from torchpeps.excitations.zone import Zone
+from torchpeps.geometry import momenta
 from torchpeps.geometry.momenta import PathLike
 from torchpeps.io.archive import File
 from torchpeps.models.model import Model, is_on_several_sites
@@ -27,7 +36,7 @@ if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
 
-class Pictures:
+class Pictures(ABC):
     """Paths and zones. `Excitation` sets up what they need."""
 
     model: Model
@@ -35,6 +44,7 @@ class Pictures:
     _provider: LevelProvider
     _workers: Workers
     _folder: Path | None
+    _left_out: float | None = None  # as `LargerD.left_out`
 
     @documented
     def dispersion(
@@ -77,6 +87,8 @@ class Pictures:
         qz: float = 0.0,
         temperature: float | None = None,
         rlu: bool = False,
+        width: float | None = None,
+        spread: bool = False,
         interpolate: bool | float | None = None,
         checkpoint: File | None = None,
         progress: bool | None = None,
@@ -101,12 +113,18 @@ class Pictures:
         route = curves.route(path, points, rlu)
         if not is_on_several_sites(op):
             source = self._source(Request(), interpolate, checkpoint, progress, group)
-            return curves.intensity(source, self._probing(op), route, qz, shape)
+            curves = self._spreading(curves, spread, checkpoint, progress, group)
+            return curves.intensity(source, self._probing(op), route, qz, shape, width)
+        if width is not None or spread:
+            raise ValueError("an operator on several sites takes neither width nor spread")
         if interpolate:
             raise ValueError("an operator on several sites is not interpolated; use fewer points")
         probe = TermProbe(op, self.model, self._chis.cell)
         vectors = self.model.zone.wave_vectors(route.momenta, float(real_array(qz, "qz")))
         found = self._provider.poles(probe, vectors, self._running(checkpoint, progress, group))
+        if from_D := self._from_D:
+            places = np.array([list(probe.branches(x)) for x in vectors]).swapaxes(0, 1)
+            found = list(map(from_D.added_to, found, places))
         return curves.of_amplitudes(found, route, shape)
 
     @documented
@@ -119,6 +137,9 @@ class Pictures:
         orbital: bool | None = None,
         g: Array = None,
         domains: Any = 1,
+        polarisation: Any = None,
+        channel: str | None = None,
+        plane: Array = None,
         resolution: Resolution = None,
         broadening: float | None = None,
         lineshape: str | None = None,
@@ -126,12 +147,14 @@ class Pictures:
         qz: float = 0.0,
         temperature: float | None = None,
         rlu: bool = False,
+        width: float | None = None,
+        spread: bool = False,
         interpolate: bool | float | None = None,
         checkpoint: File | None = None,
         progress: bool | None = None,
         group: "ProcessGroup | None" = None,
     ) -> StructureFactor:
-        """The cross section (kᵢ/k_f)·d²σ/dΩdE of unpolarised neutrons along a path.
+        """The cross section (kᵢ/k_f)·d²σ/dΩdE of neutrons along a path.
 
         It is in barns per steradian, spin and unit of energy. The model must come from `Model.on`.
 
@@ -145,7 +168,15 @@ class Pictures:
             domains: how to average over magnetic domains. A number n turns the sample about z by
                 each multiple of 360°/n. A list holds angles in degrees or 3×3 rotations, each
                 perhaps paired with its fraction, and a dict such as {0: 0.7, 90: 0.3} does the
-                same. "spin" is the mean over all directions of an isotropic order.
+                same. "spin" is the mean over all directions of an isotropic order. Domains that
+                would turn an applied field are refused.
+            polarisation: the direction of the neutrons' spin: "x" along Q, "z" across the
+                scattering plane, "y" along z × x, or a Cartesian vector. By default the beam is
+                unpolarised.
+            channel: with a polarisation: "nsf" without a spin flip, "+-" for a flip from along the
+                polarisation to against it, "-+" for the reverse, or "sf" for the mean of those two.
+            plane: the scattering plane, as two momenta in r.l.u. or as its Cartesian normal. By
+                default it is the layers' plane.
 
         Returns:
             A `StructureFactor`, with `intensity` [point, energy] and the poles' `energies` and
@@ -159,9 +190,15 @@ class Pictures:
         """
         shape = Broadening.checked(broadening, resolution, lineshape, omega)
         shape, curves = shape.at(temperature, self.model.unit), self._curves(interpolate)
-        probing = self._probing("neutrons", ion=ion, orbital=orbital, g=g, domains=domains)
-        source = self._source(Request(), interpolate, checkpoint, progress, group)
-        return curves.intensity(source, probing, curves.route(path, points, rlu), qz, shape)
+        sample = {"ion": ion, "orbital": orbital, "g": g, "domains": domains}
+        probing = self._probing(
+            "neutrons", **sample, polarisation=polarisation, channel=channel, plane=plane
+        )
+        route, running = curves.route(path, points, rlu), (checkpoint, progress, group)
+        curves = self._spreading(curves, spread, *running)
+        return curves.intensity(
+            self._source(Request(), interpolate, *running), probing, route, qz, shape, width
+        )
 
     @documented
     def zone(
@@ -185,15 +222,33 @@ class Pictures:
         Returns:
             A `Zone`.
         """
-        return Zone(self._provider.zone(tolerance, self._running(checkpoint, progress, group)))
+        fit = self._provider.zone(tolerance, self._running(checkpoint, progress, group))
+        return Zone(fit, self._from_D, lambda: self._waves)
 
-    def _exact_structure_factor(self, path: PathLike, checked: bool) -> StructureFactor:
-        """At the few momenta of a fit. Unless it is `checked`, its errors are unknown."""
-        source = partial(self._provider.exact_spectra, checked, self._running(None, False, None))
-        curves, shape = self._curves(None), Broadening.checked(None, None, None, None)
-        return curves.intensity(
-            source, self._probing(None), curves.route(path, None, False), 0, shape
-        )
+    def _at_vectors(
+        self,
+        vectors: np.ndarray,
+        checked: bool,
+        shape: Broadening | None = None,
+        sample: dict[str, Any] | None = None,
+        spread: bool = False,
+    ) -> StructureFactor:
+        """For a fit: the sum over the spin, or neutrons with a `sample`, at Cartesian momenta.
+
+        Peaks get their own matrices, and unless they are `checked` their errors are unknown.
+        """
+        running, curves = self._running(None, False, None), self._curves(None)
+        source: Source = partial(self._provider.exact_spectra, checked, running)
+        probing = self._probing(None) if sample is None else self._probing("neutrons", **sample)
+        if sample is not None:
+            source, curves = (
+                self._source(Request(), None, None, False, None),
+                self._spreading(curves, spread, None, False, None),
+            )
+        zone, shape = self.model.zone, shape or Broadening.checked(None, None, None, None)
+        route = momenta.Path(list(map(tuple, zone.phases(vectors).tolist())), {})
+        heights = (vectors - zone.wave_vectors(route.momenta))[:, 2]
+        return curves.intensity(source, probing, route, heights, shape)
 
     def _probing(self, op: Array, **sample: Any) -> Probing:
         return probing_of(op, sample, self.model, self._chis.cell)
@@ -210,4 +265,34 @@ class Pictures:
         tolerance = defaults.INTERPOLATION_TOLERANCE if interpolate is True else interpolate
         asked = {"interpolation": tolerance or None, "charge": charge}
         asked = {name: x for name, x in asked.items() if x is not None}
-        return Curves(self.model, self.model.scale, self._chis.gauge.device, asked)
+        return Curves(self.model, self.model.scale, self._chis.gauge.device, asked, self._from_D)
+
+    def _spreading(
+        self, curves: Curves, spread: bool, checkpoint: File | None, *running: Any
+    ) -> Curves:
+        if not spread:
+            return curves
+        exact = self._chis.clusters is not None  # its one-particle levels are the spin waves
+        fit = self._waves if exact else self._provider.zone(None, self._running(None, *running))
+        spreading = Spreading(TwoParticles(fit, ROUGH_SIDE), self._waves)
+        return curves._replace(spreading=spreading, parameters=curves.parameters | {"spread": True})
+
+    @abstractmethod
+    def spin_waves(self) -> "Pictures": ...
+
+    @cached_property
+    def _waves(self) -> Interpolant:
+        """Those that levels are compared with, whether or not they are stable."""
+        with warnings.catch_warnings(action="ignore"):
+            provider = (self.spin_waves() if self._chis.recipe.problem["D"] > 1 else self)._provider
+            assert isinstance(provider, SpinWaveProvider)
+            return provider.waves
+
+    @cached_property
+    def _from_D(self) -> ErrorFromD | None:
+        """Only `Excitation.of` asks for it. A product state's levels have their variance instead."""
+        if self._left_out is None:
+            return None
+        return self._provider.error_from_d(
+            self._waves, self._left_out, self._running(None, None, None)
+        )

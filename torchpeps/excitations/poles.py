@@ -159,7 +159,8 @@ class Solver:
     ) -> Poles:
         """The poles at `momenta` (kx, ky, kz), with the amplitudes of rows [(site, S, s)].
 
-        Without `operators` they are those of every |S⟩⟨s| on each site. `sides` holds the matrices at q and, for paired complex tensors, those at -q.
+        Without `operators` they are those of every |S⟩⟨s| on each site. `sides` holds the matrices
+        at q and, for paired complex tensors, those at -q.
         """
         if (charges := sides[0].charges) is None:
             return _ascending(self._block(sides, momenta, operators, vectors))

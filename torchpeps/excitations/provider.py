@@ -12,7 +12,8 @@ from torch import Tensor
 from torchpeps import defaults
 from torchpeps.excitations.choice import Trials
 from torchpeps.excitations.direct.level_solver import LevelSolver
-from torchpeps.excitations.momentum_map import MomentumMap, Running, file_name
+from torchpeps.excitations.error_from_d import ErrorFromD
+from torchpeps.excitations.momentum_map import MomentumMap, Running, Saved, file_name
 from torchpeps.excitations.observables.moments import matrices, moments
 from torchpeps.excitations.observables.probes import Probe
 from torchpeps.excitations.observables.several_sites import Amplitudes, TermProbe
@@ -57,11 +58,12 @@ class LevelProvider:
     ) -> None:
         self.chis, self._soft, self._trials, self._chi_is_free = chis, soft, trials, chi_is_free
         self.solver, self._accuracy = LevelSolver(chis), chis.recipe.accuracy
+        self._exact_levels: dict[tuple[Momentum, bool], Levels] = {}
         self._tabulations: dict[tuple[float, Any], Tabulation] = {}
         self._tables: dict[tuple[Any, ...], tuple[Tabulation, Interpolant]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_tabulations": {}, "_tables": {}}
+        return vars(self) | {"_exact_levels": {}, "_tabulations": {}, "_tables": {}}
 
     @property
     def chi(self) -> int:
@@ -172,10 +174,24 @@ class LevelProvider:
         flat = list(map(tuple, momenta.reshape(-1, momenta.shape[2]).tolist()))
         if self.chis.clusters:
             return Spectra.of(self._at_each(np.array(flat), Request(), running), operators)
-        sampler, distinct = Sampler.of(self.chis, defaults.FIT_ACCURACY), list(dict.fromkeys(flat))
-        solve = partial(self._sampled, sampler, Request(), checked)
-        found = dict(zip(distinct, running.workers.in_order(solve, distinct), strict=True))
-        return Spectra.of([self._with_warnings(found[q]) for q in flat], operators)
+        sampler, known = Sampler.of(self.chis, defaults.FIT_ACCURACY), self._exact_levels
+        new = [q for q in dict.fromkeys(flat) if (q, checked) not in known]
+        found = running.workers.in_order(partial(self._sampled, sampler, Request(), checked), new)
+        known |= {(q, checked): trimmed(x) for q, x in zip(new, found, strict=True)}
+        return Spectra.of([self._with_warnings(known[q, checked]) for q in flat], operators)
+
+    def error_from_d(self, waves: Interpolant, left_out: float, running: Running) -> ErrorFromD:
+        chis, estimate = self.chis, ErrorFromD(waves, left_out, self._trials.soft.tolist())
+        saved = MomentumMap(
+            running, chis.key(levels="images"), partial(Saved.load, chis.gauge.device)
+        )
+
+        def lowest_bright(momenta: np.ndarray) -> list[float]:
+            calls = {file_name(q): (chis.model.on_grid(q),) for q in map(tuple, momenta.tolist())}
+            records = saved.values(self._sampler.lowest_bright, calls, "the error from D")
+            return [x.numbers["energy"] * chis.scale for x in records]
+
+        return estimate.measured(lowest_bright, chis.main.point.symmetric)
 
     def _table(
         self, tolerance: float | None, request: Request, probes: Tensor | None, running: Running

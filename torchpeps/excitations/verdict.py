@@ -143,7 +143,7 @@ def unconfirmed(point: FixedPoint, second: FixedPoint | None) -> str | None:
 def too_small(chi: int, consequence: str = "is given as NaN") -> str:
     return (
         f"chi = {chi} is too small: a low level changes too much at a larger chi, and "
-        f"{consequence}. Pass a larger chi= to Excitation"
+        f"{consequence}. Pass a larger chi, as in Excitation(x.peps, x.model, chi=...)"
     )
 
 

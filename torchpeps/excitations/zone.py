@@ -1,11 +1,16 @@
 """The whole zone as users see it."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 
 from torchpeps import defaults
 from torchpeps.excitations.arguments import documented
+from torchpeps.excitations.error_from_d import LABEL, ErrorFromD
+from torchpeps.excitations.observables.continuum import ROUGH_SIDE, Spreading, TwoParticles
 from torchpeps.excitations.observables.curves import Curves, Source
 from torchpeps.excitations.observables.maps import Maps
 from torchpeps.excitations.observables.neutrons import probing_of
@@ -15,6 +20,7 @@ from torchpeps.excitations.table.interpolant import Interpolant
 from torchpeps.excitations.table.table import Table
 from torchpeps.geometry import momenta
 from torchpeps.geometry.momenta import MomentumLike, PathLike
+from torchpeps.geometry.planes import Plane
 from torchpeps.io.archive import File
 from torchpeps.linalg.subspaces import lie_within
 from torchpeps.models.model import is_on_several_sites
@@ -45,14 +51,20 @@ class Zone:
 
     kind = files.KIND
 
-    def __init__(self, fit: Interpolant) -> None:
+    def __init__(
+        self,
+        fit: Interpolant,
+        from_D: ErrorFromD | None = None,
+        waves: Callable[[], Interpolant | None] = lambda: None,
+    ) -> None:
+        self._from_D, self._find_waves = from_D, waves
         self._fit, self._geometry, self.error = fit, fit.context.geometry, fit.error
         self.nodes, self.chi, self.converged = (
             len(fit.table.nodes) if isinstance(fit.table, Table) else 0,
             fit.verdict.chi,
             fit.verdict.converged,
         )
-        self.parameters: dict[str, Any] = fit.context.parameters
+        self.parameters: dict[str, Any] = fit.context.parameters | (LABEL if from_D else {})
         fit.verdict.announce(self.parameters.get("accuracy"), fit.context.scale, fit.warn)
 
     @documented
@@ -62,7 +74,8 @@ class Zone:
         Returns:
             `Levels`.
         """
-        return self._fit.levels(momenta.momentum(q, self._geometry.zone), charge)
+        levels = self._fit.levels(momenta.momentum(q, self._geometry.zone), charge)
+        return self._from_D.added_to_levels(levels) if self._from_D else levels
 
     @documented
     def dispersion(
@@ -99,6 +112,8 @@ class Zone:
         qz: float = 0.0,
         temperature: float | None = None,
         rlu: bool = False,
+        width: float | None = None,
+        spread: bool = False,
     ) -> StructureFactor:
         """The dynamical structure factor S(q, ω) per spin along a path.
 
@@ -110,9 +125,9 @@ class Zone:
             `weights` [point, pole].
         """
         shape = Broadening.checked(broadening, resolution, lineshape, omega, usual="lorentzian")
-        curves, shape = self._curves(), shape.at(temperature, self._geometry.unit)
+        curves, shape = self._curves(spread=spread), shape.at(temperature, self._geometry.unit)
         return curves.intensity(
-            self._source(), self._probing(op, {}), curves.route(path, points, rlu), qz, shape
+            self._source(), self._probing(op, {}), curves.route(path, points, rlu), qz, shape, width
         )
 
     @documented
@@ -128,6 +143,8 @@ class Zone:
         qz: float = 0.0,
         temperature: float | None = None,
         rlu: bool = False,
+        width: float | None = None,
+        spread: bool = False,
         **sample: Any,
     ) -> StructureFactor:
         """The neutron cross section along a path, as for `Excitation.neutron_intensity`.
@@ -137,9 +154,11 @@ class Zone:
             `weights` [point, pole].
         """
         shape = Broadening.checked(broadening, resolution, lineshape, omega)
-        curves, shape = self._curves(), shape.at(temperature, self._geometry.unit)
+        curves, shape = self._curves(spread=spread), shape.at(temperature, self._geometry.unit)
         probing = self._probing("neutrons", sample)
-        return curves.intensity(self._source(), probing, curves.route(path, points, rlu), qz, shape)
+        return curves.intensity(
+            self._source(), probing, curves.route(path, points, rlu), qz, shape, width
+        )
 
     @documented
     def continuum(
@@ -153,19 +172,29 @@ class Zone:
         Returns:
             A `Continuum`, with `lower` and `upper` [point]. `plot(ax)` draws it on another plot.
         """
-        route, maps = self._curves().route(path, points, rlu), self._maps(None)
-        vectors = self._geometry.zone.wave_vectors(route.momenta)
-        energies, verdict = maps.continuum(self._probing(None, {}), vectors), self._fit.verdict
+        route, verdict, pairs = (
+            self._curves().route(path, points, rlu),
+            self._fit.verdict,
+            TwoParticles(self._fit),
+        )
+        branches = self._probing(None, {}).at(self._geometry.zone.wave_vectors(route.momenta))
+        lower, upper = np.stack([pairs.edges(x.momenta) for x in branches], axis=1)
+        energies = torch.from_numpy(np.stack([lower.min(0), upper.max(0)], 1)).to(
+            self._fit.context.gauge.device
+        )
         bounds = verdict.from_chi.deciding, verdict.from_D, verdict.from_interpolation.deciding
-        chi, *others = (2 * x * self._fit.context.scale for x in (*bounds, verdict.from_decoupling))
-        shares = error_shares(torch.full_like(energies, chi), *others)
+        chi, from_D, *others = (
+            2 * x * self._fit.context.scale for x in (*bounds, verdict.from_decoupling)
+        )
+        share = self._from_D.usual_share if self._from_D else 0.0
+        shares = error_shares(torch.full_like(energies, chi), from_D + share * energies, *others)
         return Continuum(
             energies.new_tensor(route.momenta),
             route.labels,
             energies,
             shares.pop("errors"),
             torch.full_like(energies[:, 0], self.converged, dtype=torch.bool),
-            maps.parameters | {"rlu": rlu or None},
+            self._maps(None).parameters | {"rlu": rlu or None},
             **shares,
         )
 
@@ -173,38 +202,49 @@ class Zone:
     def constant_energy(
         self,
         op: Array,
-        omega: float,
+        omega: Array,
         points: int = defaults.MAP_POINTS,
         *,
         extent: Array = None,
+        axes: Array = None,
+        origin: Array = None,
+        rlu: bool = False,
         broadening: float | None = None,
         resolution: Resolution = None,
         lineshape: str | None = None,
         qz: float = 0.0,
         temperature: float | None = None,
+        spread: bool = False,
         progress: bool | None = None,
         **sample: Any,
     ) -> ConstantEnergy:
-        """S(q, ω) at one energy, on a square of Cartesian momenta.
+        """S(q, ω) at one energy, on a rectangle of momenta.
 
         Args:
             op: a matrix, "Sx", "Sy" or "Sz"; None for the sum over these three; or "neutrons" for
                 the cross section.
-            omega: the energy, in the model's unit.
+            omega: the energy in the model's unit, or two for the mean over the window between them.
             points: how many momenta along each axis.
             extent: the largest |qx| and |qy|, or (left, right, bottom, top), in the inverse of the
-                lattice's unit of length; by default one zone.
+                lattice's unit of length; by default one zone. With `axes` or `rlu` it counts steps
+                along the axes, by default from -1 to 1.
+            axes: the slice's two directions in r.l.u., such as ((1, 1, 0), (0, 0, 1)).
+            origin: with `axes` or `rlu`, the momentum in r.l.u. from which the steps count.
+            rlu: whether the axes are (1, 0) and (0, 1) in r.l.u., and not the Cartesian x and y.
             broadening: each line's half width at half maximum; by default 5% of `model.scale`.
 
         Returns:
             A `ConstantEnergy`, whose `intensity` is [qx, qy].
         """
-        if (energy := real_array(omega, "omega")).size != 1:
-            raise ValueError(f"omega must be one energy; got {omega!r}")
-        shape = Broadening.checked(broadening, resolution, lineshape, [energy.item()])
-        shape = shape.at(temperature, self._geometry.unit)
-        probing, height = self._probing(op, sample), float(real_array(qz, "qz"))
-        return self._maps(progress).constant_energy(probing, shape, points, extent, height)
+        window = real_array(omega, "omega").ravel()
+        if len(window) not in (1, 2) or (np.diff(window) <= 0).any():
+            raise ValueError(
+                f"omega must be one energy, or a lower and a higher one; got {omega!r}"
+            )
+        shape = Broadening.checked(broadening, resolution, lineshape, window.tolist())
+        shape, probing = shape.at(temperature, self._geometry.unit), self._probing(op, sample)
+        plane = Plane.checked(self._geometry.zone, points, extent, axes, origin, rlu, qz)
+        return self._maps(progress, spread).constant_energy(probing, shape, plane)
 
     @documented
     def powder(
@@ -218,6 +258,7 @@ class Zone:
         lineshape: str | None = None,
         directions: int = defaults.POWDER_DIRECTIONS,
         temperature: float | None = None,
+        spread: bool = False,
         progress: bool | None = None,
         **sample: Any,
     ) -> Powder:
@@ -230,7 +271,7 @@ class Zone:
             directions: how many directions make each mean.
 
         Returns:
-            A `Powder`, whose `intensity` is [radius, energy].
+            A `Powder`, whose `intensity` is [radius, energy], with `errors` [radius].
 
         Example:
             >>> model = Model.on(lattices.square(a=3.8), [terms.exchange(1.0)])
@@ -241,7 +282,9 @@ class Zone:
         """
         shape = Broadening.checked(broadening, resolution, lineshape, omega)
         shape = shape.at(temperature, self._geometry.unit)
-        return self._maps(progress).powder(self._probing(op, sample), shape, radii, directions)
+        return self._maps(progress, spread).powder(
+            self._probing(op, sample, powder=True), shape, radii, directions
+        )
 
     @documented
     def density_of_states(
@@ -282,7 +325,7 @@ class Zone:
             file: the path of the file.
             overwrite: whether to replace a file that exists.
         """
-        files.write(file, self._fit, overwrite)
+        files.write(file, self._fit, self._waves, self._from_D, overwrite)
 
     @staticmethod
     @torch.inference_mode(False)
@@ -296,7 +339,8 @@ class Zone:
         Returns:
             The `Zone`.
         """
-        return Zone(files.read(file, available(device)))
+        fit, waves, from_D = files.read(file, available(device))
+        return Zone(fit, from_D, lambda: waves)
 
     def __repr__(self) -> str:
         table = self._fit.table
@@ -311,23 +355,40 @@ class Zone:
             f"converged={self.converged})"
         ) + caveats(self.parameters)
 
-    def _curves(self, charge: int | None = None) -> Curves:
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_waves": self._waves, "_find_waves": None}
+
+    @cached_property
+    def _waves(self) -> Interpolant | None:
+        return self._find_waves()
+
+    @cached_property
+    def _spreading(self) -> Spreading:
+        if self._waves is None:
+            raise ValueError(
+                "spread needs the spin waves, which a zone of format version 2 or 3 lacks"
+            )
+        return Spreading(TwoParticles(self._fit, ROUGH_SIDE), self._waves)
+
+    def _curves(self, charge: int | None = None, spread: bool = False) -> Curves:
         context, asked = self._fit.context, {} if charge is None else {"charge": charge}
-        return Curves(self._geometry, context.scale, context.gauge.device, self.parameters | asked)
+        parameters = self.parameters | asked | ({"spread": True} if spread else {})
+        more = self._from_D, self._spreading if spread else None
+        return Curves(self._geometry, context.scale, context.gauge.device, parameters, *more)
 
     def _source(self, n: int | None = None, charge: int | None = None) -> Source:
         return lambda rows, span: self._fit.spectra(
             rows.reshape(-1, rows.shape[2]), span, n, charge
         )
 
-    def _probing(self, op: Array, sample: dict[str, Any]) -> Probing:
+    def _probing(self, op: Array, sample: dict[str, Any], powder: bool = False) -> Probing:
         if is_on_several_sites(op):
             raise ValueError(
                 "an operator on several sites needs the state's environment, which a zone does "
                 "not hold; use Excitation.structure_factor"
             )
         coordinates, spins = self._fit.table.coordinates, self._fit.table.solver.generators
-        probing = probing_of(op, sample, self._geometry, coordinates.cell)
+        probing = probing_of(op, sample, self._geometry, coordinates.cell, powder)
         if not (coordinates.whole or lie_within(probing.span(spins.device), spins)):
             raise ValueError(
                 "this zone holds only the levels that spin operators excite, and op is not one. "
@@ -344,10 +405,10 @@ class Zone:
                 UserWarning,
             )
 
-    def _maps(self, progress: bool | None) -> Maps:
+    def _maps(self, progress: bool | None, spread: bool = False) -> Maps:
         parameters = self.parameters | {
             "chi_used": self.chi,
             "interpolation_error": self.error,
             "unit": self._geometry.unit,
         }
-        return Maps(self._fit, parameters, progress)
+        return Maps(self._fit, parameters, progress, self._spreading if spread else None)

@@ -43,6 +43,14 @@ class Reciprocal(NamedTuple):
         vector = math.tau * np.linalg.solve(self.axes, [*indices, 0][:3])
         return tuple(self.phases(vector).tolist())
 
+    def wave_vector_of_rlu(self, indices: np.ndarray) -> np.ndarray:
+        """The Cartesian (Qx, Qy, Qz). Without a third vector, l must be 0."""
+        if indices.shape not in ((2,), (3,)) or indices[len(self.vectors) :].any():
+            raise ValueError(
+                f"{indices.tolist()} is not (h, k), or (h, k, l) for a lattice with a third vector"
+            )
+        return self.wave_vectors([self.from_rlu(indices[: len(self.vectors)].tolist())])[0]
+
     def to_rlu(self, phases: Any) -> np.ndarray:
         """The inverse, for rows of phases."""
         if self.axes is None:
@@ -182,6 +190,10 @@ def label(q: Momentum, zone: Reciprocal = SQUARE, rlu: bool = False) -> str:
     for name, point in zone.points.items():
         if math.dist(q, point) < 1e-12:
             return name
+    return in_numbers(q, zone, rlu)
+
+
+def in_numbers(q: Momentum, zone: Reciprocal, rlu: bool) -> str:
     if rlu or zone.axes:
         return f"({', '.join(f'{x:.3g}' for x in zone.to_rlu(q).round(9) + 0.0)})"
     parts = [{0: "0", 1: "π", -1: "-π"}.get(x / math.pi, f"{x / math.pi:.3g}π") for x in q]  # type: ignore[call-overload]
@@ -191,7 +203,8 @@ def label(q: Momentum, zone: Reciprocal = SQUARE, rlu: bool = False) -> str:
 def parse(text: str, zone: Reciprocal, rlu: bool = False) -> list[Momentum]:
     """Labels stand alone, and numbers pair up: as phases, or in reciprocal lattice units.
 
-    For stacked layers, three numbers make one momentum if they stand alone or in brackets.
+    For stacked layers, three numbers make one momentum if brackets, semicolons or spaces part
+    them from the next.
     """
     momenta: list[Momentum] = []
     pending: list[str] = []
@@ -199,6 +212,7 @@ def parse(text: str, zone: Reciprocal, rlu: bool = False) -> list[Momentum]:
     joined = re.sub(
         r"(?i)(?<=[^\W\d]|[)\]'])\s*(?:->|[-–—→])+\s*(?=[(\[]|(?!pi|π)[^\W\d])", ",", _joined(text)
     )
+    joined = re.sub(r"[^()\[\];]+", lambda x: _with_bracketed_triples(x[0], zone), joined)
     for group in re.split(r"[()\[\]]", joined) if len(zone.vectors) == 3 else [joined]:
         words = re.findall(r"([\s,;()\[\]]*)([^\s,;()\[\]]+)", group)
         names = ["Γ" if word.upper() in ("G", "GAMMA") else word.upper() for _, word in words]
@@ -222,6 +236,34 @@ def parse(text: str, zone: Reciprocal, rlu: bool = False) -> list[Momentum]:
         if pending:
             raise ValueError(f"in {text!r} a momentum has one component; write both, as in 'pi,0'")
     return momenta
+
+
+def _with_bracketed_triples(text: str, zone: Reciprocal) -> str:
+    """For a text without brackets and semicolons, such as "0,0,0 2,0,0" or "0 0 0"."""
+    chunks = (
+        re.split(r"(?<![,\s])\s+(?![,\s])", text.strip(", \t\n"))
+        if "," in text.strip(", ")
+        else [text]
+    )
+
+    def is_triple(chunk: str) -> bool:
+        words = re.findall(r"[^\s,]+", chunk.lower())
+        return len(words) == 3 and all(map(_COMPONENT.fullmatch, words))
+
+    if (
+        len(zone.vectors) == 2
+        and sum(map(is_triple, chunks))
+        and not re.search(r"\d\s+(pi|π)", text)
+    ):
+        raise ValueError(
+            f"{text.strip()!r} has a momentum with three components, and this lattice has only two "
+            "vectors. Write two, and give the momentum across the layers as qz="
+        )
+    return (
+        " ".join(f"({x})" if is_triple(x) else x for x in chunks)
+        if any(map(is_triple, chunks)) and len(zone.vectors) == 3
+        else text
+    )
 
 
 def _from_words(words: list[str], zone: Reciprocal, rlu: bool) -> Momentum:

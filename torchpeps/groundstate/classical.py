@@ -10,7 +10,7 @@ from torchpeps import defaults
 from torchpeps.environments.compatibility import model_for
 from torchpeps.geometry.grid import Cell
 from torchpeps.geometry.momenta import label
-from torchpeps.groundstate.comparison import Order, is_open, named_order
+from torchpeps.groundstate.comparison import is_open, named_order
 from torchpeps.groundstate.plan import CellChoice, best_product, requested_cell
 from torchpeps.models import Model
 from torchpeps.models.atom_terms import joined_on_tensors, nearest_product, split_into_atoms
@@ -19,6 +19,7 @@ from torchpeps.models.classical.exact_order import TIE, Classical, lowest_order
 from torchpeps.models.classical.mean_field import ProductState
 from torchpeps.models.classical.units import are_atoms
 from torchpeps.peps import PEPS
+from torchpeps.results.spin_order import Order
 from torchpeps.runtime.diagnostics import StateWarning, warn
 
 _ENTANGLED = 1e-10  # a state that misses the product of its atoms by more is not one
@@ -75,6 +76,15 @@ def product_optimum(
     return ProductOptimum(found, [x for x in each if x is not first])
 
 
+def followed(model: Model, peps: PEPS) -> PEPS:
+    """The optimum next to a state of D = 1, without any check of its order."""
+    framed = model_for(peps, model)
+    cell = requested_cell(framed, peps, None)
+    start = with_units(framed, peps.site_tensors(cell), cell, by_atom(peps, framed))
+    found, _, found.metadata = as_peps(Classical.near(*start, model._has_free_frame))
+    return found
+
+
 def classical_limit(
     model: Model, written: Model, densities: np.ndarray, cell: Cell
 ) -> ProductOptimum:
@@ -127,9 +137,7 @@ def as_peps(found: Classical) -> tuple[PEPS, Model, dict[str, Any]]:
 
 
 def _order(found: Classical) -> Order:
-    states = found.tensors
-    densities = states.conj()[:, :, None] * states[:, None]
-    return named_order(found.model, densities, found.state.cell, found.energy)
+    return named_order(found.model, found.densities, found.state.cell, found.energy)
 
 
 def _warn_of_instability(found: Classical, k: np.ndarray | None) -> None:

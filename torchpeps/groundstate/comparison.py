@@ -14,31 +14,12 @@ from torchpeps.groundstate.plan import CellChoice, Plan
 from torchpeps.groundstate.stages import Stages
 from torchpeps.models import Model
 from torchpeps.models.classical.candidates import Unreachable
+from torchpeps.results.spin_order import Order
 from torchpeps.runtime.diagnostics import StateWarning, warn
 
 TRIAL_D = 2
 # Of the energy that fluctuations gain. D = 3 adds 5 to 15% to that, and not alike for all orders.
 _TOO_CLOSE = 0.02
-
-
-class Order(NamedTuple):
-    """A magnetic order, and the energy of a PEPS that has it.
-
-    Attributes:
-        name: such as "Néel", "zigzag" or "spiral", from the moments of that PEPS.
-        propagation_vector: in reciprocal lattice units, with a third number for stacked layers.
-        energy: per site, or per spin for `Model.on`.
-        pattern: the cell of tensors.
-    """
-
-    name: str
-    propagation_vector: tuple[float, ...]
-    energy: float
-    pattern: list[list[int]]
-
-    def __str__(self) -> str:
-        vector = ", ".join(f"{number:.4g}" for number in self.propagation_vector)
-        return f"{self.name}, propagation vector ({vector}) r.l.u."
 
 
 class Comparison(NamedTuple):
@@ -78,11 +59,14 @@ def compared(searches: list[Stages], chi: int, beyond: Unreachable | None) -> Co
 
 
 def order_of(plan: Plan, run: Descent) -> Order:
-    model, ket = plan.model, plan.ansatz.to_user(run.point.ket)
-    point = replace(run.point.to(ket.dtype), ket=ket)
-    return named_order(
-        model, site_densities(point).numpy(force=True), point.cell, run.energy * model.scale
-    )
+    energy = run.energy * plan.model.scale
+    return named_order(plan.model, densities_of(plan, run), run.point.cell, energy)
+
+
+def densities_of(plan: Plan, run: Descent) -> np.ndarray:
+    """The tensors' density matrices, in the model's basis."""
+    ket = plan.ansatz.to_user(run.point.ket)
+    return site_densities(replace(run.point.to(ket.dtype), ket=ket)).numpy(force=True)
 
 
 def named_order(model: Model, densities: np.ndarray, cell: Cell, energy: float) -> Order:

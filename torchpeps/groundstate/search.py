@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any, Literal
 
+import numpy as np
 import torch
 
 from torchpeps import defaults
@@ -12,7 +13,8 @@ from torchpeps.contraction.fixed_point import FixedPoint
 from torchpeps.contraction.network import converge, unsettled
 from torchpeps.contraction.truncation import Truncation
 from torchpeps.contraction.windows import site_densities
-from torchpeps.environments.compatibility import check_model, model_for
+from torchpeps.environments.compatibility import check_model, model_for, warn_of_lost_graphs
+from torchpeps.environments.moments import mean_spin
 from torchpeps.geometry.grid import Cell
 from torchpeps.groundstate.checkpoint import Checkpoint
 from torchpeps.groundstate.classical import (
@@ -23,13 +25,14 @@ from torchpeps.groundstate.classical import (
 )
 from torchpeps.groundstate.comparison import (
     TRIAL_D,
-    Order,
     compared,
+    densities_of,
     is_open,
     named_order,
     order_of,
 )
 from torchpeps.groundstate.descent import Descent, joined
+from torchpeps.groundstate.larger_d import LARGEST_D, LargerD, ordered_moment
 from torchpeps.groundstate.plan import CellChoice, Plan, check_start, make_plan, requested_cell
 from torchpeps.groundstate.stages import Stages
 from torchpeps.groundstate.symmetric_start import keeping, no_symmetry
@@ -40,6 +43,7 @@ from torchpeps.models.classical.candidates import Candidates
 from torchpeps.models.classical.pitch import free_directions
 from torchpeps.peps import PEPS
 from torchpeps.results.levels import group_note
+from torchpeps.results.spin_order import Order
 from torchpeps.runtime.checks import Device, as_seed, available, positive_integer
 from torchpeps.runtime.diagnostics import ConvergenceWarning, StateWarning, warn
 from torchpeps.runtime.memory import Footprint, budget
@@ -69,6 +73,7 @@ class GroundState:
         orders: each order that was tried, by ascending `energy`. If there are several, these are
             the energies of short trials at D = 2.
         close_orders: those of them that lie too close to the best one to be ruled out.
+        moment: the ordered moment: the mean length of ⟨S⟩, for a model of spins.
     """
 
     peps: PEPS
@@ -84,6 +89,8 @@ class GroundState:
     order: Order | None = None
     orders: list[Order] = field(default_factory=list)
     close_orders: list[Order] = field(default_factory=list)
+    moment: float | None = None
+    _mean_spin: list[float] = field(default_factory=list)  # in the laboratory
 
     def __repr__(self) -> str:
         cell = f", pattern={self.peps.pattern}" if len(self.peps.cell) > 1 else ""
@@ -93,6 +100,7 @@ class GroundState:
             f"chi={self.chi}{cell}, steps={len(self.history) - 1}, "
             f"converged={self.converged})"
             + f"\norder: {self.order}" * bool(self.order)
+            + ("" if self.moment is None else f"\nordered moment: {self.moment:.4f}")
             + f"\n{group_note(atoms)}" * (atoms > 1 and self.peps.metadata.get("by_atom") is False)
             + "".join(
                 f"\ntoo close to tell at D = {min(self.peps.D, TRIAL_D)}: {x}"
@@ -142,8 +150,8 @@ def ground_state(
             the energy has stopped falling, and that norm is below both 1e-4 and 1000 times the
             tolerance.
         max_steps: for each run of L-BFGS.
-        checkpoint: a folder for the optimiser's state, from which the same call goes on. An existing
-            file, or a name that ends in .npz, is that state's file.
+        checkpoint: a folder for the optimiser's state, from which the same call goes on. An
+            existing file, or a name that ends in .npz, is that state's file.
         memory: the budget in bytes or as "6GB"; by default most of what is free.
         progress: True draws a bar, False is silent, None suits the output.
 
@@ -167,6 +175,7 @@ def ground_state(
     check_model(model)
     seed = as_seed(seed)
     check_start(model, D, initial, pattern)
+    warn_of_lost_graphs("ground_state", model, initial)
     search = partial(
         describe_search,
         D=D,
@@ -232,9 +241,18 @@ def ground_state(
         order = order_of(stages.plan, runs[-1])._replace(energy=result.energy)
         result = replace(result, order=order, orders=orders or [order], close_orders=rivals)
     if result.cause and not plan.hopeless:
-        warn(f"the ground state did not converge: {result.cause}", ConvergenceWarning)
+        where = ". These are arguments of ground_state, whose result Excitation takes"
+        where *= rising and any(x in result.cause for x in ("chi", "max_steps"))
+        warn(f"the ground state did not converge: {result.cause}{where}", ConvergenceWarning)
     if rivals:
         warn(_too_close(orders[0], rivals[0]), StateWarning)
+    densities = densities_of(stages.plan, runs[-1])
+    result = _with_moments(result, densities, stages.plan.model)
+    if initial is None and D <= LARGEST_D and (rising or model.crystal) and not plan.hopeless:
+        larger = LargerD.of(stages.plan, D)
+        result.peps.metadata["left_out"] = larger.left_out(D)
+        if model.crystal and result.moment is not None and D < LARGEST_D:
+            larger.check(D, result.moment, stages.plan.model)
     if crystal := stages.plan.model.crystal:
         result.peps.metadata["basis"] = crystal.basis()
     return _recorded(result, settings)
@@ -255,6 +273,15 @@ def spin_wave_state(model: Model, point: FixedPoint, before: Order | None) -> Gr
         )
     result.peps.to(point.ket.device)
     return _recorded(result, describe_search(result.model or model, 1, None, 0, None, None, None))
+
+
+def _with_moments(result: GroundState, densities: np.ndarray, model: Model) -> GroundState:
+    """The sites of a model without a lattice need not be spins."""
+    are_spins = model.crystal or model.d == 2 or model.rotation is not None
+    moment = ordered_moment(densities, model) if are_spins else None
+    return replace(
+        result, moment=moment, _mean_spin=mean_spin(densities, result.peps.cell, model).tolist()
+    )
 
 
 def _recorded(result: GroundState, settings: dict[str, Any]) -> GroundState:
@@ -284,6 +311,7 @@ def _product_report(
     )
     kind = kind if found.state.real else "complex"
     result = GroundState(peps, energy, 0.0, 1, slope, not cause, [energy], kind, cause, model)
+    result = _with_moments(result, found.densities, model)
     if not (model.crystal or open_order):
         return result
     orders = optimum.orders  # fluctuations could make any of them win

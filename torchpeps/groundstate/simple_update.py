@@ -19,7 +19,12 @@ _IMAGINARY_TIME = (1.0, 40), (0.3, 30), (0.1, 20)  # the length and the number o
 
 
 def simple_update(landscape: Landscape, spins: Tensor, D: int) -> Tensor:
-    """Tensors [site, ...] that grow out of the product state `spins` [site, d].
+    """Tensors [site, ...] that grow out of the product state `spins` [site, d]."""
+    return evolved(landscape, spins, D)[0]
+
+
+def evolved(landscape: Landscape, spins: Tensor, D: int) -> tuple[Tensor, Tensor]:
+    """With the roots [frame, state] of the weights of the bond above each frame.
 
     The tensors hold the root of each bond's weights. All bonds are updated at once, since in a
     small cell both ends of one may lie on the same tensor.
@@ -47,7 +52,7 @@ def simple_update(landscape: Landscape, spins: Tensor, D: int) -> Tensor:
                 image = matrices @ tensors.flatten(3).flatten(1, 2)
                 tensors = rotate(image.view(tensors.shape), 1)
             tensors, roots = landscape.symmetrised(tensors), by_frame(new_roots, new_roots)
-    return tensors
+    return tensors, roots
 
 
 def _truncated_gates(

@@ -18,6 +18,7 @@ from torchpeps.version import __version__
 
 File = str | os.PathLike[str]
 FORMAT_VERSION = 4
+_LARGEST_CONTENT = 64e9  # bytes, once they are unpacked
 
 
 class Archive(NamedTuple):
@@ -130,6 +131,11 @@ def read_arrays(file: File) -> dict[str, np.ndarray]:
                 return {"tensor": _read_array(stream, os.path.getsize(file))}
             arrays = {}
             with zipfile.ZipFile(stream) as archive:
+                if (size := sum(x.file_size for x in archive.infolist())) > _LARGEST_CONTENT:
+                    raise MemoryError(
+                        f"{file} holds {size / 1e9:.3g} GB, and the limit is "
+                        f"{_LARGEST_CONTENT / 1e9:g} GB"
+                    )
                 for entry in archive.infolist():
                     with archive.open(entry) as member:
                         name = entry.filename.removesuffix(".npy")

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchpeps import defaults
 from torchpeps.crystal.arrangement import arrange
-from torchpeps.crystal.couplings import Coupling, Placed, merged
+from torchpeps.crystal.couplings import Coupling, Placed, field_of, merged
 from torchpeps.crystal.lattice import Lattice, Site, layer_of, shifted
 from torchpeps.crystal.layout import Grouping, Layout
 from torchpeps.geometry.grid import Cell, Position, Shift
@@ -39,6 +39,9 @@ class Crystal:
     grouped: bool = False  # the user has named the atoms that share a tensor
     by_atom: bool = False  # `local` is for product states in which each atom has its own state
     refusal: str | None = None  # why no tensor of D > 1 holds it
+    fields: list[list[float]] = field(default_factory=list)  # applied ones, in the spins' axes
+    atoms_are_units: bool | None = None  # at D = 1, if that has been settled for a whole sweep
+    known_isotropic: bool | None = None  # for a file, which has no couplings
 
     @staticmethod
     def of(
@@ -47,16 +50,16 @@ class Crystal:
         spin: Any,
         grouping: Grouping,
         frame: FrameChoice,
+        unit: str | None,
     ) -> "Crystal":
         if not isinstance(lattice, Lattice):
             raise TypeError(
                 f"lattice must be a Lattice, such as lattices.square(); got {lattice!r}"
             )
-        terms = [terms] if isinstance(terms, Coupling) else list(terms)
         if strangers := [term for term in terms if not isinstance(term, Coupling)]:
             raise TypeError(f"terms must come from torchpeps.terms; got {strangers[0]!r}")
         spins = checked_spins(spin, lattice)
-        lines = [term.placed(lattice, spins) for term in terms]
+        lines = [term.placed(lattice, spins, unit) for term in terms]
         if not merged(x for line in lines for x in line):
             raise ValueError("a model needs a term that is not zero, such as terms.exchange(1.0)")
         layout, lines, _, refusal = arrange(lattice, grouping, lines, spins)
@@ -64,9 +67,18 @@ class Crystal:
         for term, line in zip(terms, lines, strict=True):
             for coupling in line if term.g is not None else ():
                 g[coupling.sites[0][0]].append(term.g)
-        grouped = grouping is not None or lattice._insists_on_grouping
         crystal = Crystal(
-            layout, spins, lines, Frame(), layout.cell, False, g=g, grouped=grouped, refusal=refusal
+            layout,
+            spins,
+            lines,
+            Frame(),
+            layout.cell,
+            False,
+            g=g,
+            unit=unit or ("meV" if any(g) or lattice.zone.axes else None),
+            grouped=grouping is not None or lattice._insists_on_grouping,
+            refusal=refusal,
+            fields=[x.applied.tolist() for x in terms if x.applied is not None and x.applied.any()],
         )
         if isinstance(frame, str) and frame == "laboratory":
             return crystal
@@ -114,6 +126,17 @@ class Crystal:
     def axes(self) -> list[Axis]:
         """Those about which a frame may turn."""
         return symmetry_axes(self.sums, self.spins)
+
+    @property
+    def isotropic(self) -> bool | None:
+        """Whether the spins may turn freely. A file from before format version 4 does not tell."""
+        return any(x.isotropic for x in self.axes) if self.couplings else self.known_isotropic
+
+    @property
+    def mean_field(self) -> np.ndarray:
+        """The h of the terms -h·S on single atoms, as the mean over a cell's atoms."""
+        singles = (x for x in self.sums if len(x.sites) == 1)
+        return sum((field_of(x, self.spins) for x in singles), np.zeros(3)) / len(self.spins)
 
     @property
     def lattice(self) -> Lattice:

@@ -15,9 +15,10 @@ from torchpeps.crystal.lattice import Lattice
 from torchpeps.io.archive import File
 from torchpeps.models.crystal import checked_spins
 from torchpeps.models.model import Model
-from torchpeps.runtime.text import decoded
+from torchpeps.runtime.text import read_text
 
-_SETTINGS = ("name", "lattice", "spin", "grouping", "frame", "unit", "cif", "ions")
+_LARGEST_FILE = 1_000_000  # bytes
+_SETTINGS = ("name", "lattice", "spin", "grouping", "frame", "unit", "cif", "ions", "layer")
 # A comment, a string of any of TOML's four kinds, one in curly quotes, or any other character.
 _TOKEN = re.compile(
     r"""(\#.*|"{3}(?s:\\.|[^\\])*?"{3,5}|'{3}(?s:.)*?'{3,5}|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')"""
@@ -35,7 +36,7 @@ def load(file: File) -> Model:
     Returns:
         The `Model`.
     """
-    text = _TOKEN.sub(_as_toml, re.sub(r"\r\n?", "\n", decoded(Path(file).read_bytes())))
+    text = _TOKEN.sub(_as_toml, re.sub(r"\r\n?", "\n", read_text(Path(file), _LARGEST_FILE)))
     try:
         document = _with_lower_keys(tomllib.loads(text))
     except (ValueError, RecursionError) as error:
@@ -81,8 +82,10 @@ class _Reader:
                     f"unknown name {key!r}; use {', '.join([*_SETTINGS, *terms.__all__])}"
                 )
         if "cif" in document and "lattice" not in document:
-            document["lattice"] = {key: document[key] for key in ("cif", "ions") if key in document}
-        elif document.keys() & {"cif", "ions"}:
+            document["lattice"] = {
+                key: document[key] for key in ("cif", "ions", "layer") if key in document
+            }
+        elif document.keys() & {"cif", "ions", "layer"}:
             raise ValueError(f"{self.file}: give either a lattice, or cif with ions")
         if "lattice" not in document:
             raise ValueError(f'{self.file}: it names no lattice, as in lattice = "honeycomb"')
@@ -119,9 +122,15 @@ class _Reader:
         line, table = self.line("lattice"), entry if isinstance(entry, dict) else {"name": entry}
         if "cif" in table:
             with self.blaming(self.line("cif")):
-                if table.keys() != {"cif", "ions"}:
-                    raise ValueError('cif goes with ions and nothing else, as in ions = "Fe"')
-                return Lattice.from_cif(Path(self.file).parent / str(table["cif"]), table["ions"])
+                if table.keys() - {"layer"} != {"cif", "ions"}:
+                    raise ValueError(
+                        'cif goes with ions, as in ions = "Fe", and perhaps with layer'
+                    )
+                return Lattice.from_cif(
+                    Path(self.file).parent / str(table["cif"]),
+                    table["ions"],
+                    layer=table.get("layer"),
+                )
         if "vectors" in table:
             return self.call(Lattice, table, line)
         name = re.sub(r"[- ]", "_", str(table.pop("name", "")).strip().lower())

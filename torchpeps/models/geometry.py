@@ -102,6 +102,8 @@ def as_record(geometry: Geometry) -> dict[str, Any]:
         "pattern": crystal.cell.pattern,
         "g": crystal.g,
         "unit": crystal.unit,
+        "fields": crystal.fields,
+        "isotropic": crystal.isotropic,
         "axes": lattice.zone.axes,
     }
 
@@ -119,7 +121,15 @@ def from_record(record: dict[str, Any]) -> Geometry:
     layout = Layout(lattice, groups, np.array(supercell), np.array(periods), offsets)
     frame, cell = Frame.from_record(record["frame"]), Cell(record["pattern"])
     crystal = Crystal(layout, record["spins"], [], frame, cell, False, g=record.get("g", []))
-    return Geometry(record["d"], replace(crystal, unit=record.get("unit")))
+    return Geometry(
+        record["d"],
+        replace(
+            crystal,
+            unit=record.get("unit"),
+            fields=record.get("fields", []),
+            known_isotropic=record.get("isotropic"),
+        ),
+    )
 
 
 def _pairs(matrix: Tensor) -> Tensor:

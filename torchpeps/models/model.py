@@ -3,7 +3,9 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,13 +16,24 @@ from torchpeps import defaults
 from torchpeps.crystal.couplings import Coupling
 from torchpeps.crystal.lattice import Lattice
 from torchpeps.crystal.layout import Grouping
+from torchpeps.crystal.tb2j import read_exchange
 from torchpeps.geometry.grid import Cell, Pattern
 from torchpeps.geometry.shapes import PLAQUETTE, ROW, Places, window_places
 from torchpeps.models.classical.frames import Frame
-from torchpeps.models.crystal import Crystal, FrameChoice
+from torchpeps.models.crystal import Crystal, FrameChoice, checked_spins
+from torchpeps.models.dependences import Dependence, dependences_of
 from torchpeps.models.geometry import Geometry
 from torchpeps.models.local_terms import LocalTerms, Matrix, tidy
-from torchpeps.runtime.checks import Array, as_operator, as_sparse_operator, legs_of
+from torchpeps.runtime.checks import (
+    Array,
+    as_operator,
+    as_sparse_operator,
+    check_size,
+    detached,
+    legs_of,
+    with_graph,
+)
+from torchpeps.terms import exchange
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,6 +70,7 @@ class Model(Geometry):
     """
 
     _origin: "Model | None" = None  # as the user wrote it
+    _dependences: tuple[Dependence, ...] = ()
 
     def __init__(
         self,
@@ -116,8 +130,9 @@ class Model(Geometry):
                 frames and magnetic cells. "laboratory" takes neither. A momentum is the pitch of a
                 rotating frame.
             name: for tables, plots and files; by default the lattice's.
-            unit: the unit of energy, for the axes of plots. By default it is "meV" with a Zeeman
-                term or a crystal file, and otherwise none.
+            unit: the unit of energy. By default it is "meV" with a Zeeman term or a crystal file,
+                and otherwise none. Tesla and kelvin are converted to "meV", "eV", "μeV", "K", "mK",
+                "THz", "GHz" or "cm⁻¹"; any other text only labels the axes.
 
         Returns:
             The `Model`. Print it to see how the atoms lie on the tensors.
@@ -127,12 +142,47 @@ class Model(Geometry):
             >>> Model.on(lattices.honeycomb(), lines).d
             4
         """
-        crystal = Crystal.of(lattice, terms, spin, grouping, frame)
-        if unit is None and (any(crystal.g) or lattice.zone.axes):
-            unit = "meV"
-        return cls._of(
-            replace(crystal, unit=unit and str(unit)), lattice.name if name is None else name
+        crystal = Crystal.of(
+            lattice, lines := _listed(terms), spin, grouping, frame, unit and str(unit)
         )
+        model = cls._of(crystal, lattice.name if name is None else name)
+        model._dependences = tuple(dependences_of(lines))
+        return model
+
+    @classmethod
+    def from_tb2j(
+        cls,
+        file: str | PathLike[str],
+        spin: float | Sequence[float],
+        *,
+        terms: Sequence[Coupling] = (),
+        name: str | None = None,
+    ) -> "Model":
+        """The model in TB2J's `exchange.out`, in meV. Its first two cell vectors span the layer.
+
+        TB2J's spins are unit vectors, its sign is the opposite of ours, and it counts each bond
+        twice. So each of its couplings J, isotropic, anisotropic or DM, becomes -2·J/(SᵢSⱼ).
+
+        Args:
+            file: the path of the file.
+            spin: the spin S: one for all magnetic atoms, or one for each in the file's order.
+            terms: further lines of the Hamiltonian, such as an anisotropy or a field.
+            name: for tables, plots and files; by default the file's.
+
+        Returns:
+            The `Model`. The spins' x, y and z are the file's.
+        """
+        lattice, matrices = read_exchange(Path(file))
+        spins = checked_spins(spin, lattice)
+        lines = [
+            exchange(x / (spins[bond[0]] * spins[bond[1]]), bond=bond)
+            for bond, x in matrices.items()
+        ]
+        return cls.on(lattice, [*lines, *_listed(terms)], spins, name=name, unit="meV")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A graph can be neither copied nor pickled."""
+        return vars(self) | {"_dependences": ()}
 
     @classmethod
     def _of(cls, crystal: Crystal, name: str) -> "Model":
@@ -168,9 +218,24 @@ class Model(Geometry):
         same = own is None or own.by_atom == by_atom
         return self if own is None or same else self._with(own.with_(by_atom=by_atom))
 
+    def _with_units(self, atoms: bool) -> "Model":
+        """With the units of its spin waves settled."""
+        return (
+            self._of(replace(own, atoms_are_units=atoms), self.name)
+            if (own := self._written)
+            else self
+        )
+
+    @property
+    def _plain_fingerprint(self) -> list[Any]:
+        """It tells models apart without mean field's search for a frame."""
+        own = self._written
+        plain = self._in_frame(Frame(), own.layout.cell) if own and own.free else self
+        return [plain._fingerprint, self._has_free_frame, own and [own.grouped, own.g]]
+
     def _with(self, crystal: Crystal) -> "Model":
         model = self._of(crystal, self.name)
-        model._origin = self._origin or self
+        model._origin, model._dependences = self._origin or self, self._dependences
         return model
 
     def _is_described_by(self, record: Any) -> bool:
@@ -264,7 +329,24 @@ class Model(Geometry):
             paired = len(kinds) == 2 and _is_pair(entry)
             for kind, term in zip(kinds, entry if paired else [entry] * 2, strict=False):
                 if term is not None:
-                    self._terms[kind, label] = _hermitian(term, argument, len(_SITES[kind]))
+                    self._terms[kind, label] = _hermitian(
+                        detached(term), argument, len(_SITES[kind])
+                    )
+                    if (graph := with_graph(term)) is not None:
+                        change = partial(_change_of_term, _SITES[kind], label, self.cell)
+                        self._dependences += (Dependence(graph, change),)
+
+
+def _listed(terms: Sequence[Coupling]) -> list[Coupling]:
+    return [terms] if isinstance(terms, Coupling) else list(terms)
+
+
+def _change_of_term(
+    places: Places, label: int, cell: Cell, direction: Tensor, _: Crystal | None
+) -> LocalTerms:
+    matrix = direction.reshape(math.isqrt(direction.numel()), -1).numpy()
+    change = tidy((matrix + matrix.conj().T) / 2)
+    return LocalTerms(_dimension(change, len(places)), cell, {(places, label): change})
 
 
 def _is_pair(entry: Any) -> bool:
@@ -282,6 +364,8 @@ def _hermitian(value: Array, name: str, sites: int) -> Matrix:
     matrix = as_sparse_operator(value, name, sites)
     if (d := _dimension(matrix, sites)) > defaults.LARGEST_d:
         raise ValueError(f"{name} has d = {d}, and the limit is {defaults.LARGEST_d}")
+    if matrix.count_nonzero():
+        check_size(float(abs(matrix).max()), name)
     single = str(getattr(value, "dtype", "")).endswith(("float32", "complex64"))
     adjoint = matrix.conj().T
     defect, size = (np.linalg.norm(x.data) for x in (matrix - adjoint, matrix))

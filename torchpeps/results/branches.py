@@ -13,27 +13,25 @@ _LONGEST_STEP = 0.25  # of the range of energies, from one momentum to the next
 _UNLIKE = 0.03  # of that range: the distance that a factor e between two weights counts for
 
 
-def merged(
-    energies: Tensor, errors: Tensor, weights: Tensor, within: float, least: float
-) -> list[Tensor]:
-    """Ascending poles [point, pole] as bands [point, band], which NaN and zero weights pad.
+def merged(poles: Tensor, weights: Tensor, within: float, least: float) -> tuple[Tensor, Tensor]:
+    """The bands [point, band, number] and their weights, which NaN and zeros pad.
 
-    Poles `within` this distance are one band. It is kept if it has the `least` share of the weight.
+    The numbers of ascending poles [point, pole, number] are their energy and their errors. Poles
+    `within` this distance are one band. It is kept if it has the `least` share of the weight.
     """
     rows = []
-    for own, error, weight in zip(energies, errors, weights, strict=True):
+    for own, weight in zip(poles, weights, strict=True):
         # Dark poles would chain bright ones together.
-        seen = (
-            ~own.isnan() & (weight > _FAINT * least * weight.sum()) & (weight > defaults.NO_WEIGHT)
-        )
-        own, error, weight = own[seen], error[seen], weight[seen]
-        band = (own.diff(prepend=own[:1]) > within).cumsum(0)
-        parts = torch.stack([own * weight, error * weight, weight], dim=1)
+        faint = max(_FAINT * least * float(weight.sum()), defaults.NO_WEIGHT)
+        seen = ~own[:, 0].isnan() & (weight > faint)
+        own, weight = own[seen], weight[seen, None]
+        band = (own[:, 0].diff(prepend=own[:1, 0]) > within).cumsum(0)
+        parts = torch.cat([own * weight, weight], dim=1)
         sums = torch.zeros_like(parts).index_add_(0, band, parts)
-        sums = sums[sums[:, 2] > least * weight.sum()]
-        rows.append(torch.cat([sums[:, :2] / sums[:, 2:], sums[:, 2:]], dim=1))
-    table = pad_sequence([*rows, energies.new_zeros(1, 3)], True, math.nan)[:-1]
-    return [table[..., 0], table[..., 1], table[..., 2].nan_to_num()]
+        sums = sums[sums[:, -1] > least * weight.sum()]
+        rows.append(torch.cat([sums[:, :-1] / sums[:, -1:], sums[:, -1:]], dim=1))
+    table = pad_sequence([*rows, poles.new_zeros(1, poles.shape[2] + 1)], True, math.nan)[:-1]
+    return table[..., :-1], table[..., -1].nan_to_num()
 
 
 def moved_toward(

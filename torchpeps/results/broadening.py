@@ -1,22 +1,24 @@
 """How poles become an intensity."""
 
+import math
 from collections.abc import Callable
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.constants import physical_constants
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.results.structure_factor import StructureFactor, line
+from torchpeps.results.lineshapes import line, spread_line
+from torchpeps.results.structure_factor import StructureFactor
 from torchpeps.runtime.checks import Array, as_tensor, one_of, positive_integer, real_array
+from torchpeps.runtime.units import in_mev
 
 _BINS_IN_A_LINE = 16  # in its half width; the intensity then errs by under 1e-3
+_STEPS_IN_A_LINE = 3  # in its half width, for the mean over a window of energies
 _VISIBLE_WEIGHT = 0.2  # of a typical momentum's brightest pole
 _HEADROOM = 1.15  # from the highest visible pole to the top of a picture
-_BOLTZMANN = 1000 * physical_constants["Boltzmann constant in eV/K"][0]  # meV per kelvin
 
 Resolution = float | Callable[[float], float] | None
 
@@ -29,7 +31,7 @@ class Broadening(NamedTuple):
     omega: Tensor | None
     points: int  # of the energies, if `omega` is None
     resolution: Callable[[float], float] | None = None  # in place of the width, if that varies
-    thermal_energy: float = 0.0  # in meV
+    thermal_energy: float = 0.0
 
     def at(self, temperature: float | None, unit: str | None) -> "Broadening":
         """With the Bose factor of a temperature in kelvin, for energies in this unit."""
@@ -39,9 +41,8 @@ class Broadening(NamedTuple):
             raise ValueError(
                 f"temperature must be one number of kelvins from 0 up; got {temperature!r}"
             )
-        if unit not in (None, "meV"):
-            raise ValueError(f"temperature is in kelvin, and needs energies in meV, not in {unit}")
-        return self._replace(thermal_energy=_BOLTZMANN * float(temperature))
+        kelvin = in_mev("K", "") / in_mev(unit, "a temperature in kelvin")
+        return self._replace(thermal_energy=kelvin * float(temperature))
 
     def with_bose_factor(self, energies: Tensor, weights: Tensor) -> Tensor:
         if not self.thermal_energy:
@@ -100,7 +101,6 @@ class Broadening(NamedTuple):
     def applied(
         self,
         energies: Tensor,
-        errors: Tensor,
         tensor: Tensor,
         scale: float,
         components: bool,
@@ -114,7 +114,6 @@ class Broadening(NamedTuple):
         weights, tensor = weights * factors, tensor * factors[..., None, None]
         return StructureFactor(
             energies=energies,
-            errors=errors,
             weights=weights,
             omega=shape.omega,
             broadening=shape.width,
@@ -159,24 +158,31 @@ class Lines(NamedTuple):
             )
         return energies.new_tensor(widths / 2)[places]
 
-    def of_rows(self, energies: Tensor, weights: Tensor) -> Tensor:
-        """The intensity [row, ω] of poles [row, pole]. Many are first gathered in narrow bins."""
+    def in_window(self, energies: Tensor, weights: Tensor, reaches: Tensor | None) -> Tensor:
+        """The intensity of each row of poles at the one energy, or its mean between two."""
         weights = self.choice.with_bose_factor(energies, weights).where(~energies.isnan(), 0)
-        energies, step, rows = energies.nan_to_num(), self.width / _BINS_IN_A_LINE, []
-        if len(self.omega) == 1:
-            lines = line(self.omega - energies, self.width, self.lineshape)
-            return (lines * weights).sum(1, keepdim=True)
-        for places, sizes in zip(energies / step, weights, strict=True):
-            bins, inverse = torch.cat([places.floor(), places.floor() + 1]).unique(
-                return_inverse=True
-            )
-            shares = torch.cat([sizes * (1 - places % 1), sizes * (places % 1)])
-            gathered = torch.zeros_like(bins).index_add_(0, inverse, shares)
-            lines = line(
-                self.omega[:, None] - bins * step, self.widths(bins * step), self.lineshape
-            )
-            rows.append(lines @ gathered)
-        return torch.stack(rows)
+        energies, (low, high) = energies.nan_to_num(), self.omega[[0, -1]].tolist()
+        count = min(math.ceil(_STEPS_IN_A_LINE * (high - low) / self.width), defaults.OMEGA_POINTS)
+        points, shares = np.polynomial.legendre.leggauss(count + 1)
+        widths, found = self.widths(energies), torch.zeros_like(energies[:, 0])
+        for point, share in zip((low + high + points * (high - low)) / 2, shares / 2, strict=True):
+            found += share * (
+                spread_line(point - energies, widths, self.lineshape, reaches) * weights
+            ).sum(1)
+        return found
+
+    def summed(self, energies: Tensor, weights: Tensor) -> Tensor:
+        """The intensity [row, ω] of poles with weights [row, pole], which narrow bins gather."""
+        weights = self.choice.with_bose_factor(energies, weights).where(~energies.isnan(), 0)
+        step = self.width / _BINS_IN_A_LINE
+        places = energies.nan_to_num() / step
+        bins, inverse = torch.cat([places.floor(), places.floor() + 1]).unique(return_inverse=True)
+        shares = torch.cat([weights * (1 - places % 1), weights * (places % 1)], dim=1)
+        gathered = weights.new_zeros(len(weights), len(bins)).index_add_(1, inverse, shares)
+        return (
+            gathered
+            @ line(self.omega[:, None] - bins * step, self.widths(bins * step), self.lineshape).mT
+        )
 
 
 def _grid(first: float, last: float, count: int, like: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpeps.geometry.momenta import Reciprocal
+from torchpeps.geometry.momenta import Reciprocal, in_numbers
 from torchpeps.io import archive
 from torchpeps.results.levels import ErrorShares, caveats
 from torchpeps.results.records import (
@@ -97,10 +97,13 @@ class Curve:
         classes = {each.kind: each for each in (cls, *cls.__subclasses__())}
         content = archive.read(file, *classes)
         with archive.complete(file):
-            values: dict[str, Any] = {k: torch.from_numpy(v) for k, v in content.arrays.items()}
-            labels = {int(point): name for point, name in content.metadata["labels"].items()}
-            values |= content.metadata | {"labels": labels}
-            return classes[content.kind](**values)
+            return classes[content.kind]._unpacked(content.arrays, content.metadata)
+
+    @classmethod
+    def _unpacked(cls, arrays: dict[str, np.ndarray], metadata: dict[str, Any]) -> Self:
+        values: dict[str, Any] = {name: torch.from_numpy(x) for name, x in arrays.items()}
+        labels = {int(point): name for point, name in metadata["labels"].items()}
+        return cls(**values | metadata | {"labels": labels})
 
     @property
     def _zone(self) -> Reciprocal:
@@ -131,9 +134,15 @@ class Curve:
             energy_label(self.parameters),
             momentum_label(self.parameters, "distance along the path"),
         )
-        return PathAxis(
-            literal(title_of(self.parameters)), distance, self.labels, converged, *names
-        )
+        labels, corners = self.labels, self.momenta.tolist()
+        if not self._zone.points.keys() >= set(labels.values()):  # all get numbers, below any name
+            rlu = bool(self.parameters.get("rlu"))
+            numbers = {n: in_numbers(corners[n], self._zone, rlu) for n in labels}
+            labels = {
+                n: f"{x}\n{labels[n]}" if labels[n] in self._zone.points else x
+                for n, x in numbers.items()
+            }
+        return PathAxis(literal(title_of(self.parameters)), distance, labels, converged, *names)
 
     def _summary(self) -> str:
         along = " along " * bool(self.labels) + "–".join(self.labels.values())
@@ -201,7 +210,7 @@ class Dispersion(Curve, ErrorShares):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._summary()})\n{self.table()}" + caveats(
-            self.parameters, self
+            self.parameters, self, getattr(self, "weights", None)
         )
 
 

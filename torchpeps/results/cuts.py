@@ -66,15 +66,30 @@ def check_one_of(q: Any, omega: Any) -> None:
         raise ValueError("a cut lies at one momentum or at one energy: give either q or omega")
 
 
-def at_value(grid: Tensor, rows: Tensor, value: float, name: str) -> Tensor:
-    """The row that lies at this value of the grid, interpolated linearly."""
-    if real_array(value, name).ndim or not grid.min() - 1e-9 <= value <= grid.max() + 1e-9:
+def at_value(grid: Tensor, rows: Tensor, value: Any, name: str) -> Tensor:
+    """The row at a value of the grid, interpolated linearly; or the mean from one to another."""
+    ends = real_array(value, name)
+    ascending = ends.shape == () or (ends.shape == (2,) and ends[0] < ends[1])
+    if not (
+        ascending
+        and float(grid.min()) - 1e-9 <= ends.min()
+        and ends.max() <= float(grid.max()) + 1e-9
+    ):
         raise ValueError(
             f"{name} must be one number from {grid.min():.4g} to {grid.max():.4g}, the range that "
-            f"was computed; got {value!r}"
+            f"was computed, or a lower and a higher one; got {value!r}"
         )
     grid, order = grid.sort()
-    above = min(int((grid < value).sum()), len(grid) - 1)
+    if ends.ndim:
+        points = [ends[0], *grid[(grid > ends[0]) & (grid < ends[1])].tolist(), ends[1]]
+        values = torch.stack([at_value(grid, rows[order], x, name) for x in points])
+        return torch.trapezoid(values, grid.new_tensor(points), dim=0) / (ends[1] - ends[0])
+    above = min(int((grid < float(ends)).sum()), len(grid) - 1)
     below = max(above - 1, 0)
-    share = (value - grid[below]) / (grid[above] - grid[below]).clamp_min(1e-300)
+    share = (float(ends) - grid[below]) / (grid[above] - grid[below]).clamp_min(1e-300)
     return torch.lerp(rows[order[below]], rows[order[above]], share.clamp(0, 1))
+
+
+def as_text(value: Any) -> str:
+    """A number, or a range of them."""
+    return " to ".join(f"{x:g}" for x in real_array(value, "the cut").ravel())

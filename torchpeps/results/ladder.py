@@ -1,13 +1,16 @@
 """A dispersion at several D, with an error that covers D."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpeps.results.curves import Dispersion
 from torchpeps.results.levels import SHARES
+from torchpeps.results.records import part_of
+from torchpeps.results.structure_factor import StructureFactor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,13 +20,23 @@ if TYPE_CHECKING:
 class Ladder(Dispersion):
     """`energies` are those of the largest D, and `errors` come from D and χ together.
 
-    An error is infinite where no two D tell anything. `by_D` has each D's own dispersion.
+    An error is infinite where no two D tell anything. `by_D` has each D's own dispersion, and
+    `spectra` each D's structure factor if `ladder` was asked for them.
     """
 
     kind = "ladder"
 
     rungs: Tensor  # [D, 3, ...]: each one's energies, errors, and whether they converged
     rung_parameters: list[dict[str, Any]]
+    spectra: dict[int, StructureFactor] = field(default_factory=dict)
+
+    @classmethod
+    def _unpacked(cls, arrays: dict[str, np.ndarray], metadata: dict[str, Any]) -> Self:
+        spectra = {
+            int(D): StructureFactor._unpacked(part_of(arrays, f"spectra.{D}."), record)
+            for D, record in metadata.get("spectra", {}).items()
+        }
+        return super()._unpacked(arrays, metadata | {"spectra": spectra})
 
     @staticmethod
     def of(

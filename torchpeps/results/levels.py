@@ -22,8 +22,9 @@ class ErrorShares:
 
     Attributes:
         errors_from_chi: from the finite environment, and from the solvers' tolerances.
-        errors_from_D: from the finite bond dimension, where that is known: for a `Ladder`, and on a
-            product state. Elsewhere it is zero, and `errors` leaves this error out.
+        errors_from_D: from the finite bond dimension, as an estimate: for `Excitation.of` from D =
+            2, for a `Ladder`, and on a product state. Elsewhere it is zero, and `errors` leaves it
+            out.
         errors_from_interpolation: for a `Zone` or an interpolated path.
         errors_from_decoupling: from terms that are too long for the contraction, and act as a mean
             field with its fluctuations.
@@ -206,14 +207,31 @@ def group_note(atoms: int) -> str:
     )
 
 
-def caveats(parameters: dict[str, Any], shares: ErrorShares | None = None) -> str:
-    """Lines for a result's printout, on what its levels and errors leave out."""
+def caveats(parameters: dict[str, Any], shares: Any = None, weights: Tensor | None = None) -> str:
+    """Lines for a result's printout, on what its levels and errors leave out.
+
+    With `weights`, the error from D is told of each momentum's brightest pole.
+    """
     from_D = None if shares is None else shares.errors_from_D
     lines = []
     if (reached := parameters.get("accuracy_reached")) and parameters["D"] != 1:
         which = "lowest bright" if np.max(parameters["D"]) > 2 else "bright"
         lines.append(f"The {which} levels err by about {100 * reached:.2g}% of the bands' height.")
-    if from_D is None or not from_D.any():
+    if parameters.get("estimates_D") and shares is not None and from_D is not None:
+        sizes = shares.energies.abs()
+        if weights is not None:
+            from_D, sizes = (x.gather(1, weights.argmax(1, keepdim=True)) for x in (from_D, sizes))
+        elif isinstance(shares, Levels):
+            from_D, sizes = from_D[:1], sizes[:1]
+        share = float(from_D.nansum() / sizes.nansum().clamp_min(1e-300))
+        lines.append(
+            f"The finite D = {parameters['D']} adds about {100 * share:.2g}% of their energy, "
+            "which "
+            "the errors include as errors_from_D."
+        )
+    elif parameters.get("estimates_D"):
+        lines.append("Its levels and paths estimate the error from the finite D, as errors_from_D.")
+    elif from_D is None or not from_D.any():
         lines.append(
             f"The errors leave out that of the finite D = {parameters['D']}; try another D too."
         )

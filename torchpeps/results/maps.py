@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpeps.io import archive
-from torchpeps.results.cuts import Cut, at_value, check_one_of
+from torchpeps.results.cuts import Cut, as_text, at_value, check_one_of
 from torchpeps.results.records import (
     energy_label,
     intensity_label,
@@ -16,6 +16,7 @@ from torchpeps.results.records import (
     write_csv,
     write_fields,
 )
+from torchpeps.runtime.checks import Array
 from torchpeps.runtime.text import literal
 
 if TYPE_CHECKING:
@@ -102,7 +103,10 @@ class _Map:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ConstantEnergy(_Map):
-    """S(q, ω) per spin at the one energy in `omega`, as `intensity` [qx, qy]."""
+    """S(q, ω) per spin at the one energy in `omega`, as `intensity` [qx, qy].
+
+    For a slice in reciprocal lattice units, `qx` and `qy` count the steps along its two axes.
+    """
 
     kind, _columns = "constant energy", ("qx", "qy")
 
@@ -116,18 +120,38 @@ class ConstantEnergy(_Map):
             ax: the matplotlib axes to draw in; by default new ones.
             style: passed on to matplotlib's `pcolormesh`.
         """
-        title = self._title(f", ω = {float(self.omega):g}")
+        title = self._title(f", ω = {as_text(self.parameters.get('window', self.omega))}")
+        if rows := self.parameters.get("slice_axes"):
+            x, y = (f"along ({', '.join(f'{n:g}' for n in row)}) (r.l.u.)" for row in rows)
+            return self._draw(ax, style, xlabel=x, ylabel=y, title=title)
         x, y = (momentum_label(self.parameters, name) for name in self._columns)
         return self._draw(ax, style, xlabel=x, ylabel=y, title=title, aspect="equal")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Powder(_Map):
-    """The mean of S(Q, ω) per spin over the directions of Q, as `intensity` [radius, ω]."""
+    """The mean of S(Q, ω) per spin over the directions of Q, as `intensity` [radius, ω].
+
+    Attributes:
+        errors: for each radius, an estimate of the largest error of its intensity that the finite
+            number of directions and momenta leaves. More `directions` lower it. It is None in files
+            from before format version 4.
+    """
 
     kind, _columns = "powder", ("radii", "omega")
 
     radii: Tensor
+    errors: Tensor | None = None
+
+    def __repr__(self) -> str:
+        if self.errors is None:
+            return super().__repr__()
+        shares = 100 * (self.errors / self.intensity.amax(1)).nan_to_num(0)
+        return (
+            f"{super().__repr__()}\nThe mean over directions errs by up to {shares.median():.2g}% "
+            "of a "
+            f"typical curve's peak, and by {shares.max():.2g}% of the worst's; see errors."
+        )
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the colour map, or the curve of a single radius or energy, and return the axes.
@@ -143,12 +167,12 @@ class Powder(_Map):
         x, y = momentum_label(self.parameters, "|Q|"), energy_label(self.parameters)
         return self._draw(ax, style, xlabel=x, ylabel=y, title=self._title())
 
-    def cut(self, q: float | None = None, *, omega: float | None = None) -> Cut:
+    def cut(self, q: Array = None, *, omega: Array = None) -> Cut:
         """The intensity at one length |Q|, or at one energy. It is interpolated linearly.
 
         Args:
-            q: the length |Q|, in the unit of `radii`.
-            omega: in its place, an energy in the model's unit.
+            q: the length |Q| in the unit of `radii`, or two for the mean between them.
+            omega: in its place, an energy in the model's unit, or two.
 
         Returns:
             A `Cut`, which has `.plot()`.
@@ -157,14 +181,14 @@ class Powder(_Map):
         if q is not None:
             labels = {
                 "xlabel": energy_label(self.parameters),
-                "title": self._title(f", |Q| = {q:g}"),
+                "title": self._title(f", |Q| = {as_text(q)}"),
             }
             values = at_value(self.radii, self.intensity, q, "q")
             return Cut(self.omega, values, "omega", labels | {"ylabel": self._quantity})
         assert omega is not None
         labels = {
             "xlabel": momentum_label(self.parameters, "|Q|"),
-            "title": self._title(f", ω = {omega:g}"),
+            "title": self._title(f", ω = {as_text(omega)}"),
         }
         values = at_value(self.omega, self.intensity.mT, omega, "omega")
         return Cut(self.radii, values, "radii", labels | {"ylabel": self._quantity})

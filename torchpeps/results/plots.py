@@ -111,6 +111,43 @@ def plot_map(
     return ax
 
 
+def plot_fitted_set(each: Any, energy: str, ax: Axes, **style: Any) -> Axes:
+    """A `FittedSet`, against the one or two of its coordinates that vary."""
+    momenta = each.momenta.reshape(len(each.energies), -1)
+    names, columns = ["|Q|"], [momenta[:, 0]]
+    if momenta.shape[1] > 1:
+        axes = np.linalg.svd(momenta - momenta.mean(0), full_matrices=False)[2]
+        axes *= np.sign(axes[np.arange(3), abs(axes).argmax(1)])[:, None]
+        names = [f"Q along {tuple((x.round(2) + 0.0).tolist())}" for x in axes]
+        columns = list((momenta @ axes.T).round(9).T)
+    varying = [
+        x
+        for x in zip([*names, energy], [*columns, each.energies], strict=True)
+        if np.ptp(x[1]) > 1e-6
+    ]
+    (name, x), *others = varying[:1] + varying[1:][-1:]
+    if not others or len(np.unique(x)) + len(np.unique(others[0][1])) > len(x):
+        ax.errorbar(
+            x,
+            each.measured,
+            each.errors,
+            **{"fmt": "o", "markersize": 3, "label": "measured", **style},
+        )
+        ax.plot(np.sort(x), each.fitted[x.argsort()], "k", label="fit")
+        ax.set(xlabel=name, ylabel="intensity")
+        ax.legend()
+        return ax
+    (xs, rows), (ys, cells) = (np.unique(each, return_inverse=True) for each in (x, others[0][1]))
+    grids = np.full((2, len(xs), len(ys)), np.nan)
+    grids[:, rows, cells] = each.measured, each.fitted
+    _colour(
+        ax, xs, ys, grids[0], "measured; lines: the fit", np.quantile(each.measured, 0.995), style
+    )
+    ax.contour(xs, ys, grids[1].T, 4, colors="tab:cyan", linewidths=0.6)
+    ax.set(xlabel=name, ylabel=others[0][0])
+    return ax
+
+
 def axes_or_new(ax: Axes | None) -> Axes:
     return pyplot.subplots(figsize=(6, 3.8), layout="constrained")[1] if ax is None else ax
 

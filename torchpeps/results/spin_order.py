@@ -12,6 +12,26 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+class Order(NamedTuple):
+    """A magnetic order, and the energy of a PEPS that has it.
+
+    Attributes:
+        name: such as "Néel", "zigzag" or "spiral", from the moments of that PEPS.
+        propagation_vector: in reciprocal lattice units, with a third number for stacked layers.
+        energy: per site, or per spin for `Model.on`.
+        pattern: the cell of tensors.
+    """
+
+    name: str
+    propagation_vector: tuple[float, ...]
+    energy: float
+    pattern: list[list[int]]
+
+    def __str__(self) -> str:
+        vector = ", ".join(f"{number:.4g}" for number in self.propagation_vector)
+        return f"{self.name}, propagation vector ({vector}) r.l.u."
+
+
 class Patch(NamedTuple):
     """Several cells, for the picture."""
 

@@ -13,11 +13,13 @@ from torchpeps.geometry.momenta import MomentumLike, label, momentum
 from torchpeps.io import archive
 from torchpeps.results.branches import merged, moved_toward
 from torchpeps.results.curves import Bands, Curve
-from torchpeps.results.cuts import Cut, at_value, check_one_of
-from torchpeps.results.levels import caveats
+from torchpeps.results.cuts import Cut, as_text, at_value, check_one_of
+from torchpeps.results.levels import SHARES, ErrorShares, caveats
+from torchpeps.results.lineshapes import spread_line
 from torchpeps.results.records import (
     intensity_label,
 )
+from torchpeps.runtime.checks import Array, legs_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +30,7 @@ _EQUAL = 2e-3  # of the highest bright energy: closer poles are one band
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class StructureFactor(Curve):
+class StructureFactor(Curve, ErrorShares):
     """S(q, ω) per site, in the laboratory's momenta and without the elastic peak.
 
     Attributes:
@@ -38,6 +40,7 @@ class StructureFactor(Curve):
         lineshape: "lorentzian" or "gaussian".
         tensor: for the sum over the spin, the weights of S^{αβ} as [point, pole, α, β].
         widths: each pole's own half width, if the resolution depends on the energy.
+        reaches: with `spread=True`, how far each pole is spread, as [point, pole, (down, up)].
     """
 
     kind = "spectrum"
@@ -48,6 +51,7 @@ class StructureFactor(Curve):
     lineshape: str
     tensor: Tensor | None = None
     widths: Tensor | None = None
+    reaches: Tensor | None = None
 
     @property
     def intensity(self) -> Tensor:
@@ -66,18 +70,20 @@ class StructureFactor(Curve):
         if not 0 <= least < 1:
             raise ValueError(f"least is a share of the weight, from 0 to below 1; got {least!r}")
         tops = self.energies.gather(1, self.weights.argmax(1, keepdim=True)).nan_to_num()
-        poles = self.energies, self.errors, self.weights
-        energies, errors, weights = merged(*poles, _EQUAL * float(tops.abs().max()), least)
-        along = self.converged_at, self.parameters
-        return Bands(self.momenta, self.labels, energies, errors, *along, weights=weights)
+        names = [x for x in ("energies", "errors", *SHARES) if getattr(self, x) is not None]
+        poles = torch.stack([getattr(self, name) for name in names], dim=2)
+        means, weights = merged(poles, self.weights, _EQUAL * float(tops.abs().max()), least)
+        along: dict[str, Any] = {"converged_at": self.converged_at, "parameters": self.parameters}
+        along |= dict(zip(names, means.unbind(2), strict=True))
+        return Bands(self.momenta, self.labels, **along, weights=weights)
 
-    def cut(self, q: MomentumLike = None, *, omega: float | None = None) -> Cut:
+    def cut(self, q: MomentumLike = None, *, omega: Array = None) -> Cut:
         """The intensity at one momentum of the path, or at one energy along the path.
 
         Args:
             q: a label such as "M", or a momentum that lies on the path. It is in r.l.u. if the path
                 was given with `rlu=True`. The nearest computed momentum is used.
-            omega: in its place, an energy in the model's unit.
+            omega: in its place, an energy in the model's unit, or two for the mean between them.
 
         Returns:
             A `Cut`, which has `.plot()`.
@@ -85,13 +91,14 @@ class StructureFactor(Curve):
         check_one_of(q, omega)
         axis, names = self._axis(), {"ylabel": intensity_label(self.parameters)}
         if omega is not None:
-            at_value(self.omega, self.omega, omega, "omega")
+            values = at_value(self.omega, self.intensity.mT, omega, "omega")
             names |= {
-                "title": f"{axis.title}, ω = {omega:g}",
+                "title": f"{axis.title}, ω = {as_text(omega)}",
                 "xlabel": axis.momentum * (not self.labels),
             }
             ticks = {float(self.distance[n]): name for n, name in self.labels.items()}
-            values = self._at(self.omega.new_tensor([omega]))[:, 0]
+            if not legs_of(omega):
+                values = self._at(self.omega.new_tensor([float(omega)]))[:, 0]
             return Cut(self.distance, values, "distance", names, ticks)
         rlu = bool(self.parameters.get("rlu"))
         wanted, own = momentum(q, self._zone, rlu), self.momenta.numpy(force=True)
@@ -142,7 +149,7 @@ class StructureFactor(Curve):
 
     def __repr__(self) -> str:
         summary = f"StructureFactor({self._summary()}, half width {self.broadening:.3g})"
-        return summary + caveats(self.parameters)
+        return summary + caveats(self.parameters, self, self.weights)
 
     @property
     def _is_a_path(self) -> bool:
@@ -153,11 +160,26 @@ class StructureFactor(Curve):
 
     def _line(self, point: int, offsets: Tensor) -> Tensor:
         width = self.broadening if self.widths is None else self.widths[point]
-        return line(offsets, width, self.lineshape)
+        return spread_line(
+            offsets, width, self.lineshape, None if self.reaches is None else self.reaches[point]
+        )
 
     def _at(self, omega: Tensor) -> Tensor:
         points = enumerate(zip(self.energies.nan_to_num(), self.weights, strict=True))
         return torch.stack([self._line(n, omega[:, None] - x) @ w for n, (x, w) in points])
+
+    def _drawn_weights(self) -> Tensor:
+        """A zero mode's weight belongs to the Bragg peak, but leaving it out would cut a black slit.
+
+        So it is drawn with the weight of its branch at the neighbouring momenta.
+        """
+        weights, energies = self.weights.clone(), self.energies.nan_to_num(math.inf)
+        zero = (energies.abs() < self.broadening) & (weights == 0)
+        for point in zero.any(1).nonzero()[:, 0].tolist():
+            count = int(zero[point].sum())
+            beside = [n for n in (point - 1, point + 1) if 0 <= n < len(weights)]
+            weights[point, zero[point]] = self.weights[beside, :count].sum(1).mean() / count
+        return weights
 
     def _columns(self) -> tuple[Tensor, Tensor]:
         """Distances and intensities between the momenta too, so that a steep branch is unbroken."""
@@ -166,7 +188,7 @@ class StructureFactor(Curve):
             0.5, count - 0.5, count, dtype=distance.dtype, device=distance.device
         ) / (2 * count)
         poles, span = (
-            list(zip(self.energies, self.weights, strict=True)),
+            list(zip(self.energies, self._drawn_weights(), strict=True)),
             float(self.omega.max() - self.omega.min()),
         )
         places, columns = [], []
@@ -177,11 +199,3 @@ class StructureFactor(Curve):
                 columns.append((lines * weights[:, None]).sum(2))
                 places.append(torch.lerp(distance[n], distance[n + other], share))
         return torch.cat(places), torch.cat(columns)
-
-
-def line(offsets: Tensor, width: float | Tensor, lineshape: str) -> Tensor:
-    """A pole of weight 1, with this half width at half maximum."""
-    x = offsets / width
-    if lineshape == "gaussian":
-        return 2 ** -(x**2) * (math.sqrt(math.log(2) / math.pi) / width)
-    return 1 / (math.pi * width * (1 + x**2))

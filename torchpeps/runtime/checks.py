@@ -10,6 +10,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torchpeps import defaults
+from torchpeps.runtime.diagnostics import warn
 
 Array = Any  # a tensor, a NumPy array or nested lists
 Device = torch.device | str
@@ -28,6 +29,10 @@ def as_tensor(value: Array, name: str) -> Tensor:
         )
     if sparse.issparse(value):
         value = value.toarray()
+    if (graph := with_graph(value)) is not None:
+        if torch.is_grad_enabled():
+            warn(f"no gradient flows back to {name}; pass it with .detach()", UserWarning)
+        value = graph
     if not isinstance(value, Tensor):
         try:
             array = np.array(value)
@@ -41,6 +46,40 @@ def as_tensor(value: Array, name: str) -> Tensor:
     if tensor.is_complex() and bool(tensor.imag.any()):
         return tensor.to(torch.complex128, copy=True).contiguous()
     return tensor.real.to(torch.float64, copy=True).contiguous()
+
+
+def with_graph(value: Array) -> Tensor | None:
+    """As one tensor, if it is one that requires a gradient, or is nested lists that hold one."""
+    if isinstance(value, Tensor):
+        return value if value.requires_grad else None
+    if not isinstance(value, list | tuple) or all(with_graph(x) is None for x in value):
+        return None
+    parts = [as_tensor(x, "a list") if (graph := with_graph(x)) is None else graph for x in value]
+    return torch.stack([x.cpu().to(torch.promote_types(x.dtype, torch.float64)) for x in parts])
+
+
+def detached(value: Array) -> Array:
+    """For a caller that keeps the graph itself."""
+    return value if (graph := with_graph(value)) is None else graph.detach()
+
+
+def check_size(size: float, name: str) -> None:
+    """Of a term that is not zero."""
+    low, high = defaults.SIZES_OF_TERMS
+    if not low <= size <= high:
+        raise ValueError(
+            f"{name} has the size {size:.3g}, outside the limits of {low:g} and {high:g}; use "
+            "another unit of energy"
+        )
+
+
+def check_entries(*shape: int) -> None:
+    """Of a result, before it is computed."""
+    if math.prod(shape) > defaults.LARGEST_RESULT:
+        raise ValueError(
+            f"the result would have {'×'.join(map(str, shape))} entries, and the limit is "
+            f"{defaults.LARGEST_RESULT:.1e}; ask for fewer momenta or energies"
+        )
 
 
 def real_array(value: Array, name: str) -> np.ndarray:

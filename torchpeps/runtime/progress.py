@@ -9,6 +9,7 @@ from typing import Self
 from tqdm import tqdm
 
 LOG_SECONDS = 10
+_BAR = "{desc}: {n_fmt} of {total_fmt} |{bar}| {remaining} left{postfix}"
 
 logger = logging.getLogger("torchpeps")
 
@@ -19,12 +20,19 @@ class _Display:
     def __init__(self, show: bool | None) -> None:
         watched = sys.stderr.isatty() or "ipykernel" in sys.modules
         self.bar = (
-            tqdm(leave=False, delay=0.5 * (show is None))
+            tqdm(leave=False, delay=0.5 * (show is None), smoothing=0, bar_format=_BAR)
             if show or (show is None and watched)
             else None
         )
         self.silent, self.logged = show is False, time.monotonic()
         self.stage: Progress | None = None
+        self._started, self._numbers = time.monotonic(), dict[str, int]()
+
+    def named(self, title: str) -> str:
+        """With the stage's number and the whole call's time, since each stage counts anew."""
+        number = self._numbers.setdefault(title, len(self._numbers) + 1)
+        so_far = tqdm.format_interval(time.monotonic() - self._started)
+        return title if number == 1 else f"stage {number} (after {so_far}), {title}"
 
 
 _display = ContextVar[_Display | None]("display", default=None)
@@ -49,18 +57,15 @@ class Progress:
             return
         if (bar := display.bar) is not None:
             if display.stage is not self:
-                display.stage, bar.desc, bar.total, bar.n = (
-                    self,
-                    self._title,
-                    self._total,
-                    self._first,
-                )
-                bar.last_print_n = self._first
+                display.stage, bar.total, bar.n = self, self._total, self._first
+                bar.desc = display.named(self._title)
+                bar.last_print_n = bar.initial = self._first
+                bar.last_print_t = bar.start_t = time.time() - (now - self._start)
             bar.set_postfix_str(status, refresh=False)
             bar.update(done - bar.n)
         elif now - display.logged >= LOG_SECONDS:
             left = (now - self._start) * (self._total - done) / max(done - self._first, 1)
-            line = f"{self._title}: {done} of {self._total}, {tqdm.format_interval(left)} left"
+            line = f"{display.named(self._title)}: {done} of {self._total}, {tqdm.format_interval(left)} left"
             logger.info("%s", f"{line}; {status}" if status else line)
             display.logged = now
 

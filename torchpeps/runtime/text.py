@@ -2,13 +2,21 @@
 
 import json
 import unicodedata
+from pathlib import Path
 
+_LARGEST_FILE = 30_000_000  # bytes of a table or a crystal file
 _IN_ASCII = {"±": "+-", "–": "-", "−": "-", "·": "*", "×": "x", "²": "^2", "°": " deg", "†": "^+"}
 
 
 def literal(text: object) -> str:
     """For matplotlib, which reads what stands between two dollar signs as a formula."""
     return str(text).replace("$", r"\$")
+
+
+def read_text(file: Path, limit: int = _LARGEST_FILE) -> str:
+    if (size := file.stat().st_size) > limit:
+        raise ValueError(f"{file} has {size / 1e6:.3g} MB, and the limit is {limit / 1e6:g} MB")
+    return decoded(file.read_bytes())
 
 
 def decoded(content: bytes) -> str:

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.excitations.observables.probes import Probing
+from torchpeps.excitations.error_from_d import ErrorFromD
+from torchpeps.excitations.observables.continuum import Spreading
+from torchpeps.excitations.observables.probes import Probing, amplitudes_of
 from torchpeps.excitations.table.interpolant import Spectra
 from torchpeps.geometry import momenta
 from torchpeps.geometry.momenta import PathLike
@@ -17,7 +19,7 @@ from torchpeps.models.geometry import Geometry
 from torchpeps.results.broadening import Broadening
 from torchpeps.results.curves import Dispersion
 from torchpeps.results.structure_factor import StructureFactor
-from torchpeps.runtime.checks import real_array
+from torchpeps.runtime.checks import Array, check_entries, real_array
 
 # From momenta [branch, point, phase] and real operators [a, S, s], the levels of all in one row.
 Source = Callable[[np.ndarray, Tensor], Spectra]
@@ -28,28 +30,51 @@ class Curves(NamedTuple):
     scale: float  # a typical energy
     device: torch.device
     parameters: dict[str, Any]  # of the call, beside those of the levels
+    from_D: ErrorFromD | None = None
+    spreading: Spreading | None = None
 
     def route(self, path: PathLike, points: int | None, rlu: bool) -> momenta.Path:
         return momenta.path(path, points, defaults.PATH_POINTS, self.geometry.zone, rlu)
 
     def dispersion(self, source: Source, route: momenta.Path, several: bool) -> Dispersion:
         none = torch.zeros(0, *[self.geometry.d] * 2, dtype=torch.float64, device=self.device)
-        found = source(np.array([route.momenta]), none)
+        found = self._read(source, np.array([route.momenta]), none)
         columns: dict[str, Any] = found.errors | {"energies": found.energies}
         columns = {name: x if several else x[:, 0] for name, x in columns.items()}
         return Dispersion(**columns, **self._along(route, [found]))
 
     def intensity(
-        self, source: Source, probing: Probing, route: momenta.Path, qz: float, shape: Broadening
+        self,
+        source: Source,
+        probing: Probing,
+        route: momenta.Path,
+        qz: Array,
+        shape: Broadening,
+        width: float | None = None,
     ) -> StructureFactor:
-        height, count = float(real_array(qz, "qz")), len(route.momenta)
-        branches = probing.at(self.geometry.zone.wave_vectors(route.momenta, height))
-        span, places = probing.span(self.device), np.stack([x.momenta for x in branches])
-        found, parts = source(places, span), []
+        height, count = real_array(qz, "qz"), len(route.momenta)
+        if height.shape not in ((), (count,)):
+            raise ValueError(f"qz must be one number; got {qz!r}")
+        check_entries(count, shape.points)
+        vectors, spreading = (
+            self.geometry.zone.wave_vectors(route.momenta) + height[..., None] * (0, 0, 1),
+            self.spreading,
+        )
+        probing = probing if width is None else probing.across(width, vectors)
+        branches, span = (
+            probing.at(vectors),
+            probing.span(self.device, spreading and spreading.spins),
+        )
+        places = np.stack([x.momenta for x in branches])
+        found, parts = self._read(source, places, span), []
         for n, branch in enumerate(branches):
             own = found.rows(slice(n * count, (n + 1) * count))
-            parts.append(own._replace(amplitudes=branch.seen(own.amplitudes, span)))
-        labels = probing.labels | {"qz": height}
+            seen = branch.seen(own.amplitudes, span)
+            if spreading:
+                spins = amplitudes_of(spreading.spins, own.amplitudes, span)
+                own.errors["reaches"] = spreading.reaches(branch.momenta, own.energies, seen, spins)
+            parts.append(own._replace(amplitudes=seen))
+        labels = probing.labels | {"qz": height.tolist()}
         return self.of_amplitudes(parts, route, shape, probing.components, labels, places)
 
     def of_amplitudes(
@@ -71,14 +96,20 @@ class Curves(NamedTuple):
                 tensors[later][same], energies[later][same] = 0, math.nan
         joined = torch.cat(energies, dim=1)
         order = joined.argsort(stable=True)[:, : max(int((~joined.isnan()).sum(1).max()), 1)]
-        errors = torch.cat([x.errors["errors"] for x in branches], 1).where(
-            ~joined.isnan(), math.nan
-        )
         tensor = torch.cat(tensors, dim=1).take_along_dim(order[..., None, None], 1)
-        along = self._along(route, branches)
+        along, poles = self._along(route, branches), joined.gather(1, order)
         along["parameters"] |= labels or {}
-        poles = joined.gather(1, order), errors.gather(1, order), tensor
-        return shape.applied(*poles, self.scale, components, **along)
+        for name in branches[0].errors:  # and the reaches, which go with the poles likewise
+            values = torch.cat([x.errors[name] for x in branches], dim=1)
+            if name == "reaches":
+                along[name] = values.take_along_dim(order[..., None], 1)
+            else:
+                along[name] = values.gather(1, order).where(~poles.isnan(), math.nan)
+        return shape.applied(poles, tensor, self.scale, components, **along)
+
+    def _read(self, source: Source, places: np.ndarray, operators: Tensor) -> Spectra:
+        found = source(places, operators)
+        return self.from_D.added_to(found, places) if self.from_D else found
 
     def _along(self, route: momenta.Path, branches: Sequence[Spectra]) -> dict[str, Any]:
         own = {"rlu": route.rlu or None, "unit": self.geometry.unit}

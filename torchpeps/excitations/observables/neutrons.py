@@ -1,4 +1,4 @@
-"""The operators that unpolarised neutrons see."""
+"""The operators that neutrons see."""
 
 import inspect
 import math
@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.constants import physical_constants
 
+from torchpeps import defaults
 from torchpeps.crystal import form_factors
 from torchpeps.crystal.lattice import is_rotation
+from torchpeps.excitations.observables.polarisation import Polarisation
 from torchpeps.excitations.observables.probes import Branch, Probing, branches
 from torchpeps.geometry.grid import Cell
 from torchpeps.models.crystal import Crystal
@@ -39,6 +41,11 @@ class Neutrons:
         g: Array = None,
         domains: Any = 1,
         orbital: bool | None = None,
+        polarisation: Any = None,
+        channel: str | None = None,
+        plane: Array = None,
+        *,
+        powder: bool = False,
     ) -> None:
         self._model, crystal = model, model.on_lattice("a neutron intensity")
         count, axes = len(crystal.spins), crystal.lattice.spin_axes
@@ -56,6 +63,8 @@ class Neutrons:
         tensors = _g_of_the_model(crystal) if g is None else _g_tensors(g, count)
         self._isotropic = isinstance(domains, str) and domains == "spin"
         self._rotations, self._fractions = _domains(1 if self._isotropic else domains)
+        _check_domains(crystal, self._rotations, self._isotropic)
+        self._polarisation = Polarisation.checked(polarisation, channel, plane, model.zone, powder)
         # In the mean over all directions of the order, each entry of g meets each of the spin's
         # components with the weight 1/3.
         rule = "ab,cSs->abcSs" if self._isotropic else "ab,bSs->aSs"
@@ -74,6 +83,7 @@ class Neutrons:
             "orbital": bool(orbital),
             "domains": domains if isinstance(domains, str | Integral) else self._rotations.tolist(),
             **({"fractions": self._fractions.tolist()} if np.ptp(self._fractions) else {}),
+            **self._polarisation.labels,
         }
 
     def probing(self, cell: Cell) -> Probing:
@@ -81,26 +91,27 @@ class Neutrons:
 
     def _branches(self, cell: Cell, vectors: np.ndarray) -> list[Branch]:
         lengths, found = np.linalg.norm(vectors, axis=1), []
-        sizes = [x(lengths) for x in self._form_factors]
+        sizes, rows = [x(lengths) for x in self._form_factors], self._polarisation.rows(vectors)
         for rotation, fraction in zip(self._rotations, self._fractions, strict=True):
             seen, factors = vectors @ rotation, [x * fraction**0.5 for x in sizes]
-            units = seen / np.where(lengths > 0, lengths, 1)[:, None]
-            across = np.eye(3) - units[:, :, None] * units[:, None]
-            across[lengths == 0] = math.sqrt(2 / 3) * np.eye(3)  # the mean over directions
             for coefficients, basis, momenta in branches(
                 self._moments, self._model, cell, seen, factors
             ):
-                visible = across @ coefficients.reshape(len(vectors), 3, -1)
+                visible = rows @ rotation @ coefficients.reshape(len(vectors), 3, -1)
                 found.append(Branch(visible.reshape(coefficients.shape), basis, momenta))
         return found
 
 
-def probing_of(op: Array, sample: Mapping[str, Any], model: Geometry, cell: Cell) -> Probing:
+def probing_of(
+    op: Array, sample: Mapping[str, Any], model: Geometry, cell: Cell, powder: bool = False
+) -> Probing:
     """What any picture shows: an operator, or "neutrons" with the options of a `sample`."""
-    if unknown := sample.keys() - (inspect.signature(Neutrons).parameters.keys() - {"model"}):
+    if unknown := sample.keys() - (
+        inspect.signature(Neutrons).parameters.keys() - {"model", "powder"}
+    ):
         raise TypeError(f"unexpected argument {min(unknown)!r}")
     if isinstance(op, str) and op == "neutrons":
-        return Neutrons(model, **sample).probing(cell)
+        return Neutrons(model, **sample, powder=powder).probing(cell)
     if sample:
         raise TypeError(f'unexpected argument {min(sample)!r}; a sample needs op="neutrons"')
     return Probing.of(op, model, cell)
@@ -162,6 +173,23 @@ def _domains(domains: Any) -> tuple[np.ndarray, np.ndarray]:
     if fractions.min() < 0 or not fractions.any():
         raise ValueError(f"the domains' fractions must be positive; got {fractions.tolist()}")
     return np.array(rotations)[fractions > 0], fractions[fractions > 0] / fractions.sum()
+
+
+def _check_domains(crystal: Crystal, rotations: np.ndarray, isotropic: bool) -> None:
+    """A domain turns the whole Hamiltonian, but an applied field stays with the laboratory."""
+    if isotropic and (crystal.isotropic is False or any(crystal.g)):
+        raise ValueError(
+            'domains="spin" needs spins that turn freely, and here a field or an anisotropy fixes '
+            "the order. List the domains' rotations instead"
+        )
+    for field in np.reshape(crystal.fields, (-1, 3)) @ crystal.lattice.spin_axes:
+        turned = rotations @ field * np.linalg.det(rotations)[:, None]
+        if abs(turned - field).max() > 3 * defaults.SAME_LENGTH * np.linalg.norm(field):
+            raise ValueError(
+                "these domains would turn the applied field with the crystal, so they have other "
+                "levels. Write a model for each domain, with the field as that one sees it, and "
+                "add their intensities"
+            )
 
 
 def _rotation(turn: np.ndarray) -> np.ndarray:

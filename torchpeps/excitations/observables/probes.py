@@ -14,9 +14,10 @@ from torchpeps.excitations.operators.generators import real_span
 from torchpeps.geometry.grid import Cell, Shift
 from torchpeps.geometry.momenta import Momentum
 from torchpeps.models.geometry import Geometry
-from torchpeps.runtime.checks import Array, as_tensor, legs_of
+from torchpeps.runtime.checks import Array, as_tensor, legs_of, real_array
 from torchpeps.spins import multiplicity, on_factor, site_operator, spin_matrices
 
+_STRANDS = 15  # parallel paths that make the mean over a strip
 AtomOperators = list[np.ndarray]  # for each atom of the lattice, [component, S, s]
 
 
@@ -56,10 +57,39 @@ class Probing(NamedTuple):
     def of(op: Array, model: Geometry, cell: Cell) -> "Probing":
         return Probing(partial(branches, atom_operators(op, model), model, cell), op is None, {})
 
-    def span(self, device: torch.device) -> Tensor:
-        """Real operators [a, S, s] of which it puts a sum on each site."""
+    def span(self, device: torch.device, more: Tensor | None = None) -> Tensor:
+        """Real operators [a, S, s] of which it puts a sum on each site. They span `more` too."""
         basis = np.concatenate([branch.basis for branch in self.at(np.zeros((1, 3)))])
-        return real_span(torch.from_numpy(basis).flatten(0, 1)).to(device)
+        operators = torch.from_numpy(basis).flatten(0, 1)
+        return real_span(operators if more is None else torch.cat([operators, more.cpu()])).to(
+            device
+        )
+
+    def across(self, width: float, vectors: np.ndarray) -> "Probing":
+        """The mean over a strip of this full width beside a path, within the layers' plane."""
+        ways = np.diff(vectors[:, :2], axis=0)
+        if real_array(width, "width").ndim or width <= 0 or not len(ways):
+            raise ValueError(f"width must be one positive length, for a path; got {width!r}")
+        ways = np.where(ways.any(1, keepdims=True), ways, (0, -1))  # a step across the layers
+        ways = np.vstack([ways, ways[-1]]) / np.linalg.norm([*ways, ways[-1]], axis=1)[:, None]
+        sideways = np.cross((0, 0, 1), np.pad(ways, ((0, 0), (0, 1))))
+        strands = (np.arange(_STRANDS) + 0.5) / _STRANDS - 0.5
+
+        def at(middles: np.ndarray) -> list[Branch]:
+            if len(middles) != len(vectors):  # `span` asks for the operators alone
+                return self.at(middles)
+            each = (self.at(middles + x * width * sideways) for x in strands)
+            return [
+                x._replace(coefficients=x.coefficients / _STRANDS**0.5) for y in each for x in y
+            ]
+
+        return self._replace(at=at, labels=self.labels | {"width": float(width)})
+
+
+def amplitudes_of(operators: Tensor, amplitudes: Tensor, span: Tensor) -> Tensor:
+    """Those [..., (site, a)] of real operators, from those of a `span` that holds them."""
+    shares = span.flatten(1) @ operators.flatten(1).mT / span.shape[-1]
+    return (amplitudes.unflatten(-1, (-1, len(span))) @ shares.to(amplitudes)).flatten(-2)
 
 
 class _Part(NamedTuple):

@@ -97,7 +97,9 @@ class TermProbe:
             raise TypeError("op mixes terms with other things; each entry must come from terms")
         frame, atoms = crystal.frame, [x for p in self._cell.positions for x in crystal.sites(p)]
         pitch = np.array(crystal.on_lattice(frame.angles.tolist()))
-        for term in (x for line in lines for x in line.placed(crystal.lattice, crystal.spins)):
+        for term in (
+            x for line in lines for x in line.placed(crystal.lattice, crystal.spins, crystal.unit)
+        ):
             if any(map(layer_of, term.sites)):
                 raise ValueError(f"{term.name} joins layers, and an operator must keep to one")
             spins = [crystal.spins[atom] for atom, _ in term.sites]

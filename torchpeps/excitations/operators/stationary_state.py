@@ -53,7 +53,8 @@ def stationary(
 
 def warn_of_polishing(chi: int, before: float, after: float, gain: float, noticeable: bool) -> None:
     message = (
-        f"the full pairing needs a state that is stationary at chi = {chi}, so a copy was polished: "
+        f"the full pairing needs a state that is stationary at chi = {chi}, so a copy was "
+        "polished: "
         f"its gradient went from {before:.0e} to {after:.0e}, and its energy fell by {gain:.0e}"
     )
     if noticeable:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.contraction.fixed_point import FixedPoint
+from torchpeps.excitations.error_from_d import ErrorFromD
 from torchpeps.excitations.momentum_map import Saved
 from torchpeps.excitations.operators.generators import (
     generators,
@@ -32,12 +33,50 @@ from torchpeps.io import archive
 from torchpeps.linalg.subspaces import hermitian
 from torchpeps.models.geometry import as_record, from_record
 from torchpeps.models.pairs import PairCouplings
+from torchpeps.results.records import part_of
 from torchpeps.symmetry.charges import Charges
 
 KIND = "zone"
 
 
-def write(file: archive.File, fit: Interpolant, overwrite: bool) -> None:
+def write(
+    file: archive.File,
+    fit: Interpolant,
+    waves: Interpolant | None,
+    from_D: ErrorFromD | None,
+    overwrite: bool,
+) -> None:
+    """The spin waves serve the error from D, and tell which poles are magnons."""
+    arrays, record = _packed(fit)
+    if waves is not None and waves is not fit:
+        more, record["waves"] = _packed(waves)
+        arrays |= {f"waves.{name}": x for name, x in more.items()}
+    archive.write(file, KIND, arrays, record | {"from_D": from_D and from_D.numbers()}, overwrite)
+
+
+def read(
+    file: archive.File, device: torch.device
+) -> tuple[Interpolant, Interpolant | None, ErrorFromD | None]:
+    tensors, record = saved = Saved.load(device, file, KIND)
+    with archive.complete(file):
+        if record["format_version"] < 4:
+            return _from_old_zone(saved, _context(saved), Cell(record["pattern"])), None, None
+        more, fit = part_of(tensors, "waves."), _unpacked(saved)
+        waves = (
+            _unpacked(Saved(more, record["waves"])) if more else fit if "ways" in tensors else None
+        )
+        numbers = record.get("from_D")
+        return fit, waves, ErrorFromD(waves, **numbers) if waves and numbers else None
+
+
+def _context(saved: Saved) -> Context:
+    tensors, record = saved
+    return Context(
+        from_record(record["geometry"]), tensors["gauge"], record["scale"], record["parameters"]
+    )
+
+
+def _packed(fit: Interpolant) -> tuple[dict[str, Any], dict[str, Any]]:
     table, context = fit.table, fit.context
     symmetries, solver = as_saved(table.symmetries), dict(vars(table.solver))
     own = {x: getattr(table.coordinates, x) for x in ("tensors", "columns", "duals", "charges")}
@@ -62,34 +101,30 @@ def write(file: archive.File, fit: Interpolant, overwrite: bool) -> None:
         record |= {"grid": asdict(table.grid), "rational": table.rational}
     elif isinstance(table, SpinWaves):
         arrays["ways"] = table.ways
-    archive.write(file, KIND, arrays, record, overwrite)
+    return arrays, record
 
 
-def read(file: archive.File, device: torch.device) -> Interpolant:
-    tensors, record = saved = Saved.load(device, file, KIND)
-    with archive.complete(file):
-        geometry, cell = from_record(record["geometry"]), Cell(record["pattern"])
-        context = Context(geometry, tensors["gauge"], record["scale"], record["parameters"])
-        if record["format_version"] < 4:
-            return _from_old_zone(saved, context, cell)
-        whole, holds_null_modes = record["basis"]
-        own = tensors["columns"], tensors["duals"], tensors.get("charges"), whole, holds_null_modes
-        coordinates = Coordinates(tensors["tensors"], cell, record["symmetric"], *own)
-        given: dict[str, Any] = {"couplings": _couplings(tensors), "probes": tensors.get("probes")}
-        solver = Solver(tensors["generators"], **given, **record["solver"])
-        shared, numbers = (
-            (coordinates, from_saved(saved), tensors["nodes"], solver),
-            record["verdict"],
-        )
-        table: MatrixSource
-        if "ways" in tensors:
-            table = SpinWaves(*shared, tensors["ways"].numpy(force=True))
-        else:
-            grid = Grid(record["grid"]["level"], tuple(record["grid"]["metric"]))
-            table = Table(*shared, grid, tensors["pins"].numpy(force=True), record["rational"])
-        numbers |= {x: Bound(*numbers[x]) for x in ("from_chi", "from_interpolation")}
-        verdict = Verdict(**numbers | {"doubts": tuple(numbers["doubts"])})
-        return Interpolant(table, verdict, context, record["error"])
+def _unpacked(saved: Saved) -> Interpolant:
+    (tensors, record), context = saved, _context(saved)
+    cell = Cell(record["pattern"])
+    whole, holds_null_modes = record["basis"]
+    own = tensors["columns"], tensors["duals"], tensors.get("charges"), whole, holds_null_modes
+    coordinates = Coordinates(tensors["tensors"], cell, record["symmetric"], *own)
+    given: dict[str, Any] = {"couplings": _couplings(tensors), "probes": tensors.get("probes")}
+    solver = Solver(tensors["generators"], **given, **record["solver"])
+    shared, numbers = (
+        (coordinates, from_saved(saved), tensors["nodes"], solver),
+        record["verdict"],
+    )
+    table: MatrixSource
+    if "ways" in tensors:
+        table = SpinWaves(*shared, tensors["ways"].numpy(force=True))
+    else:
+        grid = Grid(record["grid"]["level"], tuple(record["grid"]["metric"]))
+        table = Table(*shared, grid, tensors["pins"].numpy(force=True), record["rational"])
+    numbers |= {x: Bound(*numbers[x]) for x in ("from_chi", "from_interpolation")}
+    verdict = Verdict(**numbers | {"doubts": tuple(numbers["doubts"])})
+    return Interpolant(table, verdict, context, record["error"])
 
 
 def converted(

@@ -90,6 +90,10 @@ class Sampler:
         found = self.solver(sides, np.array([k]), operators, charge, vectors=True)
         return found, len(self.whole), solved
 
+    def lowest_bright(self, k: Momentum) -> Saved:
+        poles = self.poles(k, self.whole.images[:0], self.searches)[0]
+        return Saved({}, {"energy": min(poles.energies[poles.bright].tolist(), default=0.0)})
+
     @own_arithmetic()
     def checked(
         self, solver: Solver, k: Momentum, poles: Poles, places: Tensor, grow: Tensor, second: bool

@@ -71,6 +71,12 @@ class Classical(NamedTuple):
         """The state of each tensor, as [site, d]."""
         return joined_on_tensors(self.state.spins, self.model.local.sizes)
 
+    @property
+    def densities(self) -> np.ndarray:
+        """Those of the tensors, as [site, bra, ket]."""
+        states = self.tensors
+        return states.conj()[:, :, None] * states[:, None]
+
     def instability(self) -> np.ndarray | None:
         """The momentum (kx, ky, kz) of the most negative curvature, which may lie off any grid."""
         from scipy.optimize import minimize  # slow to import

@@ -86,9 +86,7 @@ class Axis(NamedTuple):
 
     direction: np.ndarray
     continuous: bool
-
-
-ISOTROPIC = Axis(Y, True)  # it stands for all axes
+    isotropic: bool = False  # it stands for all axes
 
 
 class Choice(NamedTuple):
@@ -119,7 +117,7 @@ def symmetry_axes(couplings: list[Placed], spins: Sequence[float]) -> list[Axis]
             flips[n] += np.linalg.norm(flip @ matrix - matrix @ flip)
     sizes, directions = np.linalg.eigh(commutators)
     if sizes[-1] < defaults.ROUNDING:
-        return [ISOTROPIC]
+        return [Axis(Y, True, isotropic=True)]
     axes = [
         Axis(x, False)
         for x, flip in zip((Y, X, Z), flips, strict=True)
@@ -158,7 +156,7 @@ def exact_frame(rounded: Frame, axes: list[Axis]) -> Frame | None:
     angles = [near(x, [steps * round(x / steps)]) for x in rounded.angles.tolist()]
     direction = near(rounded.axis / np.linalg.norm(rounded.axis), [x.direction for x in axes])
     allowed = (x.direction is direction and (x.continuous or is_collinear(angles)) for x in axes)
-    if any(angles) and not (any(allowed) or any(x is ISOTROPIC for x in axes)):
+    if any(angles) and not (any(allowed) or any(x.isotropic for x in axes)):
         return None
     tilt = near(rounded.tilt, _tilts(direction))
     return Frame.turning(angles, direction)._replace(tilt=tilt, shift=rounded.shift)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchpeps import defaults
-from torchpeps.crystal.couplings import Placed
+from torchpeps.crystal.couplings import Placed, field_of
 from torchpeps.models.atom_terms import atom_densities
 from torchpeps.models.classical.cells import instability
 from torchpeps.models.classical.mean_field import MeanField, ProductState
@@ -29,6 +29,8 @@ def are_atoms(model: Model) -> bool:
         return crystal is not None
     if crystal.grouped or len(crystal.sizes) == 1:
         return False
+    if crystal.atoms_are_units is not None:
+        return crystal.atoms_are_units
     lines = [[_without_field(x, crystal) for x in line] for line in crystal.couplings]
     plain = replace(crystal, couplings=lines)
     if (singlets := _singlets(plain)) is None:
@@ -77,6 +79,6 @@ def _without_field(coupling: Placed, crystal: Crystal) -> Placed:
     if len(coupling.sites) > 1:
         return coupling
     spin = spin_matrices(crystal.spins[coupling.sites[0][0]])
-    field = np.einsum("aSs,sS->a", spin, coupling.matrix) / np.trace(spin[2] @ spin[2])
-    rest = coupling.matrix - np.tensordot(field, spin, 1)
+    field = field_of(coupling, crystal.spins)
+    rest = coupling.matrix + np.tensordot(field, spin, 1)
     return coupling._replace(matrix=rest * (abs(rest) > defaults.ROUNDING * abs(field).max()))
