@@ -170,7 +170,7 @@ def field(h: Array, atoms: Any = None) -> Coupling:
 
 @_differentiable
 def zeeman(B: Array, g: Array = 2.0, atoms: Any = None) -> Coupling:
-    """The Zeeman term +μ_B·B·g·S, in the model's unit, which is meV by default. Neutrons then see this g too.
+    """The Zeeman term +μ_B·B·g·S, in the model's unit or else in meV. Neutrons see this g too.
 
     Args:
         B: the field (x, y, z) in tesla.

@@ -181,7 +181,7 @@ def _read(
 def _claimed(
     folder: Path, data: Data, start: np.ndarray, sizes: np.ndarray, accuracy: float
 ) -> Path:
-    """A parameter may be zero at the start, so the key has the models a step away from there too."""
+    """A parameter may be zero at the start, so the key has the models a step away too."""
     sets = [
         [*(np.asarray(y).tolist() for y in list(vars(x).values())[:6]), _as_key(x)]
         for x in data.sets
@@ -255,10 +255,9 @@ def _by_corrected_waves(
         for _ in range(_MOST_CORRECTIONS):
             exact = true.at(values)
             rough = partial(waves.at, stretch=stretch, targets=exact[:count])
-            change = exact - rough(values)
             found = _least_squares(
-                data, lambda x, f=rough, c=change: f(x) + c, values, sizes, False
-            )  # type: ignore[misc]
+                data, _shifted(rough, exact - rough(values)), values, sizes, False
+            )
             bar.advance(f"chi squared {np.sum(data.misses(exact) ** 2):.4g}")
             if np.linalg.norm(found.slopes @ (found.values - values)) < _NEAR:
                 break
@@ -266,10 +265,14 @@ def _by_corrected_waves(
     return values
 
 
+def _shifted(model: Computed, change: np.ndarray) -> Computed:
+    return lambda values: model(values) + change
+
+
 def _by_true_slopes(
     true: Predictions, values: np.ndarray, steps: np.ndarray, progress: bool | None
 ) -> _Optimum:
-    """Gauss and Newton's method. Each value costs a ground state, so slopes serve while they can."""
+    """Gauss and Newton's method. It takes few values, for each costs a ground state."""
     data, slopes = true.data, np.zeros((0, len(values)))
     with Progress(f"fit at D = {true.D}", _MOST_STEPS, progress) as bar:
         for _ in range(_MOST_STEPS):
@@ -304,9 +307,8 @@ def _warn_about(
     if poor := does_not_fit(misses, shifts, len(found.values) + 2 * len(data.sets)):
         warn(
             f"the model does not fit the data: chi squared is {poor[0]:.4g} for {poor[1]} degrees "
-            "of "
-            "freedom, so the parameters' errors are too small. Check the data's units and errors, "
-            "add terms, or start from other values",
+            "of freedom, so the parameters' errors are too small. Check the data's units and "
+            "errors, add terms, or start from other values",
             UserWarning,
         )
 

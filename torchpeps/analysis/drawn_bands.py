@@ -47,7 +47,7 @@ def bands_through(peaks: list[Peak], excitations: Mapping[Conditions, Excitation
 
 
 def _lines(vectors: np.ndarray) -> list[np.ndarray]:
-    """The rows on the fullest straight line in their order along it, then on the next, and so on."""
+    """The rows of the fullest straight line in their order along it, then those of the next."""
     left, found = np.arange(len(vectors)), []
     tolerance = _ON_A_LINE * np.linalg.norm(vectors, axis=1).max()
     while len(left):

@@ -71,7 +71,7 @@ class IntensitySet:
     def computed(
         self, excitation: Excitation, checked: bool, stretch: float = 1.0
     ) -> tuple[np.ndarray, bool]:
-        """The cross section in each bin, with all levels times `stretch`; and whether they converged."""
+        """Each bin's cross section, with all levels times `stretch`; and whether they converged."""
         omega, columns = np.unique(self.energies / stretch, return_inverse=True)
         options = {name: x for name, x in self.options.items() if name not in ("rlu", "qz")}
         if self.places.ndim == 1:
@@ -79,10 +79,9 @@ class IntensitySet:
                 "neutrons", self.places, omega=omega, progress=False, **options
             )
         else:
-            lines = (options.get(name) for name in _LINES)
-            shape = Broadening.checked(*lines, omega).at(
-                options.get("temperature"), excitation.model.unit
-            )  # type: ignore[call-arg, arg-type]
+            lines: dict[str, Any] = {name: options.get(name) for name in _LINES}
+            shape = Broadening.checked(omega=omega, **lines)
+            shape = shape.at(options.get("temperature"), excitation.model.unit)
             sample = {name: x for name, x in options.items() if name in _SAMPLE}
             found = excitation._at_vectors(
                 self.places, checked, shape, sample, options.get("spread", False)
@@ -90,7 +89,7 @@ class IntensitySet:
         return found.intensity.numpy(force=True)[self.place_of, columns], found.converged
 
     def scaled(self, computed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With the scale and the background that fit best, and those two. A scale is not negative."""
+        """With the best positive scale and the best background, and those two."""
         size = abs(computed).max() or 1
         design = np.column_stack([computed / size, np.ones_like(computed)]) / self.errors[:, None]
         best = np.linalg.lstsq(design, self.measured / self.errors, rcond=None)[0] / (size, 1)

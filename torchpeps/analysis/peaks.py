@@ -65,7 +65,7 @@ def peaks_of(
 
 
 def matched(peaks: Sequence[Peak], targets: np.ndarray, bands: np.ndarray) -> np.ndarray:
-    """For the peaks of one momentum, the bands nearest to `targets`. Distinct peaks get distinct ones."""
+    """The bands nearest to the `targets` of one momentum. Distinct peaks get distinct ones."""
     from scipy.optimize import linear_sum_assignment  # slow to import
 
     levels = bands[np.isfinite(bands)] if np.isfinite(bands).any() else np.zeros(1)

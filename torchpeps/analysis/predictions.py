@@ -112,7 +112,7 @@ class Predictions:
         stretch: float = 1.0,
         targets: np.ndarray | None = None,
     ) -> Prediction:
-        """With every level times `stretch`. Peaks get the levels nearest to `targets`, or to themselves."""
+        """With all levels times `stretch`. A peak gets the level nearest to it or to its target."""
         data, converged = self.data, True
         targets = data.measured if targets is None else targets
         levels, excitations = np.zeros(len(data.peaks)), {}

@@ -134,7 +134,7 @@ class _State(NamedTuple):
 
     @property
     def rank(self) -> float:
-        """The energy, in units of the model's scale. One that χ does not confirm counts as higher."""
+        """The energy in the model's scale. One that χ does not confirm counts as higher."""
         numbers = self.saved.numbers
         return float(numbers["energy"] + numbers["energy_error"]) / numbers["scale"]
 
@@ -288,7 +288,7 @@ def _result(
 
 
 def _along_the_field(spins: np.ndarray, models: list[Model]) -> np.ndarray:
-    """The mean spin's part along the direction that the strongest field favours; else its length."""
+    """The mean spin along the direction that the strongest field favours, or else its length."""
     pulls = [x._written.mean_field if x._written else np.zeros(3) for x in models]
     if not (strongest := max(reversed(pulls), key=lambda x: np.linalg.norm(x).round(12))).any():
         return np.linalg.norm(spins, axis=1)

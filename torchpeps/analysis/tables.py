@@ -70,7 +70,7 @@ class Row(NamedTuple):
         return str(self.cells[name]).strip().lower() in ("", "nan", "-nan", "none", "--", "<na>")
 
     def energy(self, name: str, unit: str | None) -> float:
-        """In the model's unit. If that has none, the unit of the column `energy` is taken for it."""
+        """In the model's unit, or else in that of the column `energy`."""
         own = self.units["energy"]
         if own and not unit:
             conversion(own, "meV", "the column energy")

@@ -139,7 +139,7 @@ def _along_path(
 def _run(
     options: Namespace, model: Model, request: dict[str, Any], compute: Callable[..., Curve]
 ) -> bool:
-    each = rungs(options, model)
+    each: list[Namespace] = rungs(options, model)
     with ranks(options.device, options.out, options.alone) as team:
         if options.state is None and options.D is not None:
             _check_ahead(Namespace(**vars(options) | {"D": each[-1].D}), model, team)

@@ -79,7 +79,8 @@ def _layers(crystal: Atoms, indices: Array) -> Layers:
     layer[:, :2] = (layer[:, :2] @ np.linalg.inv(vectors[:2, :2]) + 1e-6) % 1 @ vectors[
         :2, :2
     ] - 1e-6 * vectors[:2, :2].sum(0)
-    operations, between = [], []
+    operations: list[tuple[np.ndarray, np.ndarray]] = []
+    between: list[tuple[np.ndarray, np.ndarray]] = []
     for rotation, translation in zip(data.rotations, data.translations, strict=True):
         own = primitive.T @ rotation @ np.linalg.inv(primitive.T)
         shift = turn @ (own @ origin + translation @ primitive - origin)

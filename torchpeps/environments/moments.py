@@ -58,16 +58,13 @@ def mean_spin(densities: np.ndarray, cell: Cell, model: Geometry) -> np.ndarray:
             [(u.conj().T @ spin @ u * densities[cell.site(*x)]).sum((1, 2)).real for u, x in pairs],
             0,
         )
-    total, angles, periods = (
-        np.zeros(3),
-        crystal.frame.angles,
-        [(0, 0, 1), *((*x, 0) for x in cell.translations())],
-    )
-    for own, spin in zip(
+    total, angles = np.zeros(3), crystal.frame.angles
+    translations = [(0, 0, 1), *((*x, 0) for x in cell.translations())]
+    for own, size in zip(
         atom_densities(densities, crystal.sizes), crystal.tensor_spins, strict=True
     ):
-        for m, part in crystal.frame.parts(spin_matrices(spin), spin).items():
-            if all(is_full_turn(m * angles @ x) for x in periods):
+        for m, part in crystal.frame.parts(spin_matrices(size), size).items():
+            if all(is_full_turn(m * angles @ x) for x in translations):
                 phases = np.exp(1j * m * np.dot(cell.positions, angles[:2]))
                 total += np.einsum("n,aSs,nSs->a", phases, part, own).real
     return total / (len(cell) * len(crystal.sizes))

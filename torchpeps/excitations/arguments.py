@@ -38,9 +38,8 @@ _SHARED = {
     "resolution": "in place of `broadening`, the full width at half maximum of a Gaussian. It may "
     "be a function of the energy.",
     "lineshape": '"gaussian", which is the default, or "lorentzian".',
-    "temperature": "in kelvin; a model without a unit counts in meV. It multiplies each weight by the "
-    "Bose factor "
-    "n(ω) + 1, and changes nothing else.",
+    "temperature": "in kelvin; a model without a unit counts in meV. It multiplies each weight by "
+    "the Bose factor n(ω) + 1, and changes nothing else.",
     # How
     "accuracy": "the error wanted for the bright levels, as a share of the height of the bright "
     "bands. It chooses χ, the tolerances, a small basis and the interpolation. It does not cover "

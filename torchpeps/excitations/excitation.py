@@ -233,9 +233,8 @@ class Excitation(Pictures):
         if point is None:
             found = ground_state(self.model._origin or self.model, 1, initial=self.peps)
         else:
-            found = spin_wave_state(
-                self.model, point, self.ground_state and self.ground_state.order
-            )
+            order = self.ground_state.order if self.ground_state else None
+            found = spin_wave_state(self.model, point, order)
         return Excitation(found, pairing=True, accuracy=defaults.ACCURACY, workers=1)
 
     @property

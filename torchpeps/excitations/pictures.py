@@ -290,7 +290,7 @@ class Pictures(ABC):
 
     @cached_property
     def _from_D(self) -> ErrorFromD | None:
-        """Only `Excitation.of` asks for it. A product state's levels have their variance instead."""
+        """Only `Excitation.of` asks for it. The levels of a product state have their variance."""
         if self._left_out is None:
             return None
         return self._provider.error_from_d(

@@ -10,7 +10,12 @@ import torch
 from torchpeps import defaults
 from torchpeps.excitations.arguments import documented
 from torchpeps.excitations.error_from_d import LABEL, ErrorFromD
-from torchpeps.excitations.observables.continuum import ROUGH_SIDE, Spreading, TwoParticles
+from torchpeps.excitations.observables.continuum import (
+    ROUGH_SIDE,
+    Spreading,
+    TwoParticles,
+    continuum_along,
+)
 from torchpeps.excitations.observables.curves import Curves, Source
 from torchpeps.excitations.observables.maps import Maps
 from torchpeps.excitations.observables.neutrons import probing_of
@@ -26,7 +31,7 @@ from torchpeps.linalg.subspaces import lie_within
 from torchpeps.models.model import is_on_several_sites
 from torchpeps.results.broadening import Broadening, Resolution
 from torchpeps.results.curves import Continuum, Dispersion
-from torchpeps.results.levels import Levels, caveats, error_shares
+from torchpeps.results.levels import Levels, caveats
 from torchpeps.results.maps import ConstantEnergy, DensityOfStates, Powder
 from torchpeps.results.structure_factor import StructureFactor
 from torchpeps.runtime.checks import Array, Device, available, positive_integer, real_array
@@ -172,31 +177,9 @@ class Zone:
         Returns:
             A `Continuum`, with `lower` and `upper` [point]. `plot(ax)` draws it on another plot.
         """
-        route, verdict, pairs = (
-            self._curves().route(path, points, rlu),
-            self._fit.verdict,
-            TwoParticles(self._fit),
-        )
-        branches = self._probing(None, {}).at(self._geometry.zone.wave_vectors(route.momenta))
-        lower, upper = np.stack([pairs.edges(x.momenta) for x in branches], axis=1)
-        energies = torch.from_numpy(np.stack([lower.min(0), upper.max(0)], 1)).to(
-            self._fit.context.gauge.device
-        )
-        bounds = verdict.from_chi.deciding, verdict.from_D, verdict.from_interpolation.deciding
-        chi, from_D, *others = (
-            2 * x * self._fit.context.scale for x in (*bounds, verdict.from_decoupling)
-        )
-        share = self._from_D.usual_share if self._from_D else 0.0
-        shares = error_shares(torch.full_like(energies, chi), from_D + share * energies, *others)
-        return Continuum(
-            energies.new_tensor(route.momenta),
-            route.labels,
-            energies,
-            shares.pop("errors"),
-            torch.full_like(energies[:, 0], self.converged, dtype=torch.bool),
-            self._maps(None).parameters | {"rlu": rlu or None},
-            **shares,
-        )
+        curves, parameters = self._curves(), self._maps(None).parameters | {"rlu": rlu or None}
+        route = curves.route(path, points, rlu)
+        return continuum_along(route, self._probing(None, {}), self._fit, self._from_D, parameters)
 
     @documented
     def constant_energy(

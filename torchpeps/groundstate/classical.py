@@ -1,6 +1,6 @@
 """The ground state at D = 1: the best product state, which needs no environment."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -43,25 +43,25 @@ def product_optimum(
     model: Model, initial: PEPS | None, pattern: CellChoice, leaves_saddles: bool, most_steps: int
 ) -> ProductOptimum:
     """With the warnings about its order."""
-    turns, limit = model._has_free_frame, {"most_steps": most_steps}
+    turns = model._has_free_frame
     if initial is not None:
         framed = model_for(initial, model)
         cell = requested_cell(framed, initial, pattern)
         start = with_units(framed, initial.site_tensors(cell), cell, by_atom(initial, framed))
-        found = Classical.near(*start, turns, leaves_saddles, **limit)
+        found = Classical.near(*start, turns, leaves_saddles, most_steps)
         _warn_of_instability(found, found.instability())
         return ProductOptimum(found, [])
     model = model._by_atom(are_atoms(model))
     if not is_open(model, pattern):
         cell = requested_cell(model, None, pattern)
         state, complaint, hopeless = best_product(model, cell, pattern, from_a_state=False)
-        found = Classical.near(model, state, turns, leaves_saddles, **limit)
+        found = Classical.near(model, state, turns, leaves_saddles, most_steps)
         if complaint:
             warn(complaint, StateWarning)
         return ProductOptimum(found, [], complaint if hopeless else None)
     candidates = Candidates(model)
     each = [
-        Classical.near(x.model, x.product, turns, leaves_saddles, **limit)
+        Classical.near(x.model, x.product, turns, leaves_saddles, most_steps)
         for x in candidates.plausible
     ]
     least = min(x.energy for x in each) + TIE * model.scale
@@ -81,8 +81,7 @@ def followed(model: Model, peps: PEPS) -> PEPS:
     framed = model_for(peps, model)
     cell = requested_cell(framed, peps, None)
     start = with_units(framed, peps.site_tensors(cell), cell, by_atom(peps, framed))
-    found, _, found.metadata = as_peps(Classical.near(*start, model._has_free_frame))
-    return found
+    return as_peps(Classical.near(*start, model._has_free_frame))[0]
 
 
 def classical_limit(
@@ -122,18 +121,18 @@ def with_units(
     return model, ProductState(cell, spins, 0.0)
 
 
-def as_peps(found: Classical) -> tuple[PEPS, Model, dict[str, Any]]:
-    """With the model on its tensors, and the metadata that tell its frame and its units."""
+def as_peps(found: Classical) -> tuple[PEPS, Model]:
+    """With the model on its tensors. The metadata tell its frame and its units."""
     model, cell = found.model._by_atom(False), found.state.cell
     tensors = torch.from_numpy(found.tensors).view(len(cell), -1, 1, 1, 1, 1)
-    record: dict[str, Any] = {}
+    peps = PEPS(list(tensors), cell.site_pattern)
     if crystal := found.model.crystal:
-        record = {
+        peps.metadata = {
             "basis": crystal.basis(),
             "angles": crystal.frame.angles.tolist(),
             "by_atom": crystal.by_atom,
         }
-    return PEPS(list(tensors), cell.site_pattern), model, record
+    return peps, model
 
 
 def _order(found: Classical) -> Order:

@@ -48,8 +48,7 @@ class LargerD(NamedTuple):
         if moment > least and self.moment < _VANISHING * moment:
             cause = (
                 f"its ordered moment of {moment:.3g} falls to {self.moment:.2g} in a simple "
-                "update at "
-                f"D = {size}, so the order and its Goldstone modes may be artefacts"
+                f"update at D = {size}, so the order and its Goldstone modes may be artefacts"
             )
             whole = whole if whole > D else size
         elif self.moment < least and whole > D:

@@ -1,25 +1,19 @@
 """The ground state, grown from the best product state one bond dimension at a time."""
 
 import math
-from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
-import numpy as np
 import torch
 
 from torchpeps import defaults
 from torchpeps.contraction.fixed_point import FixedPoint
-from torchpeps.contraction.network import converge, unsettled
-from torchpeps.contraction.truncation import Truncation
 from torchpeps.contraction.windows import site_densities
 from torchpeps.environments.compatibility import check_model, model_for, warn_of_lost_graphs
-from torchpeps.environments.moments import mean_spin
 from torchpeps.geometry.grid import Cell
 from torchpeps.groundstate.checkpoint import Checkpoint
 from torchpeps.groundstate.classical import (
-    ProductOptimum,
-    as_peps,
     classical_limit,
     product_optimum,
 )
@@ -31,82 +25,23 @@ from torchpeps.groundstate.comparison import (
     named_order,
     order_of,
 )
-from torchpeps.groundstate.descent import Descent, joined
-from torchpeps.groundstate.larger_d import LARGEST_D, LargerD, ordered_moment
+from torchpeps.groundstate.larger_d import LARGEST_D, LargerD
 from torchpeps.groundstate.plan import CellChoice, Plan, check_start, make_plan, requested_cell
+from torchpeps.groundstate.report import GroundState, product_report, report, with_moments
 from torchpeps.groundstate.stages import Stages
-from torchpeps.groundstate.symmetric_start import keeping, no_symmetry
+from torchpeps.groundstate.symmetric_start import keeping
 from torchpeps.io.archive import File
 from torchpeps.io.runs import folder_of
 from torchpeps.models import Model
 from torchpeps.models.classical.candidates import Candidates
 from torchpeps.models.classical.pitch import free_directions
 from torchpeps.peps import PEPS
-from torchpeps.results.levels import group_note
 from torchpeps.results.spin_order import Order
 from torchpeps.runtime.checks import Device, as_seed, available, positive_integer
 from torchpeps.runtime.diagnostics import ConvergenceWarning, StateWarning, warn
 from torchpeps.runtime.memory import Footprint, budget
 from torchpeps.runtime.progress import logger, one_display
-from torchpeps.symmetry.search import find_charges, group_named
-
-_VARIANCE_SHARE = 1e-3  # of the product state's variance: a search must gain this much
-_ENERGY_DRIFT = 1e-3  # a larger change of the optimum's energy at a larger χ gets a warning
-
-
-@dataclass(frozen=True, repr=False)
-class GroundState:
-    """An optimised state.
-
-    Attributes:
-        energy: per site, or per spin for `Model.on`, at `chi`.
-        energy_error: its change at twice that χ.
-        history: the energy after each step at the final D, from the trial that won. A stretch in
-            which a smaller χ guides the full one counts as one. It never rises: energies that a new
-            cut or a larger χ showed to be too low are left out.
-        ansatz: the class of tensors that was searched: "C4v", "no mirror" or "complex". A C4v
-            tensor is real in a suitable basis of the spins, which need not be the model's.
-        cause: why it did not converge, if it did not.
-        model: the model in the frame of the order that was found.
-        order: that order's `name` and `propagation_vector`. It is None for a model without a
-            lattice, unless `pattern="auto"`.
-        orders: each order that was tried, by ascending `energy`. If there are several, these are
-            the energies of short trials at D = 2.
-        close_orders: those of them that lie too close to the best one to be ruled out.
-        moment: the ordered moment: the mean length of ⟨S⟩, for a model of spins.
-    """
-
-    peps: PEPS
-    energy: float
-    energy_error: float
-    chi: int
-    gradient_norm: float
-    converged: bool
-    history: list[float]
-    ansatz: str = "C4v"
-    cause: str | None = None
-    model: Model | None = None
-    order: Order | None = None
-    orders: list[Order] = field(default_factory=list)
-    close_orders: list[Order] = field(default_factory=list)
-    moment: float | None = None
-    _mean_spin: list[float] = field(default_factory=list)  # in the laboratory
-
-    def __repr__(self) -> str:
-        cell = f", pattern={self.peps.pattern}" if len(self.peps.cell) > 1 else ""
-        atoms = self.model.spins_per_tensor if self.model else 1
-        return (
-            f"GroundState(energy={self.energy:.8f} ± {self.energy_error:.0e}, D={self.peps.D}, "
-            f"chi={self.chi}{cell}, steps={len(self.history) - 1}, "
-            f"converged={self.converged})"
-            + f"\norder: {self.order}" * bool(self.order)
-            + ("" if self.moment is None else f"\nordered moment: {self.moment:.4f}")
-            + f"\n{group_note(atoms)}" * (atoms > 1 and self.peps.metadata.get("by_atom") is False)
-            + "".join(
-                f"\ntoo close to tell at D = {min(self.peps.D, TRIAL_D)}: {x}"
-                for x in self.close_orders
-            )
-        )
+from torchpeps.symmetry.search import group_named
 
 
 @torch.inference_mode(False)
@@ -176,7 +111,7 @@ def ground_state(
     seed = as_seed(seed)
     check_start(model, D, initial, pattern)
     warn_of_lost_graphs("ground_state", model, initial)
-    search = partial(
+    described = partial(
         describe_search,
         D=D,
         chi=asked if rising else chi,
@@ -191,14 +126,14 @@ def ground_state(
     if D == 1:
         place, keeps = available(device), symmetry and group_named(symmetry)
         if checkpoint is not None:  # there is nothing to resume, but the file stays that of one run
-            Checkpoint(checkpoint, search(model)).save(force=True)
+            Checkpoint(checkpoint, described(model)).save(force=True)
         optimum = product_optimum(model, initial, pattern, not keeps, max_steps)
-        result = _product_report(optimum, tolerance, keeps, is_open(model, pattern))
+        result = product_report(optimum, tolerance, keeps, is_open(model, pattern))
         # The frame that mean field would guess for whole tensors takes longer than all of this.
         cheap = checkpoint is None and result.peps.metadata.get("by_atom")
         result.peps.to(place)
-        return _recorded(result, search(result.model if cheap else model))
-    cell, settings = requested_cell(model, initial, pattern), search(model)
+        return _recorded(result, described(cheap and result.model or model))
+    cell, settings = requested_cell(model, initial, pattern), described(model)
     saved = Checkpoint(checkpoint, settings)
     initial = saved.inherited_state(cell) or initial
     free = model.crystal is not None and model.crystal.free
@@ -233,10 +168,10 @@ def ground_state(
     _check_memory(plan, D, chi, memory)
     logger.debug("the tensors are of the class %r", plan.ansatz.kind)
     with one_display(progress):
-        result = _report(runs := stages.optimum(D, chi), stages, chi)
+        result = report(runs := stages.optimum(D, chi), stages, chi)
         while rising and result.cause and not plan.hopeless and chi < 2 * defaults.chi(D):
             _check_memory(plan, D, chi := 2 * chi, memory)
-            result = _report(runs := [*runs, stages.continued(runs[-1], chi)], stages, chi)
+            result = report(runs := [*runs, stages.continued(runs[-1], chi)], stages, chi)
     if model.crystal or open_order:
         order = order_of(stages.plan, runs[-1])._replace(energy=result.energy)
         result = replace(result, order=order, orders=orders or [order], close_orders=rivals)
@@ -247,7 +182,7 @@ def ground_state(
     if rivals:
         warn(_too_close(orders[0], rivals[0]), StateWarning)
     densities = densities_of(stages.plan, runs[-1])
-    result = _with_moments(result, densities, stages.plan.model)
+    result = with_moments(result, densities, stages.plan.model)
     if initial is None and D <= LARGEST_D and (rising or model.crystal) and not plan.hopeless:
         larger = LargerD.of(stages.plan, D)
         result.peps.metadata["left_out"] = larger.left_out(D)
@@ -262,7 +197,7 @@ def spin_wave_state(model: Model, point: FixedPoint, before: Order | None) -> Gr
     """The classical state next to a PEPS, whose environment is `point` and whose order `before`."""
     densities = site_densities(point).numpy(force=True)
     optimum = classical_limit(model, model._origin or model, densities.conj(), point.cell)
-    result = _product_report(optimum, defaults.GRADIENT_TOLERANCE, None, open_order=True)
+    result = product_report(optimum, defaults.GRADIENT_TOLERANCE, None, open_order=True)
     before, after = before or named_order(model, densities, point.cell, 0.0), optimum.order
     moved = math.dist(before.propagation_vector, after.propagation_vector) > defaults.SAME_LENGTH
     if moved or before.name != after.name:
@@ -275,48 +210,11 @@ def spin_wave_state(model: Model, point: FixedPoint, before: Order | None) -> Gr
     return _recorded(result, describe_search(result.model or model, 1, None, 0, None, None, None))
 
 
-def _with_moments(result: GroundState, densities: np.ndarray, model: Model) -> GroundState:
-    """The sites of a model without a lattice need not be spins."""
-    are_spins = model.crystal or model.d == 2 or model.rotation is not None
-    moment = ordered_moment(densities, model) if are_spins else None
-    return replace(
-        result, moment=moment, _mean_spin=mean_spin(densities, result.peps.cell, model).tolist()
-    )
-
-
 def _recorded(result: GroundState, settings: dict[str, Any]) -> GroundState:
     record = ("energy", "energy_error", "gradient_norm", "converged", "history", "ansatz")
     found = {name: getattr(result, name) for name in record}
     result.peps._record(settings | found | ({"order": str(result.order)} if result.order else {}))
     return result
-
-
-def _product_report(
-    optimum: ProductOptimum, tolerance: float, symmetry: str | None, open_order: bool
-) -> GroundState:
-    found, cause = optimum.found, optimum.hopeless
-    peps, model, peps.metadata = as_peps(found)
-    if symmetry and not find_charges(peps.site_tensors(), peps.cell, model.local, (symmetry,)):
-        raise no_symmetry(symmetry, "the best product state breaks it")
-    energy, slope = (
-        x / model.spins_per_tensor for x in (found.energy, found.gradient_norm * found.model.scale)
-    )
-    if found.gradient_norm > max(tolerance, defaults.ROUNDING) and not cause:
-        cause = f"the gradient's norm is still {slope:.1e}; raise max_steps"
-        warn(f"the ground state did not converge: {cause}", ConvergenceWarning)
-    kind = (
-        "no mirror"
-        if len(peps.cell) > 1 or model.spins_per_tensor > 1 or not model.symmetric
-        else "C4v"
-    )
-    kind = kind if found.state.real else "complex"
-    result = GroundState(peps, energy, 0.0, 1, slope, not cause, [energy], kind, cause, model)
-    result = _with_moments(result, found.densities, model)
-    if not (model.crystal or open_order):
-        return result
-    orders = optimum.orders  # fluctuations could make any of them win
-    rivals = [x for x in orders if x.name != orders[0].name]
-    return replace(result, order=orders[0], orders=orders, close_orders=rivals)
 
 
 def _check_memory(plan: Plan, D: int, chi: int, memory: float | str | None) -> None:
@@ -359,63 +257,3 @@ def describe_search(
         "initial": None if initial is None else initial.fingerprint(),
         "symmetry": None if symmetry is None else group_named(symmetry),
     }
-
-
-def _report(runs: list[Descent], stages: Stages, chi: int) -> GroundState:
-    """Check the optimum at a larger χ, for at a small one the descent exploits the truncation."""
-    run, plan, scale = runs[-1], stages.plan, stages.scale
-    landscape, cell = plan.landscape, plan.landscape.cell
-    limit = defaults.FOLLOWING_STEPS if plan.hopeless else None
-    state = run.tensors, cell, landscape.symmetric
-    point = converge(*state, Truncation(chi), start=run.point, max_steps=limit)
-    energy = landscape.energy(point)
-    doubled = Truncation(2 * chi, energy_only=True)
-    check = converge(*state, doubled, defaults.ENERGY_TOLERANCE, point, max_steps=limit)
-    drift = abs(landscape.energy(check) - energy)
-    if plan.hopeless:
-        cause = plan.complaint
-    elif not (point.converged and run.point.converged):
-        cause = unsettled(run.point if point.converged else point)
-    elif drift > _ENERGY_DRIFT:
-        cause = (
-            f"chi = {chi} is too small, for the energy moves by {drift * scale:.1e} at twice that"
-        )
-    elif not check.converged:
-        cause = f"its energy cannot be checked at twice the chi, for {unsettled(check)}"
-    elif not landscape.gradient_converges(run.point, run.accuracy(landscape)):
-        cause = f"at chi = {chi} the linear solve for its gradient fails; try another chi"
-    elif run.converged(stages.tolerance) and _still_a_product(plan, run):
-        cause = (
-            "it has gained next to nothing over the best product state, which is no eigenstate; "
-            "try another seed or a larger D"
-        )
-    elif run.converged(stages.tolerance):
-        cause = None
-    elif run.stuck:
-        cause = (
-            f"at chi = {chi} the truncation stops the descent while the gradient's norm is still "
-            f"{run.slope * scale:.1e}; raise chi"
-        )
-    else:
-        cause = (
-            f"after {run.steps} steps the gradient's norm is {run.slope * scale:.1e}; "
-            "raise max_steps"
-        )
-    return GroundState(
-        PEPS(list(plan.ansatz.to_user(run.tensors)), cell.site_pattern),
-        energy * scale,
-        drift * scale,
-        point.chi,
-        run.slope * scale,
-        cause is None,
-        [value * scale for value in reduce(joined, (stage.history for stage in runs))],
-        plan.ansatz.kind,
-        cause,
-        plan.model,
-    )
-
-
-def _still_a_product(plan: Plan, run: Descent) -> bool:
-    """Second-order perturbation theory would gain the variance over a gap of a few units."""
-    least = _VARIANCE_SHARE * plan.variance - defaults.EXACT_GAIN
-    return abs(plan.product.energy - run.energy) < least

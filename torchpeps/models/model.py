@@ -204,6 +204,7 @@ class Model(Geometry):
     def _in_frame(self, frame: Frame, cell: Cell, settled: bool = True) -> "Model":
         """The same Hamiltonian with its order fixed, and `settled` if a search has chosen that."""
         own = vars(self).get("crystal") or self._written
+        assert own is not None
         cell = own.cell if cell.site_pattern == own.cell.site_pattern else Cell(cell.site_pattern)
         crystal = own.with_(frame=frame, cell=cell, settled=settled, free=False, unguessed=False)
         return self._with(crystal)

@@ -103,7 +103,8 @@ class Curve:
     def _unpacked(cls, arrays: dict[str, np.ndarray], metadata: dict[str, Any]) -> Self:
         values: dict[str, Any] = {name: torch.from_numpy(x) for name, x in arrays.items()}
         labels = {int(point): name for point, name in metadata["labels"].items()}
-        return cls(**values | metadata | {"labels": labels})
+        values |= metadata | {"labels": labels}
+        return cls(**values)
 
     @property
     def _zone(self) -> Reciprocal:

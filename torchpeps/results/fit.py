@@ -160,7 +160,8 @@ class Fit:
             if name in self.unconstrained:
                 note = "not fixed by the data"
             elif self.errors_from_D.get(name):
-                note += f" ({self.errors_from_data[name]:.2g} from the data, {self.errors_from_D[name]:.2g} from D)"
+                from_data, from_D = self.errors_from_data[name], self.errors_from_D[name]
+                note += f" ({from_data:.2g} from the data, {from_D:.2g} from D)"
             lines.append(f"  {name} = {value:.6g} {note}")
         lines += [
             f"  set {n}: scale {x.scale:.4g}, background {x.background:.4g}"

@@ -164,8 +164,8 @@ def _colour(
     if isinstance(style.get("norm"), str) and style["norm"] == "log":
         # A line's tails reach down to 1e-300, and its zeros would be holes.
         top = style.pop("vmax", None) or values.max() or 1.0
-        style["norm"] = norm = LogNorm(style.pop("vmin", None) or _LOG_RANGE * top, top)
-        values = values.clip(norm.vmin)
+        bottom = style.pop("vmin", None) or _LOG_RANGE * top
+        style["norm"], values = LogNorm(bottom, top), values.clip(bottom)
     elif "norm" not in style:  # a Goldstone mode would otherwise outshine everything else
         style = {"vmin": 0, "vmax": brightest or None} | style
     mesh = ax.pcolormesh(

@@ -18,7 +18,7 @@ def write_fields(file: archive.File, kind: str, result: Any, overwrite: bool) ->
 
 
 def packed(result: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """A dataclass's arrays, and the rest as metadata. It may hold a dict or a list of further results."""
+    """A dataclass's arrays, and the rest as metadata. It may hold lists and dicts of results."""
     arrays, metadata = {}, {}
     for name in (x.name for x in fields(result) if not x.name.startswith("_")):
         value = getattr(result, name)

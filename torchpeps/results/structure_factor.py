@@ -169,7 +169,7 @@ class StructureFactor(Curve, ErrorShares):
         return torch.stack([self._line(n, omega[:, None] - x) @ w for n, (x, w) in points])
 
     def _drawn_weights(self) -> Tensor:
-        """A zero mode's weight belongs to the Bragg peak, but leaving it out would cut a black slit.
+        """A zero mode's weight belongs to the Bragg peak, but without it a slit would be black.
 
         So it is drawn with the weight of its branch at the neighbouring momenta.
         """

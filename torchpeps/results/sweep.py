@@ -65,20 +65,14 @@ class Sweep:
             raise ValueError("this sweep has no levels; give it momenta as q=")
         if levels:
             for name, own in zip(self.labels, self.levels.swapaxes(0, 1), strict=True):
-                ax.plot(
-                    self.values.repeat(own.shape[1]),
-                    own.ravel(),
-                    **{"label": literal(name)} | style,
-                )
+                look: dict[str, Any] = {"label": literal(name)} | style
+                ax.plot(self.values.repeat(own.shape[1]), own.ravel(), **look)
         else:
             ranked, names = self.values.argsort(), np.array(self._order_names)
             ax.plot(self.values[ranked], self.magnetisation[ranked], color="0.7", linewidth=1)
             for name in dict.fromkeys(self._order_names):
-                ax.plot(
-                    self.values[names == name],
-                    self.magnetisation[names == name],
-                    **{"label": name} | style,
-                )
+                look = {"label": name} | style
+                ax.plot(self.values[names == name], self.magnetisation[names == name], **look)
         if not self.converged:
             failed = self.values[~self.converged_at]
             ax.plot(failed, 0 * failed, "rx", label="not converged")

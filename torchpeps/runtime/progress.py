@@ -65,7 +65,8 @@ class Progress:
             bar.update(done - bar.n)
         elif now - display.logged >= LOG_SECONDS:
             left = (now - self._start) * (self._total - done) / max(done - self._first, 1)
-            line = f"{display.named(self._title)}: {done} of {self._total}, {tqdm.format_interval(left)} left"
+            title, time_left = display.named(self._title), tqdm.format_interval(left)
+            line = f"{title}: {done} of {self._total}, {time_left} left"
             logger.info("%s", f"{line}; {status}" if status else line)
             display.logged = now
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,8 +11,13 @@ from torch import Tensor
 
 from torchpeps import defaults
 from torchpeps.excitations.bogoliubov import squared_lengths
+from torchpeps.excitations.error_from_d import ErrorFromD
+from torchpeps.excitations.observables.probes import Probing
 from torchpeps.excitations.table.interpolant import Interpolant
+from torchpeps.geometry.momenta import Path
 from torchpeps.linalg.subspaces import svd
+from torchpeps.results.curves import Continuum
+from torchpeps.results.levels import error_shares
 
 _ONE_PARTICLE = 0.5  # of the brightest level's weight: such a level counts for the upper edge
 _LAYERS = 6  # momenta of one particle across the layers, if those are coupled
@@ -88,7 +94,7 @@ class Spreading:
     def reaches(
         self, momenta: np.ndarray, energies: Tensor, seen: Tensor, of_spins: Tensor
     ) -> Tensor:
-        """[momentum, pole, (down, up)], from the amplitudes that are `seen` and those of `spins`."""
+        """[momentum, pole, (down, up)], from the amplitudes `seen` and those of `spins`."""
         edge = energies.new_tensor(self.pairs.lower_edge(momenta))[:, None]
         inside = (energies > edge) & ~self._magnons(of_spins)
         weights, steps = squared_lengths(seen.mT), (energies[:, None] - energies[..., None])
@@ -129,3 +135,24 @@ def _between(values: np.ndarray, places: np.ndarray) -> np.ndarray:
     from scipy.ndimage import map_coordinates  # slow to import
 
     return map_coordinates(values, places.T, order=1, mode="grid-wrap")
+
+
+def continuum_along(
+    route: Path,
+    probing: Probing,
+    fit: Interpolant,
+    from_D: ErrorFromD | None,
+    parameters: dict[str, Any],
+) -> Continuum:
+    """Each edge is a sum of two levels, and has twice their errors."""
+    context, verdict, pairs = fit.context, fit.verdict, TwoParticles(fit)
+    branches = probing.at(context.geometry.zone.wave_vectors(route.momenta))
+    lower, upper = np.stack([pairs.edges(x.momenta) for x in branches], axis=1)
+    energies = torch.from_numpy(np.stack([lower.min(0), upper.max(0)], 1)).to(context.gauge.device)
+    bounds = verdict.from_chi.deciding, verdict.from_D, verdict.from_interpolation.deciding
+    chi, known, *others = (2 * x * context.scale for x in (*bounds, verdict.from_decoupling))
+    estimated = energies * (from_D.usual_share if from_D else 0.0)
+    shares = error_shares(torch.full_like(energies, chi), known + estimated, *others)
+    converged = torch.full_like(energies[:, 0], verdict.converged, dtype=torch.bool)
+    momenta, errors = energies.new_tensor(route.momenta), shares.pop("errors")
+    return Continuum(momenta, route.labels, energies, errors, converged, parameters, **shares)

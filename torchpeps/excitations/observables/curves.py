@@ -63,7 +63,7 @@ class Curves(NamedTuple):
         probing = probing if width is None else probing.across(width, vectors)
         branches, span = (
             probing.at(vectors),
-            probing.span(self.device, spreading and spreading.spins),
+            probing.span(self.device, spreading.spins if spreading else None),
         )
         places = np.stack([x.momenta for x in branches])
         found, parts = self._read(source, places, span), []

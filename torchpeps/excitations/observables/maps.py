@@ -62,7 +62,7 @@ class Maps(NamedTuple):
         return ConstantEnergy(intensity=intensity.view(len(plane.x), -1), **axes, **record)
 
     def powder(self, probing: Probing, shape: Broadening, radii: Array, directions: int) -> Powder:
-        """Many spheres share the levels of a grid, so that memory does not grow with their number."""
+        """Many spheres share the levels of a grid, so memory does not grow with their number."""
         lengths = np.atleast_1d(real_array(radii, "radii"))
         if lengths.ndim != 1 or not len(lengths) or lengths.min() < 0:
             raise ValueError(f"radii must be a list of lengths |Q| from 0 upward; got {radii!r}")
@@ -120,7 +120,7 @@ class Maps(NamedTuple):
         )
 
     def _span(self, probing: Probing) -> Tensor:
-        return probing.span(self._device, self.spreading and self.spreading.spins)
+        return probing.span(self._device, self.spreading.spins if self.spreading else None)
 
     def _levels(
         self, momenta: np.ndarray, span: Tensor, dark: bool = False
@@ -141,7 +141,7 @@ class Maps(NamedTuple):
         branches, span = probing.at(vectors), self._span(probing)
         found = self._levels(np.concatenate([x.momenta for x in branches]), span)
         each = zip(branches, *(x.chunk(len(branches)) for x in found), strict=True)
-        fields = zip(*(self._seen(*x, span) for x in each), strict=True)
+        fields = zip(*(self._seen(x, y, z, span) for x, y, z in each), strict=True)
         return Seen._make(None if x[0] is None else torch.cat(x, dim=1) for x in fields)
 
     def _cells(

@@ -40,7 +40,7 @@ class Polarisation:
             direction = _unit(polarisation, 'polarisation must be "x", "y", "z" or a vector')
         if powder and not (plane is None and isinstance(direction, str)):
             raise ValueError(
-                'a powder has no axes of its own: give polarisation as "x", "y" or "z", and no plane'
+                'a powder has no axes: give polarisation as "x", "y" or "z", and no plane'
             )
         return Polarisation(direction, channel, None if powder else _normal(plane, zone))
 
@@ -101,7 +101,7 @@ def _normal(plane: Array, zone: Reciprocal) -> np.ndarray:
     mistake = "plane must be its Cartesian normal, or two momenta in r.l.u. that span it"
     given = real_array((0, 0, 1) if plane is None else plane, "plane")
     if given.shape in ((2, 2), (2, 3)):
-        given = np.cross(*(zone.wave_vector_of_rlu(x) for x in given))
+        given = np.cross(zone.wave_vector_of_rlu(given[0]), zone.wave_vector_of_rlu(given[1]))
     return _unit(given, mistake)
 
 

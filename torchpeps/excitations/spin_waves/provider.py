@@ -146,9 +146,9 @@ class SpinWaveProvider(LevelProvider):
             return given
         found = Classical.near(model, state, False, False)
         noticeable = STATIONARY if recipe.accuracy else defaults.FLAT_GRADIENT
-        gradients = [x.gradient_norm * model.scale for x in (given, found)]
+        before, after = (x.gradient_norm * model.scale for x in (given, found))
         warn_of_polishing(
-            1, *gradients, given.energy - found.energy, given.gradient_norm > noticeable
+            1, before, after, given.energy - found.energy, given.gradient_norm > noticeable
         )
         return found
 
@@ -177,8 +177,7 @@ class SpinWaveProvider(LevelProvider):
 
     def _single_modes(self, q: Momentum) -> SingleModes:
         source, k = self._source, np.array([self.chis.model.on_grid(q)])
-        neutral = replace(source, coordinates=replace(source.coordinates, charges=None))
-        each = (replace(neutral, solver=replace(source.solver, pairing=x)) for x in (False, "full"))
+        each = (replace(source, solver=replace(source.solver, pairing=x)) for x in (False, "full"))
         return SingleModes.of(x.solved(k, source.coordinates.images[:0]) for x in each)
 
     @cached_property

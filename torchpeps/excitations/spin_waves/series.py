@@ -1,7 +1,7 @@
 """The matrices of a product state in closed form, as a source for the solver of every picture."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -29,6 +29,7 @@ class SpinWaves(MatrixSource):
     """The coordinates are the single flips. `nodes` holds the terms of H and K† side by side."""
 
     ways: np.ndarray  # [node, 3]
+    model: Model | None = None  # whose charges have yet to be looked for
 
     @staticmethod
     def of(found: Classical, model: Model, pairing: bool, device: torch.device) -> "SpinWaves":
@@ -60,7 +61,7 @@ class SpinWaves(MatrixSource):
         plain = [identity, identity._replace(conjugated=True)][: 1 + real]
         symmetries = [x._replace(fold=fold) for fold in cell.folds() for x in plain]
         nodes = torch.from_numpy(terms + 0j).to(device)
-        return SpinWaves(coordinates, symmetries, nodes, solver, form.ways)._with_charges(model)
+        return SpinWaves(coordinates, symmetries, nodes, solver, form.ways, model)
 
     @property
     def joins_layers(self) -> bool:
@@ -72,10 +73,11 @@ class SpinWaves(MatrixSource):
         identity = torch.ones_like(h[0, 0]).diag().expand_as(h)
         return Matrices(h, identity, pairs, h[..., :0], own.images, None, own.charges)
 
-    def _with_charges(self, model: Model) -> "SpinWaves":
-        """With flips of one charge each, if state and model share a symmetry."""
-        own = self.coordinates
-        if model.crystal and model.crystal.refusal:
+    @cached_property
+    def charged(self) -> "SpinWaves":
+        """The search for a symmetry takes longer than a picture, which needs none."""
+        own, model = self.coordinates, self.model
+        if model is None or model.crystal and model.crystal.refusal:
             return self
         if (charges := find_charges(own.tensors, own.cell, model.local / model.scale)) is None:
             return self
@@ -88,7 +90,7 @@ class SpinWaves(MatrixSource):
         if (nodes * (labels[:, None] != labels.repeat(2))).abs().max() > defaults.SIGN_TOLERANCE:
             return self
         coordinates = replace(own, columns=columns, duals=columns, charges=labels)
-        return replace(self, coordinates=coordinates, nodes=nodes)
+        return replace(self, coordinates=coordinates, nodes=nodes, model=None)
 
     def images_of(self, operators: Tensor) -> Tensor:
         """The coordinates of operators [component, site, S, s] times the state, as columns."""

@@ -77,7 +77,7 @@ def _context(saved: Saved) -> Context:
 
 
 def _packed(fit: Interpolant) -> tuple[dict[str, Any], dict[str, Any]]:
-    table, context = fit.table, fit.context
+    table, context = fit.table.charged, fit.context
     symmetries, solver = as_saved(table.symmetries), dict(vars(table.solver))
     own = {x: getattr(table.coordinates, x) for x in ("tensors", "columns", "duals", "charges")}
     tensors = own | symmetries.arrays | {"nodes": table.nodes, "gauge": context.gauge}

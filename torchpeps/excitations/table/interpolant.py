@@ -126,7 +126,7 @@ class Context:
 
 @dataclass(frozen=True)
 class Interpolant:
-    """A table that has been checked, or spin waves. Whatever is read from it comes with its warnings."""
+    """A checked table, or spin waves. Whatever is read from it comes with its warnings."""
 
     table: MatrixSource
     verdict: Verdict
@@ -136,7 +136,7 @@ class Interpolant:
 
     def levels(self, q: Momentum, charge: int | None = None, n: int | None = None) -> Levels:
         """All or the `n` lowest."""
-        source, momenta = self.table, np.array([q])
+        source, momenta = self.table.charged, np.array([q])
         poles = source.solved(self.on_grid(momenta), None, self.existing(charge), vectors=True)
         poles = self.lowest(poles, n) if n else poles
         self.judged(poles, momenta)
@@ -151,7 +151,8 @@ class Interpolant:
         charge: int | None = None,
     ) -> Spectra:
         """All levels or the `n` lowest, with the amplitudes of real operators [a, S, s]."""
-        poles = self.table.poles(self.on_grid(momenta), operators, self.existing(charge))
+        source = self.table if charge is None else self.table.charged
+        poles = source.poles(self.on_grid(momenta), operators, self.existing(charge))
         if n is None:
             return self.judged(poles, momenta)
         poles = self.lowest(poles, n)
@@ -211,7 +212,7 @@ class Interpolant:
         return momenta @ self.context.geometry.to_grid
 
     def existing(self, charge: int | None) -> int | None:
-        return existing_charge(charge, self.table.coordinates)
+        return None if charge is None else existing_charge(charge, self.table.charged.coordinates)
 
 
 def existing_charge(charge: int | None, coordinates: Coordinates) -> int | None:

@@ -40,6 +40,11 @@ class MatrixSource(ABC):
         """Whether the poles depend on kz."""
 
     @property
+    def charged(self) -> "MatrixSource":
+        """With coordinates of one charge each, if state and model share a symmetry."""
+        return self
+
+    @property
     def two_sided(self) -> bool:
         """Whether poles need the matrices at -k too."""
         return bool(self.solver.pairing) and self.coordinates.tensors.is_complex()

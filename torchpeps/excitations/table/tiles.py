@@ -20,7 +20,7 @@ _GAP = 10  # in the model's scale: a level errs by at most this times its vector
 def in_tiles(
     table: MatrixSource, tolerance: float, momenta: np.ndarray, operators: Tensor
 ) -> Poles:
-    """As `MatrixSource.solved`, for the generators' weights alone. Bright levels keep this tolerance.
+    """As `MatrixSource.solved`, for the generators' weights. Bright levels keep this tolerance.
 
     A tile's basis holds the generators and the weighted vectors of its corners. It is used if it
     gives the bright levels at the centre.

@@ -19,7 +19,7 @@ from torchpeps.models.classical.frames import (
     plainest,
 )
 from torchpeps.models.classical.mean_field import MeanField, ProductState
-from torchpeps.models.classical.newton import newton
+from torchpeps.models.classical.newton import MOST_STEPS, newton
 from torchpeps.models.classical.quadratic_form import QuadraticForm
 from torchpeps.models.classical.waves import Waves
 from torchpeps.models.model import Model
@@ -40,7 +40,11 @@ class Classical(NamedTuple):
 
     @staticmethod
     def near(
-        model: Model, state: ProductState, turns: bool, leaves_saddles: bool = True, **limit: int
+        model: Model,
+        state: ProductState,
+        turns: bool,
+        leaves_saddles: bool = True,
+        most_steps: int = MOST_STEPS,
     ) -> "Classical":
         """If the frame `turns`, a spiral's pitch is optimised too."""
         crystal = model.crystal
@@ -50,7 +54,7 @@ class Classical(NamedTuple):
             moments = moments_along_z(terms, crystal.tensor_spins)
             start = _retilted(model, state, frame, upright)
             spins, _, change, _ = newton(
-                MeanField(terms), *start[:2], leaves_saddles, moments, **limit
+                MeanField(terms), *start[:2], leaves_saddles, moments, most_steps
             )
             angles, step = frame.angles + change, math.tau / defaults.PITCH_GRID
             nearest = step * np.rint(angles / step)
@@ -58,7 +62,9 @@ class Classical(NamedTuple):
             state = _retilted(model, state._replace(spins=spins), upright, frame)
             model = model._in_frame(frame.with_angles(angles.tolist()), state.cell)
         field = MeanField(model.local / model.scale)
-        spins, energy, _, gradient_norm = newton(field, *state[:2], leaves_saddles, **limit)
+        spins, energy, _, gradient_norm = newton(
+            field, *state[:2], leaves_saddles, None, most_steps
+        )
         return Classical(model, ProductState(state.cell, spins, energy), gradient_norm)
 
     @property

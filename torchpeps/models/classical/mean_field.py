@@ -151,7 +151,7 @@ class MeanField:
         return [(x.places, float((row.conj() @ (x.term @ row)).real)) for x, row in rows]
 
     def mean_energy(self, cell: Cell, spins_at: Callable[[Position], np.ndarray]) -> float:
-        """Over several states that need not be periodic, given as [part, d, state] at each place."""
+        """Over several states, periodic or not, given as [part, d, state] at each place."""
         spins, total = cache(spins_at), 0.0
         for window in self.windows(cell):
             parts = zip(window.places, np.mod(window.sites, len(self.sizes)), strict=True)

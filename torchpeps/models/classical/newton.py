@@ -10,7 +10,7 @@ from torchpeps.geometry.grid import Cell
 _DIFFERENCE = 1e-5  # between the gradients that give the Hessian, which then errs by 1e-10
 _FLAT = 1e-8  # a smaller curvature is that error
 _ROUNDING = 2e-15  # of a gradient and of an energy
-_MOST_STEPS = 200
+MOST_STEPS = 200
 _LONGEST = 0.5  # step, in radians
 _LENGTHS = 0.5 ** np.arange(16)  # shares of a step, which are all tried at once
 _NEARLY_STATIONARY = 1e-5  # from a smaller gradient, a saddle is as good a goal as a minimum
@@ -51,9 +51,9 @@ def newton(
     spins: np.ndarray,
     leaves_saddles: bool,
     moments: np.ndarray | None = None,
-    most_steps: int = _MOST_STEPS,
+    most_steps: int = MOST_STEPS,
 ) -> Stationary:
-    """From spins [site, d]. With the `moments` of each state along z, the frame turns about z too."""
+    """From spins [site, d]. With each state's `moments` along z, the frame turns about z too."""
     spins, turn = spins + 0j, np.zeros(3)
     angles, fixed = 0 if moments is None else 2 + field.stacked, field.batches(cell, None)
 

@@ -98,7 +98,7 @@ class Waves:
             operators = couplings.operators[:, : sizes[n], : sizes[n]]
             fields.append(np.tensordot(means, operators, 1))
         if not (crystal and crystal.by_atom):
-            fields = [sum(on_factor(x, n, sizes) for n, x in enumerate(fields))]
+            fields = [np.sum([on_factor(x, n, sizes) for n, x in enumerate(fields)], 0)]
         states = [np.linalg.eigh(field)[1][..., -1].T for field in fields]
         return np.stack([np.pad(x, ((0, max(map(len, states)) - len(x)), (0, 0))) for x in states])
 
