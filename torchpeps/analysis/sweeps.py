@@ -156,6 +156,8 @@ class _Solver:
             search |= {"tolerance": _TOLERANCE} | ({"max_steps": _MOST_STEPS} if neighbour else {})
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
+            # A neighbour whose frame this model does not allow is only a worse start.
+            warnings.filterwarnings("ignore", "the state was found in the frame")
             found = ground_state(
                 model, self.D, self.chi, initial=neighbour and _peps(neighbour), **search
             )

@@ -303,7 +303,8 @@ class Lattice:
         """At least so many, each with its least length."""
         shells: list[tuple[float, list[Bond]]] = []
         for length, bond in self._by_length(count):
-            if not shells or not self._equally_long(shells[-1][1][0], bond):
+            same = shells and length < (1 + defaults.SAME_LENGTH) * shells[-1][0]
+            if not (same or shells and self._equally_long(shells[-1][1][0], bond)):
                 shells.append((length, []))
             shells[-1][1].append(bond)
         return shells

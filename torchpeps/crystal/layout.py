@@ -7,7 +7,7 @@ shifts on the grid, which are chosen so that the couplings need the smallest win
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from itertools import product
 from numbers import Integral
 from operator import itemgetter
@@ -25,6 +25,9 @@ Grouping = Sequence[Any] | None
 _Member = tuple[int, Shift, int]  # a site's group, its supercell, and its place in the group
 _Support = frozenset[tuple[int, Shift]]  # the groups that a coupling touches, with their supercells
 
+_PERIODS = sorted(
+    product(range(-2, 3), repeat=4), key=lambda x: np.abs(np.subtract(x, (1, 0, 0, 1))).sum()
+)
 _TOO_LONG = 10**6  # the cost of a coupling that fits no window, above that of all windows
 MOST_GROUPS = 6  # `_options` tries shifts of up to two tensors, which hold no more
 _COSTS = {shapes.SITE: 0, shapes.BOND: 1, shapes.ROW: 3, shapes.PLAQUETTE: 10, shapes.BLOCK: 60}
@@ -175,16 +178,14 @@ def _options(
     """Layouts with their costs, the plainest first. Groups take their places one by one."""
     plain = Layout(lattice, groups, supercell, supercell, [])
     supports = [
-        {
+        frozenset(
             frozenset(_member(site, groups, supercell)[:2] for site in sites)
             for coupling in each.couplings
             for sites in plain.copies(coupling)
-        }
+        )
         for each in classes
     ]
-    for entries in sorted(
-        product(range(-2, 3), repeat=4), key=lambda x: np.abs(np.subtract(x, (1, 0, 0, 1))).sum()
-    ):
+    for entries in _PERIODS:
         a, b, c, d = entries
         if a * d - b * c != len(groups):
             continue
@@ -201,25 +202,35 @@ def _options(
 
 def _cost(
     classes: list[BondClass],
-    supports: list[set[_Support]],
+    supports: list[frozenset[_Support]],
     periods: tuple[int, ...],
     offsets: list[Shift],
 ) -> float:
     """Of the couplings between the groups that have their places."""
-    (a, b, c, d), lost, windows = periods, 0.0, dict[_Support, int]()
+    lost, windows = 0.0, dict[_Support, int]()
     for each, own in zip(classes, supports, strict=True):
-        sizes = {
-            x: shapes.smallest_window(
-                [(m * a + n * c + offsets[g][0], m * b + n * d + offsets[g][1]) for g, (m, n) in x]
-            )
-            for x in own
-            if all(group < len(offsets) for group, _ in x)
-        }
-        if all(sizes.values()):
-            windows |= {x: _COSTS[size] for x, size in sizes.items() if size}
-        else:
+        if (costs := _window_costs(own, periods, tuple(offsets))) is None:
             lost += each.loss
+        else:
+            windows.update(costs)
     return sum(windows.values()) + _TOO_LONG * (bool(lost) + 1000 * lost)
+
+
+@lru_cache(maxsize=4096)  # a fit builds one model again and again
+def _window_costs(
+    supports: frozenset[_Support], periods: tuple[int, ...], offsets: tuple[Shift, ...]
+) -> tuple[tuple[_Support, int], ...] | None:
+    """None if one of them fits no window."""
+    a, b, c, d = periods
+    sizes = {
+        x: shapes.smallest_window(
+            [(m * a + n * c + offsets[g][0], m * b + n * d + offsets[g][1]) for g, (m, n) in x]
+        )
+        for x in supports
+        if all(group < len(offsets) for group, _ in x)
+    }
+    costs = tuple((x, _COSTS[size]) for x, size in sizes.items() if size)
+    return costs if len(costs) == len(sizes) else None
 
 
 def _member(site: Site, groups: list[list[Site]], supercell: np.ndarray) -> _Member:
