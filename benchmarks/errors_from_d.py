@@ -1,4 +1,4 @@
-"""How often `errors_from_D` covers a level that is known better, and by how much it exceeds the miss.
+"""How often `errors_from_D` covers a level that is known better, and its ratio to the miss.
 
 It goes on where it stopped. Arguments pick models by a part of their name.
 """
@@ -67,7 +67,6 @@ def levels(name: str, case: Case) -> list[list[float]]:
             larger = larger or Excitation(
                 ground_state(case.model, case.D + 1, 18, initial=found.peps, max_steps=150),
                 chi=15,
-                second_chi=0,
                 pairing=found.pairing,
             )
             known = float(larger.lowest(q).energies[0])

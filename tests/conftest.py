@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import Phase, settings
 
-from torchpeps import PEPS, Excitation, models
+from torchpeps import PEPS, Excitation, ground_state, models
 
 matplotlib.use("agg")
 # Shrinking a failure would repeat a slow computation for minutes.
@@ -27,6 +27,12 @@ def neel():
 @pytest.fixture(scope="session")
 def magnons(neel):
     return Excitation(neel, models.heisenberg(), chi=16)
+
+
+@pytest.fixture(scope="session")
+def paramagnet():
+    """The cheapest ground state that is no product: Ising's model deep in its field."""
+    return ground_state(models.ising(8.0), 2, chi=4)
 
 
 @pytest.fixture

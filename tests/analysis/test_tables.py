@@ -33,7 +33,7 @@ def fitted(tmp_path):
             "h,k,energy,error,field", '"H (r.l.u.)", K ,E (meV),Error,Field [T]'
         ).encode(),
         ("# " + CLEAN.replace(",", "   ").replace("0.5 ", "1/2 ")).encode(),
-        "Qx (1/Å),Qy (Å⁻¹),E,error,field\n0.7853982,0,2.25,.01,.25\n-0.3926991,0.7853982,3.5,.02,.5",
+        "Qx (1/Å),Qy (Å⁻¹),E,err,field\n0.7853982,0,2.25,.01,.25\n-0.3926991,0.7853982,3.5,.02,.5",
         "h,k,energy (meV),error (µeV),field\n0.5,0,2.25,10,0.25\n-0.25,0.5,3.5,20,0.5\n",
         "h,k,energy (eV),error,field\n0.5,0,2.25e-3,1e-5,0.25\n-0.25,0.5,3.5e-3,2e-5,0.5\n",
         CLEAN.replace("energy", '"energy\n(meV)"'),

@@ -222,3 +222,14 @@ def test_a_path_is_interpolated_within_one_sector(run):
     close(one.energies, 3 - 2 * one.momenta[:, 0].cos(), 1e-4)
     close(two.energies, 10, 1e-4)
     assert "interpolation is 0.001 there" in run(f"{line} --charge -1 --out one", status=1)
+
+
+def test_overwrite_computes_truncated_files_again(run, tmp_path):
+    line = "spectrum --model ising --field 8 --D 2 --chi 4 --q X G --out run"
+    run(line)
+    before = StructureFactor.load("run/spectrum.npz").energies[:, 0]
+    for name in "spectrum.npz", "state.npz", "spectrum-momenta/q*.npz":
+        file = next((tmp_path / "run").glob(name))
+        file.write_bytes(file.read_bytes()[:200])
+    run(f"{line} --overwrite")
+    close(StructureFactor.load("run/spectrum.npz").energies[:, 0], before, 1e-4)

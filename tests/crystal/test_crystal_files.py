@@ -60,7 +60,7 @@ def test_a_site_that_holds_few_of_the_ions_is_left_out():
     ],
 )
 def test_ways_to_write_one_crystal(read, old, new):
-    close(bond_length(read(COPPER.replace(old, new), "Cu2")), 3.9, 1e-9)
+    close(bond_length(read(COPPER.replace(old, new), "Cu1")), 3.9, 1e-9)
 
 
 def test_a_magnetic_cell_is_announced(read):
@@ -77,7 +77,7 @@ def test_symmetry_joins_layers_that_a_glide_relates():
 
 
 def test_layers_that_are_not_the_shortest_bonds_can_be_named(read):
-    text = COPPER.replace("_c 12.0", "_c 3.0").replace("Cu1 Cu1+ 0 0 0\n", "")
+    text = COPPER.replace("_c 12.0", "_c 3.0").replace("Cu2 Cu2+ 0 0 0.36", "")
     lattice = read(text, "Cu", layer=(0, 0, 1))
     close(lattice.stacking, [0, 0, 3], 1e-9)
     close(bond_length(lattice), 3.9, 1e-9)

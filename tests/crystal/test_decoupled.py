@@ -211,9 +211,15 @@ def test_a_kagome_of_large_spins_is_split_and_has_its_spin_waves():
         (lambda: Model.on(SQUARE, exchange(1, bond=ABOVE)), "give Lattice a third vector"),
         (lambda: Lattice([(1, 0, 0), (0, 1, 0), (1, 1, 0)]), "z must not be zero"),
         (lambda: Model.on(TETRAGONAL, ring(1, [0, (0, (1, 0)), (0, (0, 0, 1))])), "two spins"),
-        (lambda: Model.on(SQUARE, ring(1, [0, (0, (9, 1)), (0, (1, 9))])), "only a term on two"),
+        (
+            lambda: ground_state(Model.on(SQUARE, ring(1, [0, (0, (9, 1)), (0, (1, 9))])), 2),
+            "only a term on two",
+        ),
         (lambda: Model.on(lattices.kagome(), exchange(1), 2, grouping=[0, 1, 2]), "Leave out"),
-        (lambda: Model.on(lattices.kagome(), exchange(1), (2, 2, 2.5)), "cannot be split"),
+        (
+            lambda: ground_state(Model.on(lattices.kagome(), exchange(1), (2, 2, 2.5)), 2),
+            "only D = 1 is possible",
+        ),
         (lambda: exchange(1, mean_field="no"), "True or False"),
         (
             lambda: Excitation(ground_state(Model.on(SQUARE, exchange(1)), 1)).lowest((1, 2, 3)),

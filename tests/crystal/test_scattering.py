@@ -147,7 +147,11 @@ def test_the_neutron_cross_section():
     close(along / unit, 2.1**2 + 2.3**2, 1e-3)
     close(across / unit, 2.3**2, 1e-3)
     close(intensity("X", domains=4).weights.sum(), (along + across) / 2, 1e-10)
-    close(intensity("Y", domains="spin").weights.sum() / unit, 2 / 3 * (2**2 + 2.3**2), 1e-3)
+    with pytest.raises(ValueError, match="an anisotropy fixes the order"):
+        intensity("Y", domains="spin")
+    free = at_d1(lattice, [exchange(-1)], spin=1)
+    turning = free.neutron_intensity(["Y"], ion="Ni2+", g=(2, 2.1, 2.3), domains="spin")
+    close(turning.weights.sum() / unit, 2 / 3 * (2**2 + 2.3**2), 1e-3)
     peak = intensity("X", resolution=0.2, omega=[4.5, 4.6]).intensity[0]
     close(peak[1] / peak[0], 0.5, 1e-6)
     with pytest.raises(ValueError, match="Ni has the charges"):

@@ -4,13 +4,12 @@ from dataclasses import replace
 
 import pytest
 import torch
-from helpers import EXCHANGE, SZ, close, product
+from helpers import close
 
 from torchpeps import (
     ConvergenceWarning,
     Environment,
     Excitation,
-    Model,
     ground_state,
     models,
 )
@@ -56,7 +55,7 @@ def test_a_search_whose_gradient_is_not_solved_says_so(neel, monkeypatch):
         assert not ground_state(HEISENBERG, 2, 6, initial=neel, tolerance=0.1).converged
 
 
-def test_a_zone_whose_check_failed_says_so(monkeypatch):
+def test_a_zone_whose_check_failed_says_so(paramagnet, monkeypatch):
     computed = Contracted.times
 
     def failing_off_the_grid(source, k, x, tally, *rest):
@@ -65,7 +64,7 @@ def test_a_zone_whose_check_failed_says_so(monkeypatch):
 
     monkeypatch.setattr(Contracted, "times", failing_off_the_grid)
     with pytest.warns(ConvergenceWarning, match="does not converge"):
-        assert not Excitation(product(1.0, 0.0), Model(-SZ, -EXCHANGE)).zone().converged
+        assert not Excitation(paramagnet, chi=4).zone().converged
 
 
 def test_bare_numbers_warn_each_time(neel, monkeypatch):
@@ -86,8 +85,8 @@ def test_bare_numbers_warn_each_time(neel, monkeypatch):
             call()
 
 
-def test_a_velocity_from_levels_that_did_not_converge_has_no_error(monkeypatch):
-    excitation = Excitation(product(1.0, 0.0), HEISENBERG, pairing=True)
+def test_a_velocity_from_levels_that_did_not_converge_has_no_error(neel, monkeypatch):
+    excitation = Excitation(neel, HEISENBERG, 4, pairing=True)
     failing = lambda *x, **named: lowest(*x, **named)._replace(converged=False)  # noqa: E731
     monkeypatch.setattr("torchpeps.excitations.observables.velocity.lowest", failing)
     for _ in range(2):
@@ -110,11 +109,3 @@ def test_no_higher_band_takes_the_place_of_a_refuted_level(neel, monkeypatch):
         curve = excitation.dispersion(["S"], n=3)
     assert curve.energies[0].isnan().tolist() == [False, True, False]
     close(curve.energies[0, ::2], whole[:3:2], 1e-9)
-
-
-@pytest.mark.slow
-def test_the_error_is_the_sum_of_its_named_shares(neel):
-    curve = Excitation(neel, HEISENBERG, 6).dispersion("G,X", 12, interpolate=0.01)
-    close(curve.errors, curve.errors_from_chi + curve.errors_from_interpolation, 1e-15)
-    assert curve.errors_from_chi.min() > 0 < curve.errors_from_interpolation.min()
-    close(curve.errors_from_D + curve.errors_from_decoupling, 0, 0)

@@ -223,4 +223,4 @@ def test_the_kagome_ferromagnet_of_spinws_tutorial_5():
     found = Excitation.of(Model.on(lattices.kagome(6), [J(-1)], spin=1), D=1)
     close(found.ground_state.energy, -2, 1e-12)
     root = (3 + 2 * np.cos([0.4, 1.3, 1.7]).sum()) ** 0.5
-    close(bright(found, [(0.4, 1.3)]), [3 - root, 3 + root, 6], 1e-10)
+    close(found.spectrum((0.4, 1.3)).energies[:3], [3 - root, 3 + root, 6], 1e-10)

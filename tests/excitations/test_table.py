@@ -141,18 +141,16 @@ def test_a_name_that_ends_in_npz_stays_a_file(tmp_path):
     assert [(x.name, x.is_file()) for x in tmp_path.iterdir()] == [("search.npz", True)]
 
 
-@pytest.mark.parametrize(
-    "change",
-    [{"chi": 5}, {"pairing": "full"}, {"norm_cut": 0.01}, {"accuracy": 0.02}, {"method": "vumps"}],
-)
-def test_a_folder_of_another_recipe_is_refused(change, tmp_path):
+def test_a_folder_of_another_recipe_is_refused(paramagnet, tmp_path):
     def zone(**settings):
-        state = ground_state(models.ising(5), 1)
-        return Excitation(state, **{"chi": 4, "pairing": True} | settings).zone(checkpoint=tmp_path)
+        excitation = Excitation(paramagnet, **{"chi": 4, "pairing": True} | settings)
+        return excitation.zone(0.1, checkpoint=tmp_path)
 
     zone()
-    with pytest.raises(ValueError, match="holds another run"):
-        zone(**change)
+    changes = {"chi": 5, "pairing": "full", "norm_cut": 0.01, "accuracy": 0.02, "method": "vumps"}
+    for name, value in changes.items():
+        with pytest.raises(ValueError, match="holds another run"):
+            zone(**{name: value})
 
 
 @pytest.mark.parametrize(

@@ -135,16 +135,14 @@ def test_a_search_at_half_the_chi_leaves_few_steps_for_the_whole(neel, magnons, 
 
 
 @pytest.mark.slow
-def test_sampled_errors_are_the_full_ones_for_low_levels_and_bound_the_rest(monkeypatch, columns):
-    excitation = Excitation(PEPS.load("heisenberg-two-sites-D2"), HEISENBERG, 8)
-    found = excitation.spectrum("X")
-    assert sum(rows for chi, rows in columns if chi == found.second_chi) < 23
-    monkeypatch.setattr("torchpeps.excitations.direct.sampling.LOW_LEVELS", 46)
-    full = excitation.spectrum("X")
-    close(found.energies, full.energies, 1e-9)
-    close(found.errors[:10] / full.errors[:10], 1, 0.05)  # the whole matrices are the rougher
-    assert (found.errors / full.errors).min() > 0.5
-    assert (found.errors / full.errors)[10:].median() > 1.2
+def test_errors_from_a_sample_of_the_levels_cover_the_move_of_each(columns):
+    state = PEPS.load("heisenberg-two-sites-D2")
+    found = Excitation(state, HEISENBERG, 8).spectrum("X")
+    assert sum(rows for chi, rows in columns if chi == found.second_chi) < len(found) / 2
+    truth = Excitation(state, HEISENBERG, found.second_chi, second_chi=0).spectrum("X")
+    misses = (found.energies[:, None] - truth.energies).abs().amin(1)
+    assert (misses < found.errors).all()
+    assert (found.errors / misses)[:10].median() < 5
 
 
 def test_a_spectrum_that_single_precision_spoils_is_redone(neel, monkeypatch):

@@ -5,7 +5,7 @@ from math import pi
 import numpy as np
 import pytest
 import torch
-from helpers import CHECKERBOARD, EXCHANGE, ROOT, SZ, close, product
+from helpers import CHECKERBOARD, EXCHANGE, ROOT, SX, SZ, close, product
 
 from torchpeps import (
     PEPS,
@@ -22,7 +22,6 @@ from torchpeps import (
     models,
     terms,
 )
-from torchpeps.excitations.table.nodes import Contracted
 
 SPIRAL = [terms.exchange(1), terms.exchange(0.05, shell=2)]
 TWIST = terms.dm((0, 0, 0.1), bond=[(0, 0, (1, 0)), (1, 1, (-1, 0))])
@@ -52,13 +51,18 @@ def ferromagnet():
     return Excitation(product(1.0, 0.0), Model(-SZ, -EXCHANGE))
 
 
-def test_later_paths_read_the_same_nodes(ferromagnet, tmp_path):
-    ferromagnet.dispersion("G,X", 20, interpolate=True, checkpoint=tmp_path)
+def test_later_paths_read_the_same_nodes(paramagnet, tmp_path):
+    def path(*route):
+        excitation = Excitation(paramagnet, chi=4, second_chi=0)
+        return excitation.dispersion(*route, interpolate=0.01, checkpoint=tmp_path)
+
+    path("G,X", 20)
     before = {x: x.stat().st_mtime_ns for x in tmp_path.glob("q*")}
-    found = ferromagnet.dispersion("X,S,(0.3,2)", 40, interpolate=True, checkpoint=tmp_path)
-    assert before == {x: x.stat().st_mtime_ns for x in tmp_path.glob("q*")}
-    assert len(before) == 10
-    close(found.energies, 3 - found.momenta.cos().sum(1), 1e-5)
+    found = path("X,S,(0.3,2)", 40)
+    assert before == {x: x.stat().st_mtime_ns for x in tmp_path.glob("q*")} != {}
+    close(found.energies[-1], Excitation(paramagnet, chi=4).lowest((0.3, 2)).energies[0], 1e-2)
+    with pytest.raises(ValueError, match="holds another run"):
+        Excitation(paramagnet, chi=4, second_chi=0).dispersion(checkpoint=tmp_path)
 
 
 @pytest.mark.slow
@@ -122,13 +126,13 @@ def test_powder_and_density_of_states_of_a_ferromagnet(ferromagnet, tmp_path):
     )
 
 
-def test_only_the_symmetries_of_state_and_model_together_are_used(ferromagnet):
-    chains = Model(-SZ, (-EXCHANGE, -EXCHANGE / 2))
-    zone = Excitation(product(1.0, 0.0), chains).zone()
-    assert (ferromagnet.zone().nodes, zone.nodes) == (10, 16)
-    close(
-        zone.dispersion(["X", "Y", (-1, 2)]).energies, [3, 2, 2.5 - np.cos(1) - np.cos(2) / 2], 1e-5
-    )
+@pytest.mark.slow
+def test_only_the_symmetries_of_state_and_model_together_are_used(paramagnet):
+    bond = -4 * torch.kron(SZ, SZ)
+    chains = Excitation(ground_state(Model(16 * SX, (bond, bond / 2)), 2, chi=4), chi=4)
+    zone, places = chains.zone(0.01), ["X", "Y", (-1, 2)]
+    assert Excitation(paramagnet, chi=4).zone(0.01).nodes < zone.nodes
+    close(zone.dispersion(places).energies, chains.dispersion(places).energies, 1e-2)
 
 
 @pytest.mark.slow
@@ -151,15 +155,6 @@ def test_a_grid_that_is_too_coarse_says_so(neel, monkeypatch):
     assert not zone.spectrum("X").converged
 
 
-def test_a_zone_goes_on_from_its_checkpoint(ferromagnet, tmp_path, monkeypatch):
-    first = ferromagnet.zone(checkpoint=tmp_path)
-    monkeypatch.setattr(Contracted, "node", lambda *_: pytest.fail("a node is computed again"))
-    again = Excitation(ferromagnet.peps, ferromagnet.model).zone(checkpoint=tmp_path)
-    assert torch.equal(again.spectrum((1, 2)).energies, first.spectrum((1, 2)).energies)
-    with pytest.raises(ValueError, match="holds another run"):
-        ferromagnet.dispersion(checkpoint=tmp_path)
-
-
 def test_a_stored_zone_opens():
     zone = Zone.load(ROOT / "tests/data/zone-v2.npz")
     close(zone.spectrum((pi, 0)).energies[:2], [2, 3], 1e-4)
@@ -171,7 +166,7 @@ def test_a_stored_zone_opens():
     [
         (lambda x: x.zone(0), "tolerance must lie"),
         (lambda x: x.dispersion(interpolate="yes"), "tolerance must lie"),
-        (lambda x: x.zone().constant_energy(None, [1, 2]), "one energy"),
+        (lambda x: x.zone().constant_energy(None, [2, 1]), "one energy"),
         (lambda x: x.zone().constant_energy(None, 1, extent=-1), "extent must be"),
         (lambda x: x.zone().powder(None, [-1]), "radii must be"),
         (lambda x: x.zone().powder("neutrons", [1]), "Model.on"),

@@ -8,7 +8,7 @@ import torch
 from helpers import close
 
 from torchpeps import Excitation, Model, StructureFactor, ground_state, lattices
-from torchpeps.terms import exchange, field
+from torchpeps.terms import dm, exchange, field
 
 CHAINS = [exchange(-1, bond=(0, 0, (1, 0))), exchange(-0.5, bond=(0, 0, (0, 1)))]
 
@@ -122,3 +122,14 @@ def test_rounding_noise_makes_no_band_where_the_zero_mode_has_no_weight():
     energies = excitation.structure_factor(None, ["G", "X"]).bands().energies
     assert energies[0].isnan().all()
     close(energies[1], 4, 1e-6)
+
+
+def test_the_continuum_of_magnons_that_differ_from_their_mirror_images():
+    """Each costs 2.5 - cos qy - √2·cos(qx ± π/4), so the pair's band moves by a quarter turn."""
+    lines = [exchange(-1), dm((0, 0, 1), bond=(0, 0, (1, 0))), field((0, 0, 0.5))]
+    zone = Excitation.of(Model.on(lattices.square(), lines), 1).zone()
+    side = (zone.spectrum((1, 0)).energies - zone.spectrum((-1, 0)).energies).sign()
+    edges = zone.continuum([(0.5, 0.4), (-2, 1)])
+    qx, qy = edges.momenta.T
+    width = 8**0.5 * (qx / 2 + side * torch.pi / 4).cos().abs() + 2 * (qy / 2).cos()
+    close(torch.stack([5 - edges.lower, edges.upper - 5]), width, 3e-3)

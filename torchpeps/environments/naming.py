@@ -100,9 +100,11 @@ def _name(moments: _Moments, crystal: Crystal, q: np.ndarray) -> str:
             return "120° order"
         return "conical " * bool(magnetised) + "spiral"
     axis = np.linalg.svd(patch)[2][0]
-    if _dimension(patch) == 1 and (cosines > 0).all():
+    canted = q[:2].any() and np.linalg.norm(np.cross(patch, axis), axis=1).max() > _NO_MOMENT
+    straight = _dimension(patch) == 1 and not (canted and (cosines > 0).all())
+    if straight and (cosines > 0).all():
         return "ferromagnetic layers" if layers or np.ptp(np.sign(patch @ axis)) else "ferromagnet"
-    if _dimension(patch) == 1 and abs(uniform @ axis) > _NO_MOMENT:
+    if straight and abs(uniform @ axis) > _NO_MOMENT:
         return "up-up-down" if is_collinear(1.5 * q[:2]) and q[:2].any() else "ferrimagnet"
     if _dimension(patch - uniform) == 1 and (is_collinear(q[:2]) or not magnetised):
         return "canted " * bool(magnetised) + _collinear_name(_cosines(bonds - uniform), crystal, q)

@@ -87,7 +87,11 @@ class SpinWaves(MatrixSource):
         labels = columns.real.new_tensor([charge for charge, part in parts for _ in part.mT])
         turn, (h, pairs) = (own.columns.mH @ columns).to(self.nodes), self.nodes.chunk(2, dim=2)
         nodes = torch.cat([turn.mH @ h @ turn, turn.mH @ pairs @ turn.conj()], dim=2)
-        if (nodes * (labels[:, None] != labels.repeat(2))).abs().max() > defaults.SIGN_TOLERANCE:
+        mixing = (nodes * (labels[:, None] != labels.repeat(2))).chunk(2, dim=2)
+        if (
+            max(x.abs().max() for x in mixing[: 1 + bool(self.solver.pairing)])
+            > defaults.SIGN_TOLERANCE
+        ):
             return self
         coordinates = replace(own, columns=columns, duals=columns, charges=labels)
         return replace(self, coordinates=coordinates, nodes=nodes, model=None)

@@ -116,8 +116,7 @@ class Candidates:
         if unstable is not None and best.model.crystal:
             unstable = best.model.crystal.on_lattice(unstable)
         gain, q = 0.0, None if self.waves is None else self.waves.lowest()
-        turns = self._free and any(axis.continuous for axis in best.model.on_lattice("q").axes)
-        if q is not None and (q[2] if is_collinear(q[:2]) else not turns):  # or a frame holds it
+        if q is not None and (q[2] or not is_collinear(q[:2])):
             gain = self._classical_energy(best) - self._wave_energy(q)
         if gain > defaults.SPIRAL_TIE and q is not None:
             place = tuple((q[: len(self._model.zone.vectors)].round(3) + 0.0).tolist())

@@ -21,6 +21,7 @@ from torchpeps.spins import multiplicity, on_factor, spin_matrices
 # Of the lowest eigenvalue. Quantum fluctuations of spins 1/2 make up for about so much.
 _WINDOW = 0.4
 _GRID = 24
+_PITCH_TOLERANCE = 1e-4  # radians
 _DEGENERATE = 1e-9  # relative
 
 
@@ -61,7 +62,7 @@ class Waves:
 
         start, size = self.minima()[0], 2 + (len(self._across) > 1)
         simplex = start[:size] + np.eye(size + 1, size, -1) * math.pi / _GRID
-        options = {"initial_simplex": simplex, "xatol": 1e-4, "fatol": math.inf}
+        options = {"initial_simplex": simplex, "xatol": _PITCH_TOLERANCE, "fatol": math.inf}
         found = minimize(
             lambda q: self.energies(np.pad(q, (0, 3 - size))),
             start[:size],
@@ -69,7 +70,8 @@ class Waves:
             options=options,
         )
         lower = found.fun < self.energies(start) * (1 + _DEGENERATE)
-        return np.pad(found.x, (0, 3 - size)) if lower else start
+        q = np.pad(found.x, (0, 3 - size)) if lower else start
+        return np.where(abs(q - start) < 10 * _PITCH_TOLERANCE, start, q)
 
     def commensurate(self, periods: Sequence[int], any_angle: bool) -> list[np.ndarray]:
         """Those of these periods that are low enough to compete, the lowest first.
