@@ -48,11 +48,14 @@ nav:
       - notebooks/2_crystal_to_neutrons.md
       - notebooks/3_frustration.md
       - notebooks/4_fit.md
+      - notebooks/5_plateau.md
       - examples.md
   - Guides:
       - lattices.md
       - order.md
       - data.md
+      - fits.md
+      - sweeps.md
       - zone.md
       - accuracy.md
       - symmetries.md

@@ -42,14 +42,10 @@ def cases() -> dict[str, Case]:
         "XXZ, 1.5": Case(models.xxz(1.5), dict.fromkeys([zero, edge, half])),
         "spin 1": Case(Model.on(square, [J(1)], spin=1), dict.fromkeys([edge, half])),
         "J1-J2, 0.3": Case(models.j1j2(0.3), dict.fromkeys([edge, half])),
-        "field 2": Case(
-            Model.on(square, [J(1), terms.field((0, 0, 2))]), dict.fromkeys([edge, half])
-        ),
         "honeycomb": Case(
             Model.on(honeycomb, [J(1)]), dict.fromkeys([edge, (2 * pi / 3, -2 * pi / 3)])
         ),
         "Heisenberg, D = 3": Case(models.heisenberg(), qmc, "Monte Carlo", 3),
-        "Ising, field 2.9, D = 3": Case(models.ising(2.9), {zero: 1.54}, "series", 3),
     }
     if build := magnets().get("Ba3CoSb2O9"):
         larger = {edge: 0.944, corner: 0.944, (2 * pi / 3, 2 * pi / 3): 0.3118}

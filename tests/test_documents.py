@@ -5,6 +5,7 @@ import doctest
 import inspect
 import re
 import shlex
+import shutil
 
 import nbformat
 import pytest
@@ -98,6 +99,7 @@ def test_the_readmes_commands(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_notebooks_draw_and_do_not_warn(file, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
+    shutil.copy(file.with_name("jarosite.csv"), tmp_path)
     notebook = NotebookClient(nbformat.read(file, 4), timeout=300).execute(cwd=tmp_path)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

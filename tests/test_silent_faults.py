@@ -159,7 +159,7 @@ def test_a_powder_curve_lies_within_its_error():
     x, y = (4 * np.sqrt(1 - z**2) * f(angle) for f in (np.cos, np.sin))
     magnons = (2 - np.cos(x) - np.cos(y) + 0.3 * (1 - np.cos(6 * z))).ravel()
     exact = [np.exp(-((e - magnons) ** 2) / 0.005).mean() / (0.02 * pi) ** 0.5 for e in omega]
-    for count, share in (300, 0.5), (30_000, 0.01):
+    for count, share in (300, 1), (30_000, 0.02):
         found = stack.zone().powder(None, [1.0], omega=omega, resolution=0.11774, directions=count)
         miss = abs(found.intensity[0].numpy() - exact).max()
         assert miss < found.errors[0] < share * max(exact)

@@ -8,6 +8,6 @@ options = common.parser(__doc__).parse_args()
 peps = PEPS.load("heisenberg-D4").to(options.device)
 excitation = Excitation(peps, models.heisenberg(), accuracy=0.005, pairing=True)
 folder = options.out / "structure-factor-nodes"
-found = excitation.structure_factor(points=200, resolution=0.12, checkpoint=folder)
+found = excitation.structure_factor(points=200, resolution=0.12, spread=True, checkpoint=folder)
 found.plot(common.axes())
 common.save(options, "structure_factor")

@@ -102,3 +102,8 @@ def test_slices_and_powders_take_channels_too(canted):
 def test_mistakes(canted, options, cause):
     with pytest.raises(ValueError, match=cause):
         seen(canted, (1, 1), **options)
+
+
+def test_the_sign_of_the_tensors_imaginary_part():
+    magnet = spin_waves(exchange(-1), field((0, 0, 0.3)))
+    close(magnet.structure_factor(None, ["X"]).tensor[0, 0, 0, 1], 0.25j, 1e-12)

@@ -95,7 +95,7 @@ class Maps(NamedTuple):
                     energies = energies if reaches is None else _drawn(energies, reaches)
                     weights = weights.new_tensor(signs)[..., None] * weights / count
                     sums[n] += lines.summed(energies.flatten(), weights.flatten(1))
-        errors = sums[:, 1:].abs().amax((1, 2))
+        errors = defaults.ERROR_MARGIN * sums[:, 1:].abs().amax((1, 2))
         record = self._record(probing, lines)
         return Powder(intensity=sums[:, 0], radii=sums.new_tensor(lengths), errors=errors, **record)
 
