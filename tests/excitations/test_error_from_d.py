@@ -42,7 +42,7 @@ def test_the_error_from_D_covers_monte_carlo_and_leaves_the_accuracy_alone(squar
         assert misses[0] < bands.errors_from_D[0, 0] < bands.errors[0, 0] < misses[1] * 2
         assert found.converged
         assert found.accuracy < 0.005
-        assert "from D" in repr(found)
+        assert "The finite D = 2 adds about" in repr(found)
     assert square.lowest("G").errors_from_D[0] == 0 < square.lowest("S").errors_from_D[0]
 
 
@@ -54,10 +54,10 @@ def test_equivalent_momenta_lie_within_each_others_errors():
     assert (first.errors - first.errors_from_D) * 5 < split < second.errors_from_D
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_larmors_mode_has_no_error_from_D():
     found = Excitation.of(models.heisenberg(field=0.9), workers=1).structure_factor(None, ["G"])
-    own = (found.energies - 0.9).abs() < 1e-4
+    own = (found.energies - 0.9).abs() < 5e-3
     close(found.errors_from_D[own], 0, 0)
 
 
@@ -87,13 +87,14 @@ def test_spreading_keeps_the_magnon_sharp_and_each_poles_weight_and_mean(square)
 
 
 def test_two_magnons_of_a_ferromagnet_are_spread_over_their_known_continuum():
-    magnet = Excitation.of(Model.on(lattices.square(), [J(-1), terms.field((0, 0, 0.5))]), 2)
-    pair = [J(np.diag([1, -1, 0]), bond=(0, 0, (1, 0)))]
-    options = {"omega": np.linspace(0, 12, 1200), "resolution": 0.05, "spread": True}
-    found = magnet.structure_factor(pair, [(0.6, 0.3)], **options)
-    edge = 5 - 2 * np.cos(0.3) - 2 * np.cos(0.15)
-    assert found.intensity[0, found.omega < edge - 0.1].max() < 1e-6
-    assert found.intensity.max() < found.weights.max()  # a sharp line is nineteen times as high
+    model = Model.on(lattices.square(), [J(-1), terms.field((0, 0, 0.5))], spin=1)
+    (x, y, _), q, omega = models.spin_operators(1), np.array([0.6, 0.3]), np.linspace(0, 22, 1200)
+    options = {"omega": omega, "resolution": 0.05, "spread": True}
+    found = Excitation.of(model, 2, workers=1).structure_factor(x @ x - y @ y, [q], **options)
+    intensity, half_width = found.intensity[0].numpy(), 4 * np.cos(q / 2).sum()
+    assert intensity[abs(omega - 9) < half_width - 1].min() > 0.01
+    assert intensity[omega < 9 - half_width - 0.1].max() < 1e-6 < 0.2 - intensity.max()
+    close([np.trapezoid(intensity * omega**n, omega) for n in (0, 1)], [1, 9], 1e-3)
 
 
 def test_a_ladder_gives_spectra_too():

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from torchpeps import defaults
-from torchpeps.environments.compatibility import check_model
+from torchpeps.environments.compatibility import check_model, model_for
 from torchpeps.excitations.excitation import Excitation
 from torchpeps.excitations.momentum_map import MomentumMap, Running, Saved
 from torchpeps.excitations.recipe import digest
@@ -133,6 +133,11 @@ class _State(NamedTuple):
     saved: Saved
 
     @property
+    def order(self) -> list[str]:
+        """Its name, if it has one."""
+        return list(self.saved.numbers["order"][:1])
+
+    @property
     def rank(self) -> float:
         """The energy in the model's scale. One that χ does not confirm counts as higher."""
         numbers = self.saved.numbers
@@ -156,12 +161,16 @@ class _Solver:
             search |= {"tolerance": _TOLERANCE} | ({"max_steps": _MOST_STEPS} if neighbour else {})
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            # A neighbour whose frame this model does not allow is only a worse start.
-            warnings.filterwarnings("ignore", "the state was found in the frame")
             found = ground_state(
                 model, self.D, self.chi, initial=neighbour and _peps(neighbour), **search
             )
         return _as_saved(found, caught)
+
+    def allows(self, model: Model, neighbour: Saved) -> bool:
+        """Whether the model has that state's frame. A field may fix an axis that was free."""
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            model_for(_peps(neighbour), model._with_units(self.by_atom))
+        return not any(x.category is diagnostics.StateWarning for x in caught)
 
     def levels(self, model: Model, state: Saved, momenta: list[Any], accuracy: float) -> Saved:
         with warnings.catch_warnings(record=True) as caught:
@@ -208,12 +217,16 @@ def _lowest_states(solver: _Solver, models: list[Model], saved: MomentumMap[Save
             (m, n)
             for n, origin in improved.items()
             for m in (n - 1, n + 1)
-            if 0 <= m < count and m != origin
+            if 0 <= m < count
+            and (m != origin or best[m].order != best[n].order)
+            and solver.allows(models[m], best[n].saved)
         ]
         # A phase that neither neighbour leads to may lie where the order changes, or is unstable.
         for n in range(count) if not waiting else ():
-            orders = {str(best[m].saved.numbers["order"][:1]) for m in (n, min(n + 1, count - 1))}
-            doubtful = not best[n].saved.numbers["stable"] or (solver.D == 1 and len(orders) > 1)
+            changes = n in best and best[n].order != best.get(n + 1, best[n]).order
+            unstable = n in best and not best[n].saved.numbers["stable"]
+            unreached = n not in best and n - 1 in best
+            doubtful = unreached or unstable or (solver.D == 1 and changes)
             if doubtful and n not in searched:
                 searched.append(n)
                 waiting.append((n, None))

@@ -20,9 +20,10 @@ from torchpeps.excitations.table.interpolant import Interpolant, Spectra
 from torchpeps.results.levels import Levels
 
 LABEL = {"estimates_D": True}  # for a result's parameters
-_FACTOR, _POWER, _WEIGHT_POWER = 0.9, 1.5, 0.5
+_FACTOR, _POWER, _WEIGHT_POWER = 2.5, 1.5, 0.5
 _SEEN = 0.02  # of the brightest spin wave's weight: a level is compared with no fainter one
 _EXACT = 1e-3  # of the model's scale: at a soft momentum, a level this near its spin wave is exact
+_SOFT = 0.1  # in the model's scale: a lower spin wave changes by no typical share
 _SAME_BANDS = 1e-6  # in the model's scale, between momenta that a symmetry relates
 
 
@@ -33,7 +34,7 @@ class ErrorFromD:
     waves: Interpolant
     left_out: float  # as `LargerD.left_out`
     soft: list[list[float]]  # the momenta of Goldstone's and Larmor's modes, on the tensors' grid
-    usual_change: float = 0.0  # the least c: a band that crosses its spin wave does so by accident
+    usual_change: float = 0.0  # c at the zone's edge
     spread: float = 0.0  # between equivalent momenta, as a share of the level
     renormalisation: float = 1.0  # a typical ratio of a level to its spin wave
 
@@ -55,30 +56,34 @@ class ErrorFromD:
 
     @property
     def usual_share(self) -> float:
-        """The least error of a level, as a share of its energy."""
+        """A typical error of a level, as a share of its energy."""
         return max(self._share(self.usual_change), self.spread)
 
     def _share(self, change: Any) -> Any:
         return _FACTOR * change**_POWER * self.left_out**_WEIGHT_POWER
 
-    def of(self, energies: Tensor, momenta: np.ndarray) -> Tensor:
-        """For levels [momentum, level]."""
+    def of(self, energies: Tensor, at_fixed_D: Tensor, momenta: np.ndarray) -> Tensor:
+        """For levels [momentum, level] with their other errors."""
         levels, bands = energies.abs()[..., None], self._bands(momenta)[:, None].to(energies)
         distances, sizes = (levels - bands).abs(), levels.maximum(bands)
         changes = (distances / sizes).nan_to_num(1.0).amin(2)
-        shares = self._share(changes).clamp_min(self.usual_share)
+        # A band that crosses its spin wave does so by accident.
+        shares = self._share(changes.clamp_min(self.usual_change / 2)).clamp_min(self.spread)
         errors, scale = shares * levels[..., 0], self.waves.context.scale
         soft = torch.from_numpy(self._are_soft(momenta)).to(energies.device)[:, None]
-        protected = (distances.amin(2) < _EXACT * scale) | (levels[..., 0] < 10 * _EXACT * scale)
+        exact = distances.amin(2) < at_fixed_D.nan_to_num().clamp_min(_EXACT * scale)
+        protected = exact | (levels[..., 0] < 10 * _EXACT * scale)
         return errors * ~(soft & protected)
 
     def added_to(self, spectra: Spectra, momenta: np.ndarray) -> Spectra:
-        own = self.of(spectra.energies, momenta.reshape(-1, momenta.shape[-1]))
+        own = self.of(
+            spectra.energies, spectra.errors["errors"], momenta.reshape(-1, momenta.shape[-1])
+        )
         sums = {name: spectra.errors.get(name, 0) + own for name in ("errors", "errors_from_D")}
         return spectra._replace(errors=spectra.errors | sums, parameters=spectra.parameters | LABEL)
 
     def added_to_levels(self, levels: Levels) -> Levels:
-        own = self.of(levels.energies[None], np.array([levels.q]))[0]
+        own = self.of(levels.energies[None], levels.errors[None], np.array([levels.q]))[0]
         before = 0 if levels.errors_from_D is None else levels.errors_from_D
         return replace(
             levels,
@@ -108,7 +113,7 @@ class ErrorFromD:
         return (abs(np.exp(1j * phases) - 1).max(2) < 1e-5).any(1)
 
     def _equivalent_momenta(self) -> np.ndarray:
-        """(π, 0) and its images under the lattice's rotations that the spin waves have too.
+        """A point of the edge and its images under the lattice's rotations that spin waves have.
 
         Spin waves have every symmetry of the Hamiltonian and the order, the spins' included.
         """
@@ -120,15 +125,8 @@ class ErrorFromD:
 
         bands = self._bands(images(defaults.GENERIC_MOMENTUM)).sort().values.nan_to_num(posinf=0)
         kept = ((bands - bands[0]).abs().amax(1) < _SAME_BANDS * scale).numpy(force=True)
-        edge = next(
-            (
-                q
-                for q in ((math.pi, 0.0), (math.pi / 2, 0.0))
-                if not self._are_soft(images(q)[kept]).any()
-            ),
-            defaults.GENERIC_MOMENTUM,
-        )
-        found = images(edge)[kept]
-        return found[
-            np.sort(np.unique(np.cos(found[:, :2]).round(9), axis=0, return_index=True)[1])
-        ]
+        for q in (math.pi, 0.0), (math.pi / 2, 0.0), defaults.GENERIC_MOMENTUM:
+            if self._bands(found := images(q)[kept]).min() > _SOFT * scale:
+                break
+        first = np.unique(np.cos(found[:, :2]).round(9), axis=0, return_index=True)[1]
+        return found[np.sort(first)]
