@@ -33,7 +33,7 @@ MONTE_CARLO = {
         (2 / 3, 1 / 3): (0.2209, 1.553, 0.0960),
     },
 }
-SHIPPED = {2: "heisenberg-D2", 3: "heisenberg-optimal-D3", 4: "heisenberg-D4"}
+SHIPPED = {2: ("heisenberg-D2", 8), 3: ("heisenberg-optimal-D3", 21), 4: ("heisenberg-D4", 23)}
 
 
 def deviations(excitation: Excitation, lattice: str, from_table: bool = False) -> np.ndarray:
@@ -51,8 +51,10 @@ def deviations(excitation: Excitation, lattice: str, from_table: bool = False) -
 def computed(lattice: str, D: int) -> list[list[float]]:
     folder = FOLDER / file_stem(f"{lattice} D{D}")
     if lattice == "square" and D > 1:
-        state, model = PEPS.load(SHIPPED[D]), models.heisenberg()
-        excitation = Excitation(state, model, accuracy=0.005, pairing=True, checkpoint=folder)
+        (name, chi), model = SHIPPED[D], models.heisenberg()
+        excitation = Excitation(
+            PEPS.load(name), model, chi, accuracy=0.01, pairing=True, checkpoint=folder
+        )
     else:
         model = Model.on(getattr(lattices, lattice)(), [terms.exchange(1)])
         excitation = Excitation.of(model, D, accuracy=0.01, checkpoint=folder)

@@ -221,16 +221,25 @@ def _lowest_states(solver: _Solver, models: list[Model], saved: MomentumMap[Save
             and (m != origin or best[m].order != best[n].order)
             and solver.allows(models[m], best[n].saved)
         ]
-        # A phase that neither neighbour leads to may lie where the order changes, or is unstable.
-        for n in range(count) if not waiting else ():
-            changes = n in best and best[n].order != best.get(n + 1, best[n]).order
-            unstable = n in best and not best[n].saved.numbers["stable"]
-            unreached = n not in best and n - 1 in best
-            doubtful = unreached or unstable or (solver.D == 1 and changes)
-            if doubtful and n not in searched:
-                searched.append(n)
-                waiting.append((n, None))
+        if not waiting:
+            waiting = [
+                (n, None)
+                for n in range(count)
+                if n not in searched and _in_doubt(best, n, solver.D)
+            ]
+            searched += [n for n, _ in waiting]
     return [best[n] for n in range(count)]
+
+
+def _in_doubt(best: dict[int, _State], n: int, D: int) -> bool:
+    """Whether a phase that neither neighbour leads to may lie at this value."""
+    if n not in best:
+        return n - 1 in best or n + 1 in best
+    numbers = best[n].saved.numbers
+    changes = any(best[m].order != best[n].order for m in (n - 1, n + 1) if m in best)
+    # A descent takes no step from a symmetric state, even where that has become unstable.
+    unmoved = len(numbers["metadata"]["history"]) == 1
+    return not numbers["stable"] or (changes and (D == 1 or unmoved))
 
 
 def _as_saved(found: GroundState, caught: list[warnings.WarningMessage]) -> Saved:
