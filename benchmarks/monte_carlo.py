@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib import pyplot
 from measure import file_stem, header, row, stored
 
-from torchpeps import PEPS, Excitation, Model, lattices, models, terms
+from torchpeps import PEPS, Excitation, Model, Zone, lattices, models, terms
 
 FOLDER = Path("runs/monte-carlo")
 QUANTITIES = "S(q)", "mean energy", "χ(q)"
@@ -36,11 +36,11 @@ MONTE_CARLO = {
 SHIPPED = {2: ("heisenberg-D2", 8), 3: ("heisenberg-optimal-D3", 21), 4: ("heisenberg-D4", 23)}
 
 
-def deviations(excitation: Excitation, lattice: str, from_table: bool = False) -> np.ndarray:
+def deviations(excitation: Excitation | Zone, lattice: str) -> np.ndarray:
     """[momentum, quantity], relative to Monte Carlo."""
     known = MONTE_CARLO[lattice]
     momenta = (pi * np.array(list(known))).tolist()
-    found = (excitation.zone() if from_table else excitation).structure_factor(None, momenta)
+    found = excitation.structure_factor(None, momenta)
     energies, weights = found.energies.nan_to_num(1).numpy(), found.weights.numpy()
     total = weights.sum(1)
     mean = -np.log((weights * np.exp(-energies)).sum(1) / total)
@@ -58,7 +58,7 @@ def computed(lattice: str, D: int) -> list[list[float]]:
     else:
         model = Model.on(getattr(lattices, lattice)(), [terms.exchange(1)])
         excitation = Excitation.of(model, D, accuracy=0.01, checkpoint=folder)
-    return deviations(excitation, lattice, from_table=lattice == "square").tolist()
+    return deviations(excitation, lattice).tolist()
 
 
 if __name__ == "__main__":

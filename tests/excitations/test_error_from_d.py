@@ -29,7 +29,7 @@ def square():
 
 
 def test_the_square_antiferromagnet_is_within_three_per_cent_of_monte_carlo(square):
-    assert abs(deviations(square, "square", from_table=True)).max() < 0.03
+    assert abs(deviations(square.zone(), "square")).max() < 0.03
     assert abs(deviations(square.spin_waves(), "square")).max() > 0.3
 
 

@@ -36,6 +36,7 @@ from torchpeps.results.maps import ConstantEnergy, DensityOfStates, Powder
 from torchpeps.results.structure_factor import StructureFactor
 from torchpeps.runtime.checks import Array, Device, available, positive_integer, real_array
 from torchpeps.runtime.diagnostics import warn
+from torchpeps.runtime.progress import one_display
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -227,7 +228,8 @@ class Zone:
         shape = Broadening.checked(broadening, resolution, lineshape, window.tolist())
         shape, probing = shape.at(temperature, self._geometry.unit), self._probing(op, sample)
         plane = Plane.checked(self._geometry.zone, points, extent, axes, origin, rlu, qz)
-        return self._maps(progress, spread).constant_energy(probing, shape, plane)
+        with one_display(progress):
+            return self._maps(progress, spread).constant_energy(probing, shape, plane)
 
     @documented
     def powder(
@@ -264,10 +266,9 @@ class Zone:
             (2, 400)
         """
         shape = Broadening.checked(broadening, resolution, lineshape, omega)
-        shape = shape.at(temperature, self._geometry.unit)
-        return self._maps(progress, spread).powder(
-            self._probing(op, sample, powder=True), shape, radii, directions
-        )
+        shape, probing = shape.at(temperature, self._geometry.unit), self._probing(op, sample, True)
+        with one_display(progress):
+            return self._maps(progress, spread).powder(probing, shape, radii, directions)
 
     @documented
     def density_of_states(
@@ -308,7 +309,7 @@ class Zone:
             file: the path of the file.
             overwrite: whether to replace a file that exists.
         """
-        files.write(file, self._fit, self._waves, self._from_D, overwrite)
+        files.write(file, self._fit, self._waves, self._from_D, self.parameters, overwrite)
 
     @staticmethod
     @torch.inference_mode(False)

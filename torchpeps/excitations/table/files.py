@@ -44,6 +44,7 @@ def write(
     fit: Interpolant,
     waves: Interpolant | None,
     from_D: ErrorFromD | None,
+    parameters: dict[str, Any],
     overwrite: bool,
 ) -> None:
     """The spin waves serve the error from D, and tell which poles are magnons."""
@@ -51,7 +52,8 @@ def write(
     if waves is not None and waves is not fit:
         more, record["waves"] = _packed(waves)
         arrays |= {f"waves.{name}": x for name, x in more.items()}
-    archive.write(file, KIND, arrays, record | {"from_D": from_D and from_D.numbers()}, overwrite)
+    record |= {"from_D": from_D and from_D.numbers(), "parameters": parameters}
+    archive.write(file, KIND, arrays, record, overwrite)
 
 
 def read(
