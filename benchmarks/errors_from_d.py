@@ -88,7 +88,7 @@ if __name__ == "__main__":
                 f"{level:.4f} ± {error:.2g}",
                 f"{known:.4f}",
                 case.source,
-                f"{ratios[-1]:.2g}",
+                f"{ratios[-1]:.1f}",
             )
     covered = sum(x >= 1 for x in ratios)
     print(

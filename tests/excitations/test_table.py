@@ -97,6 +97,7 @@ def test_larmors_mode_is_exact_within_its_bar():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the state is unstable")  # beside the pitch, on so coarse a grid
+@pytest.mark.filterwarnings("ignore:D = 2 may be too small")  # weakly coupled chains hardly order
 def test_a_goldstone_mode_between_the_nodes_is_zero():
     lines = [terms.exchange(0.6), terms.exchange(0.4, bond=(0, 0, (1, 0)))]
     pitch = (2.54, pi - 1.27)  # near the optimum, and on no grid
