@@ -58,6 +58,7 @@ def test_every_public_argument_is_documented():
     assert missing == []
 
 
+@pytest.mark.slow
 def test_the_docstrings_examples():
     runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
     for owner in public():

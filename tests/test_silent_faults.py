@@ -71,6 +71,7 @@ def test_a_resumed_path_is_refused_or_equals_a_fresh_one(resumed, change):
             close(found.errors.nan_to_num(-1), fresh.errors.nan_to_num(-1), 1e-8)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.sampled_from([{"D": 1}, {"chi": 5}, {"seed": 1}, {"symmetry": "Z2"}, {"pattern": [[0]]}]))
 def test_a_resumed_search_is_refused_for_any_other_input(tmp_path_factory, change):

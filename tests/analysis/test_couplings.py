@@ -97,6 +97,7 @@ def test_a_folder_tells_models_apart_that_agree_at_the_start(tmp_path):
         fit(3)
 
 
+@pytest.mark.slow
 def test_jarosite():
     """The peaks are those of K. Matan and others, Phys. Rev. Lett. 96, 247201 (2006)."""
     if not (shared := ROOT.parent / "shared").exists():

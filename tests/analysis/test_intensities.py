@@ -64,6 +64,7 @@ def test_each_set_has_its_own_scale_beside_the_peaks():
     assert fit.errors["h"] < 0.001
 
 
+@pytest.mark.slow
 def test_a_powder_gives_three_couplings():
     radii, (heights, weights) = np.linspace(0.3, 1.3, 9), np.polynomial.legendre.leggauss(60)
     z, angle = np.meshgrid(heights, np.linspace(0, np.pi / 2, 60, endpoint=False), indexing="ij")

@@ -31,6 +31,7 @@ def test_classical_spins_cant_in_a_straight_line_up_to_4J(tmp_path):
         analysis.sweep(square, field=fields + 0.1, D=1, checkpoint=tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_a_spin_flop_lies_where_the_energies_cross():
     def build(h):
         return Model.on(lattices.square(), [terms.exchange((1, 1, 1.25)), terms.field((0, 0, h))])
@@ -40,6 +41,7 @@ def test_a_spin_flop_lies_where_the_energies_cross():
     close(found.magnetisation, fields / 9 * (fields > 1.5), 1e-8)
 
 
+@pytest.mark.slow
 def test_classical_spins_have_no_plateau():
     fields = np.array([1.3, 1.6, 1.9])
     close(analysis.sweep(triangular, field=fields, D=1).magnetisation, fields / 9, 1e-6)

@@ -224,6 +224,7 @@ def test_a_path_is_interpolated_within_one_sector(run):
     assert "interpolation is 0.001 there" in run(f"{line} --charge -1 --out one", status=1)
 
 
+@pytest.mark.slow
 def test_overwrite_computes_truncated_files_again(run, tmp_path):
     line = "spectrum --model ising --field 8 --D 2 --chi 4 --q X G --out run"
     run(line)

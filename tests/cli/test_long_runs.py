@@ -121,7 +121,7 @@ def test_slurm_tasks_share_the_momenta_and_keep_other_jobs_out(tmp_path, undistu
     close(energies(tmp_path), undisturbed, 1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_ranks_share_the_nodes_of_a_path(tmp_path):
     job, shared = [*JOB[:-2], "24", "--interpolate", "--out"], tmp_path / "shared"
     for task in slurm_tasks(shared, shared, job):

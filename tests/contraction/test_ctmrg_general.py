@@ -128,7 +128,7 @@ def test_a_chiral_state_whose_symmetric_environment_is_unstable_converges():
     assert Environment(PEPS.load(published("peps-torch/a1_ia2_D3.json")), 12).converged
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_last_resort_keeps_the_chiral_states_triplets(monkeypatch):
     """It is a singlet. The plain iteration is cut short here, to stand for one that drifts."""
     run = _Iteration.run

@@ -55,6 +55,7 @@ def test_a_small_anisotropy_gap_with_default_settings(large_spins):
     close(large_spins.lowest("G").energies, 0.609, 0.005)
 
 
+@pytest.mark.slow
 def test_a_small_basis_keeps_the_weight_the_first_moment_and_the_bright_levels(large_spins):
     whole = Excitation(
         large_spins.stationary_peps, large_spins.model, 4, pairing=True, second_chi=0

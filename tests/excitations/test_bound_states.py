@@ -60,8 +60,7 @@ def test_the_bound_state_of_an_easy_axis_spin_one():
     assert ((misses > -1e-6) & (misses < curve.errors + 1e-6)).all()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("D", [2, 4])
+@pytest.mark.parametrize("D", [2, pytest.param(4, marks=pytest.mark.validation)])
 @pytest.mark.parametrize(("ratio", "gap", "miss"), [(0.4, 0.805, 0.01), (0.6, 0.5, 0.06)])
 def test_the_triplet_of_shastry_and_sutherland(ratio, gap, miss, D):
     levels = dimers(ratio, D).lowest("G", 3)

@@ -55,6 +55,7 @@ def test_a_search_whose_gradient_is_not_solved_says_so(neel, monkeypatch):
         assert not ground_state(HEISENBERG, 2, 6, initial=neel, tolerance=0.1).converged
 
 
+@pytest.mark.slow
 def test_a_zone_whose_check_failed_says_so(paramagnet, monkeypatch):
     computed = Contracted.times
 

@@ -45,7 +45,7 @@ def test_j1j2(q, energies, static, weight):
     close(levels.weights(SY).sum(), static, 1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_heisenberg_at_D3():
     levels = Excitation(PEPS.load(published("j2_0.0_D3.json")), models.heisenberg(), 36).lowest("X")
     assert (levels.chi, levels.converged) == (36, True)

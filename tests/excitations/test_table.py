@@ -108,7 +108,7 @@ def test_a_goldstone_mode_between_the_nodes_is_zero():
         assert zone.spectrum(q).energies.abs().min() < 2e-3 < zone.error
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_mirror_that_holds_up_to_a_gauge_and_a_turn_of_the_spins_halves_the_nodes():
     up, right = torch.eye(2) + 0.3 * noise(2, 2, 2)
     legs = up, right, up.inverse().mT, right.inverse().mT
@@ -142,6 +142,7 @@ def test_a_name_that_ends_in_npz_stays_a_file(tmp_path):
     assert [(x.name, x.is_file()) for x in tmp_path.iterdir()] == [("search.npz", True)]
 
 
+@pytest.mark.slow
 def test_a_folder_of_another_recipe_is_refused(paramagnet, tmp_path):
     def zone(**settings):
         excitation = Excitation(paramagnet, **{"chi": 4, "pairing": True} | settings)

@@ -54,6 +54,7 @@ def test_rough_products_make_no_spurious_level_in_faint_directions():
     assert abs(levels.energies - 9.65792) < levels.errors < 3e-4
 
 
+@pytest.mark.slow
 def test_a_refuted_level_is_nan_and_blames_chi():
     excitation = Excitation(PEPS.load("ising-2.9-D3"), models.ising(2.9), 14, norm_cut=0)
     with pytest.warns(ConvergenceWarning, match="too small"):

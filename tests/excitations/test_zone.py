@@ -51,6 +51,7 @@ def ferromagnet():
     return Excitation(product(1.0, 0.0), Model(-SZ, -EXCHANGE))
 
 
+@pytest.mark.slow
 def test_later_paths_read_the_same_nodes(paramagnet, tmp_path):
     def path(*route):
         excitation = Excitation(paramagnet, chi=4, second_chi=0)
@@ -126,7 +127,7 @@ def test_powder_and_density_of_states_of_a_ferromagnet(ferromagnet, tmp_path):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_only_the_symmetries_of_state_and_model_together_are_used(paramagnet):
     bond = -4 * torch.kron(SZ, SZ)
     chains = Excitation(ground_state(Model(16 * SX, (bond, bond / 2)), 2, chi=4), chi=4)

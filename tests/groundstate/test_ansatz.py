@@ -20,7 +20,7 @@ def turned(onsite, bond, seed):
     return Model(unitary @ onsite @ unitary.mH, both @ (bond + 0j) @ both.mH)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @settings(max_examples=3)
 @given(
     st.integers(0, 1000),

@@ -48,9 +48,12 @@ def test_fluctuations_choose_neel_order_where_mean_field_has_stripes(frustrated)
     assert result.orders[1].energy > -0.4409
     assert "Néel, propagation vector (0.5, 0.5) r.l.u." in str(result)
     assert "too close" not in str(result)
-    assert "stripe, propagation vector (0, 0.5) r.l.u.\ntoo close" in str(ground_state(model, 1))
+    classical = str(ground_state(model, 1))
+    assert "order: stripe, propagation vector (0, 0.5) r.l.u." in classical
+    assert "too close to tell at D = 1: Néel" in classical
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["npz", "json"])
 def test_a_saved_state_keeps_its_frame(frustrated, tmp_path, suffix):
     model, result = frustrated

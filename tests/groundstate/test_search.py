@@ -36,7 +36,7 @@ def test_the_heisenberg_optimum_from_any_seed(seed):
     [
         (5, -5.1041692, (5.4134, 10.4148, 13.6981)),
         pytest.param(4, -4.1337590, (3.1466, 8.5335, 11.6519), marks=pytest.mark.slow),
-        (2.5, -2.8107989, (3.6655, 7.1162, 9.3257)),
+        pytest.param(2.5, -2.8107989, (3.6655, 7.1162, 9.3257), marks=pytest.mark.slow),
         pytest.param(2.9, -3.1099423, (1.8250, 6.9978, 9.6673), marks=pytest.mark.slow),
     ],
 )

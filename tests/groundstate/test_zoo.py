@@ -15,7 +15,7 @@ ENTRIES = entries()
     [
         "ferromagnet with DM, in a field",
         "Shastry-Sutherland, J′ = 0.4",
-        "Ising along x, field 4 along y",
+        pytest.param("Ising along x, field 4 along y", marks=pytest.mark.slow),
         pytest.param("Ising stripes, field 2.5", marks=pytest.mark.slow),
         pytest.param("toric code, field 0.1", marks=pytest.mark.slow),
         pytest.param("honeycomb", marks=pytest.mark.slow),
