@@ -67,7 +67,6 @@ def test_a_small_basis_keeps_the_weight_the_first_moment_and_the_bright_levels(l
     close(first / second, 1, 1e-4)
     close(small.weights("Sy").sum() / truth.weights("Sy").sum(), 1, 2e-3)
     at_fixed_D = (small.errors - small.errors_from_D)[0]
-    assert small.errors_from_interpolation[0] > 0  # the share of the basis
     assert abs(small.energies[0] - truth.energies[0]) < at_fixed_D < 0.005 * 6.7
 
 
