@@ -13,8 +13,9 @@ from helpers import ROOT, close
 from torchpeps import Excitation
 
 JOB = """
-import sys
+import signal, sys
 from torchpeps import PEPS, Excitation, models
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
 excitation = Excitation(PEPS.load("heisenberg-D2"), models.heisenberg(), 8, workers=2)
 try:
     excitation.dispersion("G,X,M", 2000, checkpoint=sys.argv[1], progress=False)
@@ -51,7 +52,12 @@ def test_no_worker_outlives_its_work(tmp_path, stop):
 def test_a_local_dask_cluster_serves_as_workers(paramagnet):
     from distributed import Client
 
-    local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    local = {
+        "host": "127.0.0.1",
+        "protocol": "tcp://",
+        "dashboard_address": None,
+        "threads_per_worker": 1,
+    }
     with Client(n_workers=2, processes=False, **local) as client:
         with pytest.raises(TypeError, match="get_executor"):
             Excitation(paramagnet, chi=4, workers=client)

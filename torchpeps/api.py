@@ -6,7 +6,8 @@ from torchpeps.crystal.lattice import Lattice
 from torchpeps.environments.environment import Environment
 from torchpeps.excitations.excitation import Excitation
 from torchpeps.excitations.zone import Zone
-from torchpeps.groundstate.search import GroundState, ground_state
+from torchpeps.groundstate.report import GroundState
+from torchpeps.groundstate.search import ground_state
 from torchpeps.io.states import shipped_states
 from torchpeps.models import Model
 from torchpeps.peps import PEPS

@@ -16,7 +16,8 @@ from torchpeps.excitations.excitation import Excitation
 from torchpeps.excitations.momentum_map import MomentumMap, Running, Saved
 from torchpeps.excitations.recipe import digest
 from torchpeps.geometry.momenta import MomentumLike, label, momentum
-from torchpeps.groundstate.search import GroundState, ground_state
+from torchpeps.groundstate.report import GroundState
+from torchpeps.groundstate.search import ground_state
 from torchpeps.io.archive import File
 from torchpeps.models import Model
 from torchpeps.models.classical.units import are_atoms

@@ -23,7 +23,8 @@ from torchpeps.excitations.spin_waves.provider import SpinWaveProvider
 from torchpeps.excitations.verdict import check_stationary
 from torchpeps.geometry import momenta
 from torchpeps.geometry.momenta import Momentum, MomentumLike
-from torchpeps.groundstate.search import GroundState, ground_state, spin_wave_state
+from torchpeps.groundstate.report import GroundState
+from torchpeps.groundstate.search import ground_state, spin_wave_state
 from torchpeps.io.archive import File
 from torchpeps.io.runs import folder_of
 from torchpeps.models.model import Model

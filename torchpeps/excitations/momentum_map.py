@@ -6,6 +6,7 @@ which others came before, or on who computes it.
 
 import time
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
@@ -92,7 +93,8 @@ class MomentumMap(Generic[Value]):
         else:
             values = ((name, function(*calls[name])) for name in self._turns(list(pending)))
         before = len(self._known) + len(pending) - len(names)
-        with Progress(title, len(names), self._running.progress) as progress:
+        # A notebook keeps the traceback of Ctrl-C, and with it these calls and their workers.
+        with closing(values), Progress(title, len(names), self._running.progress) as progress:
             for name, value in values:
                 self._known[name] = value
                 if self._folder is not None:

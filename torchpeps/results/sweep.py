@@ -71,7 +71,7 @@ class Sweep:
             ranked, names = self.values.argsort(), np.array(self._order_names)
             ax.plot(self.values[ranked], self.magnetisation[ranked], color="0.7", linewidth=1)
             for name in dict.fromkeys(self._order_names):
-                look = {"label": name} | style
+                look = {"label": name, **style}
                 ax.plot(self.values[names == name], self.magnetisation[names == name], **look)
         if not self.converged:
             failed = self.values[~self.converged_at]

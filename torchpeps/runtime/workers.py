@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, as_completed
 from typing import Any, TypeVar
 
@@ -46,7 +46,7 @@ class Workers:
 
     def map(
         self, function: Callable[..., Value], calls: Mapping[str, tuple[Any, ...]]
-    ) -> Iterator[tuple[str, Value]]:
+    ) -> Generator[tuple[str, Value], None, None]:
         """The name and the value of each call, in the order in which they end."""
         pending, start = list(calls), time.monotonic()
         while pending and not self._shares(len(pending), len(calls), time.monotonic() - start):

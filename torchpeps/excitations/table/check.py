@@ -22,7 +22,6 @@ from torchpeps.linalg.subspaces import product
 from torchpeps.runtime.torch_settings import own_arithmetic
 
 _MARGIN = 2  # on the largest miss at a few momenta, for all others
-_ONE_STEP = 0.5  # of what the whole basis would gain: one step out of a small one gains no more
 _ALIKE = 0.2  # of its norm: a true level that holds this much of a pole may be the same level
 
 
@@ -108,7 +107,7 @@ class Misses:
         self._rows = [n for n, x in enumerate(main) for _ in x.arrays["within"]]
         self.interpolation = self._distance(self.energies, within)
         outside = self._distance(within, column("beyond"))
-        self.basis = outside * (not whole) / _ONE_STEP
+        self.basis = outside * (not whole)
         self.chi = torch.full_like(within, math.nan)
         if second is not None:
             self.chi = self._distance(within, column("within", second)) + outside * whole
