@@ -15,7 +15,7 @@ from torchpeps import (
 )
 from torchpeps.excitations.direct.lowest import lowest
 from torchpeps.excitations.table.nodes import Contracted
-from torchpeps.groundstate import search
+from torchpeps.groundstate import report
 from torchpeps.groundstate.descent import Descent
 
 HEISENBERG = models.heisenberg()
@@ -37,13 +37,13 @@ def test_a_stuck_search_does_not_pass_a_loose_tolerance(monkeypatch):
 
 
 def test_the_check_at_twice_the_chi_keeps_more_states_and_must_converge(monkeypatch):
-    converge, points = search.converge, []
+    converge, points = report.converge, []
 
     def watched(*arguments, **options):
         points.append(converge(*arguments, **options))
         return replace(points[-1], converged=len(points) == 1)
 
-    monkeypatch.setattr(search, "converge", watched)
+    monkeypatch.setattr(report, "converge", watched)
     with pytest.warns(ConvergenceWarning, match="cannot be checked at twice"):
         assert not ground_state(models.ising(5), 2, 8, pattern=[[0]], tolerance=1e-4).converged
     assert points[1].chi > points[0].chi
