@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from torchpeps import defaults
+from torchpeps.analysis.predictions import BRIGHT
 from torchpeps.environments.compatibility import check_model, model_for
 from torchpeps.excitations.excitation import Excitation
 from torchpeps.excitations.momentum_map import MomentumMap, Running, Saved
@@ -33,7 +34,6 @@ _SEARCHES = 3  # values at which every order is compared: the two ends and the m
 _SAME_MINIMUM = 1e-5  # in the model's scale: two descents that end closer have found one state
 _TOLERANCE = 1e-4  # on the gradient from D = 2, which leaves about as much in the magnetisation
 _MOST_STEPS = 100  # of a descent from a neighbour
-_BRIGHT = 0.02  # of a momentum's weight
 
 
 def sweep(
@@ -182,7 +182,7 @@ class _Solver:
             excitation._estimate_D()
             bands = excitation.structure_factor(
                 None, momenta, interpolate=False, progress=False
-            ).bands(_BRIGHT)
+            ).bands(BRIGHT)
         arrays = {"levels": bands.energies.cpu(), "errors": bands.errors.cpu()}
         return Saved(arrays, {"converged": bands.converged, "warnings": _texts(caught)})
 

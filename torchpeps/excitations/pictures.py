@@ -113,7 +113,7 @@ class Pictures(ABC):
         route = curves.route(path, points, rlu)
         if not is_on_several_sites(op):
             source = self._source(Request(), interpolate, checkpoint, progress, group)
-            curves = self._spreading(curves, spread, checkpoint, progress, group)
+            curves = self._spreading(curves, spread, progress, group)
             return curves.intensity(source, self._probing(op), route, qz, shape, width)
         if width is not None or spread:
             raise ValueError("an operator on several sites takes neither width nor spread")
@@ -194,11 +194,10 @@ class Pictures(ABC):
         probing = self._probing(
             "neutrons", **sample, polarisation=polarisation, channel=channel, plane=plane
         )
-        route, running = curves.route(path, points, rlu), (checkpoint, progress, group)
-        curves = self._spreading(curves, spread, *running)
-        return curves.intensity(
-            self._source(Request(), interpolate, *running), probing, route, qz, shape, width
-        )
+        route = curves.route(path, points, rlu)
+        curves = self._spreading(curves, spread, progress, group)
+        source = self._source(Request(), interpolate, checkpoint, progress, group)
+        return curves.intensity(source, probing, route, qz, shape, width)
 
     @documented
     def zone(
@@ -237,14 +236,14 @@ class Pictures(ABC):
 
         Peaks get their own matrices, and unless they are `checked` their errors are unknown.
         """
-        running, curves = self._running(None, False, None), self._curves(None)
-        source: Source = partial(self._provider.exact_spectra, checked, running)
-        probing = self._probing(None) if sample is None else self._probing("neutrons", **sample)
-        if sample is not None:
-            source, curves = (
-                self._source(Request(), None, None, False, None),
-                self._spreading(curves, spread, None, False, None),
-            )
+        curves = self._curves(None)
+        if sample is None:
+            probing, running = self._probing(None), self._running(None, False, None)
+            source: Source = partial(self._provider.exact_spectra, checked, running)
+        else:
+            probing = self._probing("neutrons", **sample)
+            source = self._source(Request(), None, None, False, None)
+            curves = self._spreading(curves, spread, False, None)
         zone, shape = self.model.zone, shape or Broadening.checked(None, None, None, None)
         route = momenta.Path(list(map(tuple, zone.phases(vectors).tolist())), {})
         heights = (vectors - zone.wave_vectors(route.momenta))[:, 2]
@@ -268,12 +267,13 @@ class Pictures(ABC):
         return Curves(self.model, self.model.scale, self._chis.gauge.device, asked, self._from_D)
 
     def _spreading(
-        self, curves: Curves, spread: bool, checkpoint: File | None, *running: Any
+        self, curves: Curves, spread: bool, progress: bool | None, group: "ProcessGroup | None"
     ) -> Curves:
         if not spread:
             return curves
         exact = self._chis.clusters is not None  # its one-particle levels are the spin waves
-        fit = self._waves if exact else self._provider.zone(None, self._running(None, *running))
+        running = self._running(None, progress, group)
+        fit = self._waves if exact else self._provider.zone(None, running)
         spreading = Spreading(TwoParticles(fit, ROUGH_SIDE), self._waves)
         return curves._replace(spreading=spreading, parameters=curves.parameters | {"spread": True})
 
