@@ -133,3 +133,19 @@ def test_the_continuum_of_magnons_that_differ_from_their_mirror_images():
     qx, qy = edges.momenta.T
     width = 8**0.5 * (qx / 2 + side * torch.pi / 4).cos().abs() + 2 * (qy / 2).cos()
     close(torch.stack([5 - edges.lower, edges.upper - 5]), width, 3e-3)
+
+
+def test_a_slice_in_rlu_and_a_window_of_energies(zone):
+    plane = {"axes": [(1, 1), (1, -1)], "origin": (0.1, 0), "extent": (-0.1, 0.3, -0.05, 0.15)}
+    found = zone.constant_energy(None, (1, 3), 2, resolution=0.5, **plane)
+    centres = [(0.1, 0), (0.2, -0.1), (0.3, 0.2), (0.4, 0.1)]
+    omega = np.linspace(1, 3, 2001)
+    path = zone.structure_factor(None, centres, rlu=True, omega=omega, resolution=0.5)
+    close(found.intensity.flatten(), torch.trapezoid(path.intensity, path.omega) / 2, 1e-6)
+    close(path.cut(omega=(1, 3)).intensity, found.intensity.flatten(), 1e-6)
+
+
+def test_a_path_with_a_width_is_the_mean_over_its_strip(zone):
+    found = zone.structure_factor(None, [(1, 0.5), (2, 0.5)], width=0.2)
+    mean = (found.weights * found.energies.nan_to_num()).sum(1) / found.weights.sum(1)
+    close(mean, [np.mean(magnon(x, np.linspace(0.1, 0.9, 999))) for x in (1, 2)], 1e-3)
