@@ -198,10 +198,10 @@ WINDOWS = {
 LOG_NORM = Patch(_site_log_norm, _AROUND_SITE, 1, HERE)
 
 
-def site_metrics(point: FixedPoint) -> Tensor:
+def site_metrics(point: FixedPoint, fields: Fields | None = None) -> Tensor:
     """For each site, its environment as a matrix [bra's virtual legs, ket's], with A†·ρ·A = 1."""
     metrics = []
-    for tensors in LOG_NORM.arguments(point, point.background):
+    for tensors in LOG_NORM.arguments(point, fields or point.background):
         down, *left, up, ket, bra = tensors[:7]
         upper = torch.tensordot(side(*left), up, dims=1)
         lower = torch.tensordot(side(*tensors[7:]), down, dims=1)
@@ -215,8 +215,8 @@ def metric_roots(point: FixedPoint) -> tuple[Tensor, Tensor]:
     """For each site, columns in which its environment is 1; and each column's weight in it.
 
     The state's own tensor has the weight 1, so N_q is of order 1 in these columns. The largest
-    weight is no such unit: it reaches 440 for a plateau whose bonds are nearly empty. Columns with
-    next to no weight are scaled less.
+    weight is no such unit, as `groundstate/restraint.py` tells. Columns with next to no weight are
+    scaled less.
     """
     weights, axes = torch.linalg.eigh(hermitian(site_metrics(point)))
     weights = weights.abs()

@@ -17,6 +17,7 @@ from torchpeps.linalg.subspaces import hermitian
 
 _SETTLING_STEPS = 20  # whose gains tell whether the energy has stopped falling
 _RECUT_STEPS = 5  # between two choices of the environment's cut
+_MOST_FAILURES = 2  # of the line search in a row
 _FRUITLESS_CUTS = 3  # abandoned in a row with no gain, after which a run ends
 _GRACE_STEPS = 8  # before a trial that lags behind is given up
 _COARSE_TRUNCATION = 0.06  # beyond it a general descent gains more from the cut than from the model
@@ -100,15 +101,14 @@ class Descent:
     def stuck(self) -> bool:
         """No line search succeeds, or all that is gained at one cut is lost at the next."""
         since_best = self.corrections[::-1].index(min(self.corrections)) if self.corrections else 0
-        return self.failures >= 2 or since_best >= _FRUITLESS_CUTS
+        return self.failures >= _MOST_FAILURES or since_best >= _FRUITLESS_CUTS
 
     def hopeless(self, rival: float, limit: int) -> bool:
         """Whether a run at a small χ is not worth going on with.
 
         It has run into the truncation, or at its present pace it cannot beat a rival's energy.
         """
-        coarse = not self.point.symmetric and self.point.truncation > _COARSE_TRUNCATION
-        if self.corrections or (coarse and self.steps >= _GRACE_STEPS // 2):
+        if self.corrections or (self._coarse and self.steps >= _GRACE_STEPS // 2):
             return True
         if self.steps < _GRACE_STEPS:
             return False
@@ -131,6 +131,7 @@ class Descent:
                 due = self.failures or self.steps % _RECUT_STEPS == 0
                 if due and landscape.tilt is None:  # a tilt holds for one cut
                     self.recut(landscape, stage.chi)
+                    self.failures += _MOST_FAILURES * self._exploits_the_cut(landscape, stage.chi)
             yield
 
     def step(self, landscape: Landscape, chi: int) -> None:
@@ -183,6 +184,23 @@ class Descent:
             self.gradient = gradient()
         self.point = point
         self.history = joined(self.history[:-1], [energy])
+
+    @property
+    def _coarse(self) -> bool:
+        return not self.point.symmetric and self.point.truncation > _COARSE_TRUNCATION
+
+    def _exploits_the_cut(self, landscape: Landscape, chi: int) -> bool:
+        """Whether its gains have begun to grow again, and twice the χ confirms none of them.
+
+        Near a product state the true energy is almost flat along tensors that a given χ contracts
+        ever worse. The descent then falls into the truncation's error, and spoils the state.
+        """
+        gains = self.gains
+        if not self._coarse or len(gains) < _SETTLING_STEPS:
+            return False
+        if sum(gains[-_RECUT_STEPS:]) <= sum(gains[:_RECUT_STEPS]):
+            return False
+        return landscape.energy_at(self.tensors, 2 * chi, self.point) > self.energy + sum(gains)
 
     def _guided(self, landscape: Landscape, chi: int, stage: Stage) -> "Descent":
         """A stretch at a small χ, in a landscape that is tilted to start with this run's gradient.

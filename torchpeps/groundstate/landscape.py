@@ -14,6 +14,7 @@ from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
 from torchpeps.contraction.windows import total
 from torchpeps.geometry.grid import Cell, symmetrise
+from torchpeps.groundstate.restraint import penalty
 from torchpeps.linalg import lbfgs
 from torchpeps.response.channel_sums import Tally
 from torchpeps.response.derivatives import energy_gradient
@@ -46,6 +47,7 @@ class Landscape(NamedTuple):
     cuts: Truncation = Truncation(1)  # how they are chosen, at whatever χ
     tilt: Tensor | None = None  # a gradient that is added everywhere
     charges: Charges | None = None  # of a symmetry that the tensors keep
+    restrained: bool = False  # whether the energy has the `penalty` of `restraint.py`
 
     def accuracy(self, slope: float) -> float:
         """For a step down this slope: the energy must be known better than the step's gain."""
@@ -101,8 +103,12 @@ class Landscape(NamedTuple):
             solve = point, self.terms, accuracy / 10
             energy = self.energy(point)
             return Reading(point, energy + lift, lambda: tilted(energy_gradient(*solve, tally)))
-        energy, gradient = energy_and_gradient(point, self.terms, accuracy, tally)
+        extra = penalty if self.restrains(point) else None
+        energy, gradient = energy_and_gradient(point, self.terms, accuracy, tally, extra)
         return Reading(point, energy / len(self.cell) + lift, lambda: tilted(gradient))
+
+    def restrains(self, point: FixedPoint) -> bool:
+        return self.restrained and bool(penalty(point, point.background))
 
     def lift(self, point: FixedPoint) -> float:
         """What the tilt adds to the energy."""

@@ -127,7 +127,8 @@ def _plan_for(
         torch.complex128 if ansatz.kind == "complex" else torch.float64,
     )
     like = torch.zeros((), dtype=dtype, device=device)
-    landscape = Landscape(Terms.of(local, ansatz.cell).to(like), ansatz.cell, ansatz.kind == "C4v")
+    terms, symmetric = Terms.of(local, ansatz.cell).to(like), ansatz.kind == "C4v"
+    landscape = Landscape(terms, ansatz.cell, symmetric, restrained=not symmetric)
     turned = product.spins @ ansatz.basis.numpy().conj()
     if ansatz.kind == "C4v":  # its basis may leave a phase, or a choice between equal states
         turned = MeanField(local).best(ansatz.cell).spins.real

@@ -164,12 +164,16 @@ def report(runs: list[Descent], stages: Stages, chi: int) -> GroundState:
             f"after {run.steps} steps the gradient's norm is {run.slope * scale:.1e}; "
             "raise max_steps"
         )
+    slope = run.slope
+    if landscape.restrains(point):  # the energy's own gradient, which the penalty balances
+        free = landscape._replace(restrained=False)
+        slope = float(free.read(point, run.accuracy(landscape)).gradient().norm())
     return GroundState(
         PEPS(list(plan.ansatz.to_user(run.tensors)), cell.site_pattern),
         energy * scale,
         drift * scale,
         point.chi,
-        run.slope * scale,
+        slope * scale,
         cause is None,
         [value * scale for value in reduce(joined, (stage.history for stage in runs))],
         plan.ansatz.kind,

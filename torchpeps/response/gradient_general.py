@@ -1,11 +1,13 @@
 """The exact gradient on the general path, by one adjoint solve at the fixed point."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torchpeps.contraction.bond_gauge import without_gauge_modes
 from torchpeps.contraction.diagrams import double_layer
-from torchpeps.contraction.fixed_point import FixedPoint, from_frames
+from torchpeps.contraction.fixed_point import Fields, FixedPoint, from_frames
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.windows import total
 from torchpeps.linalg.derivatives import gradients
@@ -15,9 +17,13 @@ from torchpeps.response.linear_step import metric
 
 
 def energy_and_gradient(
-    point: FixedPoint, terms: Terms, tolerance: float, tally: Tally
+    point: FixedPoint,
+    terms: Terms,
+    tolerance: float,
+    tally: Tally,
+    penalty: Callable[[FixedPoint, Fields], Tensor] | None = None,
 ) -> tuple[float, Tensor]:
-    """The cell's energy and its gradient [site, ...].
+    """The cell's energy with any `penalty`, and its gradient [site, ...].
 
     The energy is the Lagrangian's, so an environment that is not quite converged spoils it only to
     second order.
@@ -27,7 +33,7 @@ def energy_and_gradient(
             x.detach().requires_grad_() for x in (point.corner, point.edge, point.ket)
         ]
         fields = point.background._replace(corner=corner, edge=edge, ket=ket, bra=ket.conj())
-        energy = total(point, fields, terms).real
+        energy = total(point, fields, terms).real + (penalty(point, fields) if penalty else 0)
         *source, direct = gradients(energy, leaves)
     layer, shortfall = _summed(point, [x.conj() for x in source], tolerance, tally)
     D = ket.shape[-1]
