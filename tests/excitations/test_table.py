@@ -58,16 +58,19 @@ def test_every_level_of_a_picture_is_within_its_error_of_a_direct_one(pictures, 
             close(found.weights("Sy").sum() / truth.weights("Sy").sum(), 1, 0.01)
 
 
-def test_a_dense_slice_is_the_path_through_its_pixels(pictures):
+def test_a_dense_slice_is_the_path_through_its_pixels(pictures, monkeypatch):
     zone, shape = pictures.zone(), {"broadening": 0.1, "lineshape": "gaussian"}
-    cut = zone.constant_energy(None, 1.0, 24, extent=(0, 0.75, 0.05, 0.8), **shape)
+    sizes, eigh = [], torch.linalg.eigh
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            torch.linalg, "eigh", lambda x: sizes.extend([x.shape[-1]] * len(x)) or eigh(x)
+        )
+        cut = zone.constant_energy(None, 1.0, 24, extent=(0, 0.75, 0.05, 0.8), **shape)
+    assert 0 < sizes.count(32) < 24**2 / 10  # few pixels need all 32 tensors B
     path = zone.structure_factor(
         None, torch.cartesian_prod(cut.qx, cut.qy).tolist(), omega=[1.0], **shape
     )
-    # A line of this width moves by the interpolation's error.
-    close(
-        cut.intensity.flatten(), path.intensity[:, 0], zone.error / 0.1 * float(cut.intensity.max())
-    )
+    close(cut.intensity.flatten(), path.intensity[:, 0], 0.01 * float(cut.intensity.max()))
 
 
 def test_a_pictures_tensors_have_the_norm_one(pictures):

@@ -53,11 +53,14 @@ class Matrices(NamedTuple):
         return Matrices(*square, null, self.images[chosen], scales)
 
     def within(self, basis: Tensor) -> "Matrices":
-        """Among a few columns, less each momentum's null modes. `pairs` must be commutators."""
-        null = spanned(self.null)
+        """Among orthonormal columns that hold the generators, less each momentum's null modes.
+
+        `pairs` must be commutators.
+        """
+        null, images = spanned(self.null), product(basis.mH, self.images)
         basis = basis - null @ (null.mH @ basis)
         h, n = (basis.mH @ (x @ basis) for x in self[:2])
-        return Matrices(h, n, basis.mH @ self.pairs, h[..., :0], product(basis.mH, self.images))
+        return Matrices(h, n, basis.mH @ self.pairs, h[..., :0], images)
 
 
 class Poles(NamedTuple):

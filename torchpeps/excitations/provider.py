@@ -303,7 +303,7 @@ class LevelProvider:
         warn_about(levels, chis.scale, chis.model, chis.cell, warn)
         if levels.converged:
             reached = levels.parameters.get("accuracy_reached", 0.0)
-            warn_of_accuracy(reached, self._accuracy, f"chi = {levels.chi}", warn)
+            warn_of_accuracy(reached, self._accuracy, levels.chi, warn)
         self._warn_of_false_gap(np.array([levels.q]))
         return levels
 

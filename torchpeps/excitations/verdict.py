@@ -93,17 +93,24 @@ class Verdict:
             )
         else:
             coarse = self.from_interpolation.deciding > self.from_chi.deciding
-            cause = "the interpolation or the basis" if coarse else f"chi = {self.chi}"
-            warn_of_accuracy(self.accuracy, accuracy, cause, warn)
+            warn_of_accuracy(self.accuracy, accuracy, None if coarse else self.chi, warn)
 
 
-def warn_of_accuracy(reached: float, wanted: float | None, cause: str, warn: Warner) -> None:
+def warn_of_accuracy(reached: float, wanted: float | None, chi: int | None, warn: Warner) -> None:
+    """`chi` is None if most of the error has another cause."""
     if wanted and reached > wanted:
+        cause = "the interpolation or the basis"
+        remedy = "For a path, pass interpolate=False, or a small tolerance as interpolate="
+        if chi:
+            cause = f"chi = {chi}"
+            remedy = (
+                "Try another D, or Excitation(x.peps, x.model, chi, accuracy=..., pairing=...) "
+                "with another chi"
+            )
         message = (
             f"the bright levels err by {100 * reached:.2g}% of the bands' height, and the accuracy "
             f"asked for is {100 * wanted:.2g}%. Most of that comes from {cause}, and the levels' "
-            "errors include it. Try another D, or Excitation(x.peps, x.model, chi, accuracy=..., "
-            "pairing=...) with another chi"
+            f"errors include it. {remedy}"
         )
         warn("accuracy", message, ConvergenceWarning)
 

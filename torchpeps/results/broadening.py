@@ -158,6 +158,12 @@ class Lines(NamedTuple):
             )
         return energies.new_tensor(widths / 2)[places]
 
+    @property
+    def top(self) -> float:
+        """The highest energy of a pole that shows. Six half widths leave 1e-11 of a Gaussian."""
+        reach = 6 * self.widths(self.omega).max() if self.lineshape == "gaussian" else math.inf
+        return float(self.omega.max() + reach)
+
     def in_window(self, energies: Tensor, weights: Tensor, reaches: Tensor | None) -> Tensor:
         """The intensity of each row of poles at the one energy, or its mean between two."""
         weights = self.choice.with_bose_factor(energies, weights).where(~energies.isnan(), 0)

@@ -53,8 +53,9 @@ class Maps(NamedTuple):
         # Pieces keep their opposite momenta together, which a symmetry may relate.
         order = np.argsort(abs(vectors[:, :2]).round(9).min(1), kind="stable")
         intensity = window.new_empty(len(vectors))
+        top = math.inf if self.spreading else lines.top
         for rows in self._counted(np.split(order, range(_AT_ONCE, len(vectors), _AT_ONCE))):
-            intensity[rows.tolist()] = lines.in_window(*self._poles(probing, vectors[rows]))
+            intensity[rows.tolist()] = lines.in_window(*self._poles(probing, vectors[rows], top))
         labels = plane.labels | ({"window": window.tolist()} if len(window) > 1 else {})
         record = self._record(probing._replace(labels=probing.labels | labels), lines)
         axes: dict[str, Any] = {"qx": window.new_tensor(plane.x), "qy": window.new_tensor(plane.y)}
@@ -111,7 +112,7 @@ class Maps(NamedTuple):
         coefficients, basis, _ = probing.at(np.zeros((1, 3)))[0]
         branch = Branch(coefficients.repeat(len(grid), 0), basis, momenta)
         span = self._span(probing)
-        energies, weights, _ = self._seen(branch, *self._levels(momenta, span, dark=True), span)
+        energies, weights, _ = self._seen(branch, *self._levels(momenta, span, top=None), span)
         lines = shape.settled(energies, weights, self.fit.context.scale)
         spins = len(self.fit.table.coordinates.cell) * geometry.spins_per_tensor
         density = lines.summed(energies.flatten(), torch.ones_like(energies).view(1, -1))[0]
@@ -123,10 +124,10 @@ class Maps(NamedTuple):
         return probing.span(self._device, self.spreading.spins if self.spreading else None)
 
     def _levels(
-        self, momenta: np.ndarray, span: Tensor, dark: bool = False
+        self, momenta: np.ndarray, span: Tensor, top: float | None = math.inf
     ) -> tuple[Tensor, Tensor]:
-        """Energies and amplitudes, if asked of the `dark` levels too."""
-        found = (self.fit.spectra if dark else self.fit.map)(momenta, span)
+        """Energies and amplitudes of the bright levels up to `top`, or with None of all levels."""
+        found = self.fit.spectra(momenta, span) if top is None else self.fit.map(momenta, span, top)
         return stable_energies(self.fit, found.energies), found.amplitudes
 
     def _seen(self, branch: Branch, energies: Tensor, amplitudes: Tensor, span: Tensor) -> Seen:
@@ -136,10 +137,10 @@ class Maps(NamedTuple):
             reaches = spreading.reaches(branch.momenta, energies, seen, spins)
         return Seen(energies, squared_lengths(seen.mT), reaches)
 
-    def _poles(self, probing: Probing, vectors: np.ndarray) -> Seen:
+    def _poles(self, probing: Probing, vectors: np.ndarray, top: float = math.inf) -> Seen:
         """At Cartesian momenta."""
         branches, span = probing.at(vectors), self._span(probing)
-        found = self._levels(np.concatenate([x.momenta for x in branches]), span)
+        found = self._levels(np.concatenate([x.momenta for x in branches]), span, top)
         each = zip(branches, *(x.chunk(len(branches)) for x in found), strict=True)
         fields = zip(*(self._seen(x, y, z, span) for x, y, z in each), strict=True)
         return Seen._make(None if x[0] is None else torch.cat(x, dim=1) for x in fields)

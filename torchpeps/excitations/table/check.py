@@ -7,6 +7,7 @@ of a small basis or of the norm cut. At the next χ they show the error from χ.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,35 +19,48 @@ from torchpeps.excitations.table.nodes import Contracted
 from torchpeps.excitations.table.subspace import Subspace
 from torchpeps.excitations.verdict import Bound, Verdict, are_refuted, sensitivity, too_small
 from torchpeps.geometry.momenta import Momentum
-from torchpeps.linalg.subspaces import product
 from torchpeps.runtime.torch_settings import own_arithmetic
 
 _MARGIN = 2  # on the largest miss at a few momenta, for all others
 _ALIKE = 0.2  # of its norm: a true level that holds this much of a pole may be the same level
+_NEAR = 0.25  # of a pole's energy: a dark level this near may cross it at another momentum
+_CROSSING_STEPS = 3  # which bring its coupling to the pole from five times too large to its value
 
 
-def to_check(poles: Poles, whole: bool) -> tuple[Tensor, Tensor]:
-    """The places of a momentum's bright poles, and its lowest, most sensitive and middle one.
+class Sample(NamedTuple):
+    """Some poles of one momentum, with their vectors in the whole coordinates."""
 
-    And which of those are to grow: the bright ones, unless their basis is `whole` and uncut.
-    """
-    chosen, count = poles.bright[0].clone(), int((~poles.energies[0].isnan()).sum())
-    chosen[[0, count // 2]] = True
-    chosen[sensitivity(poles)[0].nan_to_num().argmax()] = True
-    places = chosen.nonzero()[:, 0]
-    return places, poles.bright[0, places] & (not whole or bool(poles.counts[0, 1]))
+    k: Momentum
+    poles: Poles
+    places: Tensor  # of those that are checked
+    grow: Tensor  # which of those get a step beyond their vectors
+    crossings: bool = False  # whether they stand for other momenta too, and lack the dark levels
+
+    @staticmethod
+    def of(k: Momentum, poles: Poles, whole: bool) -> "Sample":
+        """The bright poles, and the lowest, the most sensitive and the middle one.
+
+        The bright ones grow, unless their basis is `whole` and uncut.
+        """
+        chosen, count = poles.bright[0].clone(), int((~poles.energies[0].isnan()).sum())
+        chosen[[0, count // 2]] = True
+        chosen[sensitivity(poles)[0].nan_to_num().argmax()] = True
+        places = chosen.nonzero()[:, 0]
+        grow = poles.bright[0, places] & (not whole or bool(poles.counts[0, 1]))
+        return Sample(k, poles, places, grow)
 
 
 @own_arithmetic()
-def true_energies(
-    source: Contracted, solver: Solver, k: Momentum, poles: Poles, places: Tensor, grow: Tensor
-) -> Saved:
-    """What the true operators make of some poles of one momentum, whose vectors are whole.
+def true_energies(source: Contracted, solver: Solver, sample: Sample) -> Saved:
+    """What the true operators make of the poles.
 
-    The record has the energies `within` the span of those vectors and a step `beyond`, for
-    those that are to `grow`. It also has what the poles themselves claim.
+    The record has the energies `within` the span of their vectors, and a step `beyond` it. It also
+    has what the poles themselves claim.
     """
+    k, poles, places, grow, crossings = sample
     own, bright = poles.columns(places[None]), poles.bright[0, places]
+    bands = deciding_bands(solver, source.coordinates.tensors.shape[-1])
+    deciding = poles.deciding(bands)[0, places]
     # The vectors have passed the user's cut, and a mode that the true operators spoil must show.
     solver = replace(solver, norm_cut=None, has_false_modes=False, noise=0.0, error=0.0)
     subspace = Subspace(source, solver, k, own)
@@ -56,12 +70,14 @@ def true_energies(
     weights = torch.zeros_like(found.energies[0]).index_fill_(0, partners[grow], 1)
     if grow.any() and subspace.grow(found, weights, defaults.FAINT_NORM):
         further = _matched(own, subspace.poles(subspace.no_operators), subspace, bright)[0]
-    bands = deciding_bands(solver, source.coordinates.tensors.shape[-1])
+        if crossings:
+            splitting = _splitting(own, subspace, deciding) / _MARGIN  # it is the worst case
+            further = further.where((further - within).abs() > splitting, within - splitting)
     claimed = {
         "energies": own.energies[0],
         "sensitivity": sensitivity(own)[0],
         "bright": bright,
-        "deciding": poles.deciding(bands)[0, places],
+        "deciding": deciding,
         "lowest": places == 0,
     }
     lost = abs(static - float(poles.counts[0, 2])) / max(static, defaults.FAINT_NORM)
@@ -82,14 +98,29 @@ def _matched(
     poles: Poles, true: Poles, subspace: Subspace, bright: Tensor
 ) -> tuple[Tensor, Tensor]:
     """For each pole the energy and the place of the nearest true level that is like it."""
-    pairs = zip(subspace.times_norm(true), (poles.u, poles.v), strict=True)
-    likeness = sum(product(x[0].conj(), y[0].mT) for x, y in pairs).abs().square()  # type: ignore[union-attr]
+    likeness = subspace.overlaps(true, poles).square()
     alike = likeness >= likeness.amax(0).clamp_max(_ALIKE)
     # A dark level that crosses a bright one borrows its weight, and has it wherever that one lies.
     alike |= (true.brightness[0, :, None] > poles.brightness[0] / 2) & bright
     distances = (true.energies[0, :, None] - poles.energies[0]).abs().nan_to_num(math.inf)
     partners = distances.where(alike, math.inf).argmin(0)
     return true.energies[0, partners], partners
+
+
+def _splitting(poles: Poles, subspace: Subspace, chosen: Tensor) -> Tensor:
+    """For each chosen pole, its largest coupling to a dark level nearby.
+
+    Where the two cross, the pole splits by that much to either side. That happens on a thin line in
+    the zone, which a few momenta would miss.
+    """
+    for step in range(_CROSSING_STEPS + 1):
+        true = subspace.poles(subspace.no_operators)
+        distances = (true.energies[0, :, None] - poles.energies[0]).abs()
+        near = (distances < _NEAR * poles.energies[0]) & ~true.bright[0, :, None] & chosen
+        couplings = (subspace.overlaps(true, poles) * distances).where(near, 0)
+        if step == _CROSSING_STEPS or not subspace.grow(true, 1.0 * near.any(1), 0.0):
+            break
+    return couplings.amax(0)
 
 
 class Misses:

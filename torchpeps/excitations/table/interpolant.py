@@ -158,15 +158,17 @@ class Interpolant:
         poles = self.lowest(poles, n)
         return self.judged(poles, momenta, self.verdict.errors(poles, self.context.scale))
 
-    def map(self, momenta: np.ndarray, operators: Tensor) -> Spectra:
-        """As `spectra`, where only the weights matter. Dense momenta may then lose dark levels."""
+    def map(self, momenta: np.ndarray, operators: Tensor, top: float) -> Spectra:
+        """As `spectra`, where only the weights below the energy `top` matter.
+
+        Dense momenta may then lose dark levels, and have rough ones above it.
+        """
         table, solver = self.table, self.table.solver
         spins = lie_within(operators, solver.generators) and solver.pairing != "full"
         if not (spins and solver.has_false_modes and solver.norm_cut is None):
             return self.spectra(momenta, operators)
-        solve = partial(
-            in_tiles, table, max(self.verdict.from_interpolation.deciding, _TILE_TOLERANCE)
-        )
+        tolerance = max(self.verdict.from_interpolation.deciding, _TILE_TOLERANCE)
+        solve = partial(in_tiles, table, tolerance, top / self.context.scale)
         return self.judged(table.poles(self.on_grid(momenta), operators, solve=solve), momenta)
 
     def judged(

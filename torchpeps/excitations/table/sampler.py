@@ -14,7 +14,7 @@ from torchpeps.excitations.operators.chi_sequence import ChiSequence
 from torchpeps.excitations.operators.effective_hamiltonian import EffectiveOperators
 from torchpeps.excitations.operators.precision import Precision
 from torchpeps.excitations.poles import Poles, Solver
-from torchpeps.excitations.table.check import Misses, deciding_bands, to_check, true_energies
+from torchpeps.excitations.table.check import Misses, Sample, deciding_bands, true_energies
 from torchpeps.excitations.table.coordinates import Coordinates
 from torchpeps.excitations.table.nodes import Contracted
 from torchpeps.excitations.table.subspace import Subspace
@@ -95,20 +95,18 @@ class Sampler:
         return Saved({}, {"energy": min(poles.energies[poles.bright].tolist(), default=0.0)})
 
     @own_arithmetic()
-    def checked(
-        self, solver: Solver, k: Momentum, poles: Poles, places: Tensor, grow: Tensor, second: bool
-    ) -> Saved:
+    def checked(self, solver: Solver, sample: Sample, second: bool) -> Saved:
         """`true_energies` at the main or the `second` χ."""
         source = self.source(self.chis.second if second else None)
         if second and self.chis.recipe.polishes:  # that χ has a state of its own
             tensors = source.operators.point.ket[: solver.sites]
             source = replace(source, coordinates=replace(self.whole, tensors=tensors))
-        return true_energies(source, solver, k, poles, places, grow & (not second))
+        return true_energies(source, solver, sample._replace(grow=sample.grow & (not second)))
 
     def both_checks(self, k: Momentum, poles: Poles, searched: bool) -> list[Saved]:
         """Of the poles of one momentum, at the main χ and at the second if it is another."""
-        places, grow = to_check(poles, whole=not searched)
-        return [self.checked(self.solver, k, poles, places, grow, x) for x in self.which_chis]
+        sample = Sample.of(k, poles, whole=not searched)
+        return [self.checked(self.solver, sample, x) for x in self.which_chis]
 
     @property
     def which_chis(self) -> list[bool]:

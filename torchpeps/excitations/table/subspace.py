@@ -90,12 +90,14 @@ class Subspace:
         v = product(found.v, lower.mT) if solver.pairing else found.v
         return found._replace(u=product(found.u, sides[0].x.mT), v=v)
 
-    def times_norm(self, poles: Poles) -> tuple[Tensor, Tensor]:
-        """N times the rows u and v of poles that lie within it."""
+    def overlaps(self, own: Poles, others: Poles) -> Tensor:
+        """Their sizes [own, other] in the metric N, for poles that lie within it."""
         first, last = (x.products[1] @ x.x.mH for x in (self._sides[0], self._sides[-1]))
         last = last.conj() if self._source.two_sided else last
-        v = product(poles.v, last.mT) if self._solver.pairing else poles.v
-        return product(poles.u, first.mT), v
+        found = product(product(own.u[0], first.mT).conj(), others.u[0].mT)
+        if self._solver.pairing:
+            found = found + product(product(own.v[0], last.mT).conj(), others.v[0].mT)
+        return found.abs()
 
     def grow(
         self,

@@ -14,7 +14,7 @@ from torchpeps.excitations.momentum_map import MomentumMap, Running, Saved, file
 from torchpeps.excitations.poles import Poles, Solver
 from torchpeps.excitations.recipe import digest
 from torchpeps.excitations.table.basis import MOST_MOMENTA, small_basis
-from torchpeps.excitations.table.check import Misses, to_check
+from torchpeps.excitations.table.check import Misses, Sample
 from torchpeps.excitations.table.coordinates import Coordinates
 from torchpeps.excitations.table.files import converted
 from torchpeps.excitations.table.interpolant import Context, Interpolant, Spectra
@@ -66,9 +66,8 @@ class Tabulation:
     ) -> Interpolant:
         """With this tolerance on the bright and perhaps the `lowest` levels.
 
-        Without one the deciding levels get what the accuracy leaves.
-        A `small` basis is used if it pays. `probes` are
-        the operators that make a level bright, unless those are the generators.
+        Without one the deciding levels get what the accuracy leaves. A `small` basis is used if it
+        pays. `probes` are the operators that make a level bright, unless those are the generators.
         """
         sampler, grid = self._sampler, Grid(metric=self._metric)
         coordinates = self._small if small and sampler.searches else sampler.whole
@@ -141,13 +140,13 @@ class Tabulation:
         while True:
             found = table.solved(ks, none, fit.existing(charge), True, count=n)
             poles, rows = fit.lowest(found, n), _changes(found, ks)
-            calls = []
+            samples = []
             for row in rows:
                 places = (~poles.energies[row].isnan()).nonzero()[:, 0]
                 grow = torch.full_like(places, bool(poles.counts[row, 1]), dtype=torch.bool)
-                calls.append((ks[row], poles.rows(slice(row, row + 1)), places, grow))
+                samples.append(Sample(tuple(ks[row].tolist()), _row(poles, row), places, grow))
             name = f"lowest-{digest([self._name(table), n, charge])}"
-            records = self._records(name, table.solver, calls, self._sampler.which_chis)
+            records = self._records(name, table.solver, samples, self._sampler.which_chis)
             each = [self._sampler.misses([x], True) for x in records]
             made_up = any(are_refuted(x.energies, x.chi + x.interpolation).any() for x in each)
             if not (made_up and _may_rise(solver := table.solver)):
@@ -238,16 +237,17 @@ class Tabulation:
         return np.array(numbers["momenta"]), numbers["height"]
 
     def _checked(self, table: Table, momenta: np.ndarray, which: list[bool]) -> Misses:
-        own, solver, calls = table.coordinates, table.solver, []
+        own, solver = table.coordinates, table.solver
         poles = table.solved(momenta, own.images[:0], vectors=True)
         if not own.whole:
             turn = self._sampler.whole.of_tensors(own.columns)
             lower = product(poles.v, turn.mH) if solver.pairing else poles.v
             poles = poles._replace(u=product(poles.u, turn.mT), v=lower)
-        for row, k in enumerate(momenta):
-            one = poles.rows(slice(row, row + 1))
-            calls.append((k, one, *to_check(one, own.whole)))
-        records = self._records(f"check-{self._name(table)}", solver, calls, which)
+        samples = [
+            Sample.of(tuple(k), _row(poles, row), own.whole)._replace(crossings=not own.whole)
+            for row, k in enumerate(momenta.tolist())
+        ]
+        records = self._records(f"check-{self._name(table)}", solver, samples, which)
         return self._sampler.misses(records, own.whole)
 
     def _screened(self, table: Table, momenta: np.ndarray, misses: Misses, wanted: Tensor) -> float:
@@ -262,17 +262,13 @@ class Tabulation:
         ).numbers["miss"]
 
     def _records(
-        self,
-        name: str,
-        solver: Solver,
-        calls: list[tuple[np.ndarray, Poles, Tensor, Tensor]],
-        which: list[bool],
+        self, name: str, solver: Solver, samples: list[Sample], which: list[bool]
     ) -> list[list[Saved]]:
         """For each momentum, the records of `Sampler.checked` at these χ."""
-        names = [[f"{name}{'-second' * x}-{file_name(tuple(k))}" for x in which] for k, *_ in calls]
+        names = [[f"{name}{'-second' * x}-{file_name(y.k)}" for x in which] for y in samples]
         named = {
-            label: (solver, tuple(k.tolist()), _own_copy(poles), *rest, second)
-            for own, (k, poles, *rest) in zip(names, calls, strict=True)
+            label: (solver, sample, second)
+            for own, sample in zip(names, samples, strict=True)
             for label, second in zip(own, which, strict=True)
         }
         self._saved.complete(self._sampler.checked, named, "check")
@@ -327,6 +323,6 @@ def _changes(poles: Poles, momenta: np.ndarray) -> list[int]:
     return rows
 
 
-def _own_copy(poles: Poles) -> Poles:
-    """A view would take its whole batch to a worker."""
-    return Poles._make(x.clone() for x in poles)
+def _row(poles: Poles, row: int) -> Poles:
+    """A copy, for a view would take its whole batch to a worker."""
+    return Poles._make(x[row : row + 1].clone() for x in poles)

@@ -14,16 +14,17 @@ from torchpeps.runtime.progress import Progress
 _TILES = 16  # along each axis of the zone
 _DENSE = 30  # momenta in a tile, from which on its basis pays
 _PLACES = np.array([(0, 0), (0, 1), (1, 0), (1, 1), (0.5, 0.5)])  # its corners, and its centre
+_HEADROOM = 1.2  # times the top: a level that is this high at the corners may be lower within
 _GAP = 10  # in the model's scale: a level errs by at most this times its vector's squared miss
 
 
 def in_tiles(
-    table: MatrixSource, tolerance: float, momenta: np.ndarray, operators: Tensor
+    table: MatrixSource, tolerance: float, top: float, momenta: np.ndarray, operators: Tensor
 ) -> Poles:
-    """As `MatrixSource.solved`, for the generators' weights. Bright levels keep this tolerance.
+    """As `MatrixSource.solved`, for the generators' weights and for energies up to `top`.
 
     A tile's basis holds the generators and the weighted vectors of its corners. It is used if it
-    gives the bright levels at the centre.
+    gives the bright levels at the centre to this tolerance.
     """
     corners, tile_of = np.unique(
         np.floor(momenta[:, :2] * _TILES / math.tau) @ (1, 1j), return_inverse=True
@@ -36,19 +37,21 @@ def in_tiles(
             rows.append(own := np.flatnonzero(tile_of == tile))
             places = (_PLACES + (corners[tile].real, corners[tile].imag)) * math.tau / _TILES
             places = np.column_stack([places, momenta[own[:: len(own) // 5][:5], 2]])
-            parts.append(
-                table.solved(momenta[own], operators, bases=_bases(table, places, tolerance))
-            )
+            bases = _bases(table, places, tolerance, top)
+            parts.append(table.solved(momenta[own], operators, bases=bases))
             progress.advance()
     order = torch.from_numpy(np.concatenate(rows).argsort()).to(operators.device)
     return Poles.joined(parts).rows(order)
 
 
-def _bases(table: MatrixSource, places: np.ndarray, tolerance: float) -> list[Tensor] | None:
+def _bases(
+    table: MatrixSource, places: np.ndarray, tolerance: float, top: float
+) -> list[Tensor] | None:
     """For u and, if that is another space, for the conjugate of v. None if they miss the centre."""
     coordinates, solver, none = table.coordinates, table.solver, table.coordinates.images[:0]
     poles = table.solved(places, none, vectors=True)
-    u, v = ((x * poles.root_weights[..., None])[:-1].flatten(0, 1).mT for x in (poles.u, poles.v))
+    weights = poles.root_weights * (poles.energies < _HEADROOM * top)
+    u, v = ((x * weights[..., None])[:-1].flatten(0, 1).mT for x in (poles.u, poles.v))
     sides = [u, v.conj()] if table.two_sided else [torch.cat([u, v], 1) if solver.pairing else u]
     spins = coordinates.of_operators(solver.generators)
     spins = beyond(spins[:, :0], spins).to(coordinates.dtype)
@@ -57,5 +60,7 @@ def _bases(table: MatrixSource, places: np.ndarray, tolerance: float) -> list[Te
         x = x if spins.is_complex() else torch.cat([x.real, x.imag], dim=1)
         bases.append(torch.cat([spins, beyond(spins, x, (tolerance / _GAP) ** 0.5)], dim=1))
     found = table.solved(places[-1:], none, bases=bases)
-    misses = found.distances_from(poles.energies[-1:, poles.bright[-1]])
+    misses = found.distances_from(
+        poles.energies[-1:, poles.bright[-1] & (poles.energies[-1] < top)]
+    )
     return bases if (misses < tolerance).all() else None
