@@ -23,7 +23,7 @@ POINTS, CHECKED = 200, [23, 101, 170]
 
 
 def miss(excitation: Excitation, found: StructureFactor, neutrons: bool, checked: int) -> float:
-    """As a share of the highest bright level."""
+    """As a share of the bright bands' height, like the reported accuracy."""
     chi = 3 * excitation.chi // 2 + 1
     direct = Excitation(
         excitation.peps, excitation.model, chi, pairing=excitation.pairing, second_chi=0
@@ -36,8 +36,11 @@ def miss(excitation: Excitation, found: StructureFactor, neutrons: bool, checked
         misses += (
             (bright[:, None] - found.energies[point]).abs().nan_to_num(np.inf).amin(1).tolist()
         )
-    tops = found.energies.gather(1, found.weights.argmax(1, keepdim=True))
-    return max(misses) / float(tops.nan_to_num().max())
+    # The brightest pole's error at this D is the reported share of the bands' height.
+    brightest = found.weights.nan_to_num().argmax(1, keepdim=True)
+    errors = (found.errors_from_chi + found.errors_from_interpolation).gather(1, brightest)
+    height = errors.nanmedian() / found.accuracy if found.accuracy else found.omega.max()
+    return max(misses) / float(height)
 
 
 def picture(name: str, D: int, options: Any) -> dict[str, Any]:

@@ -124,6 +124,18 @@ def test_small_bases_on_other_kinds_of_states(model):
     assert bright_miss(found, truth) < found.accuracy < 0.01
 
 
+@pytest.mark.validation
+def test_the_error_covers_a_crossing_with_a_dark_level_that_the_basis_lacks():
+    """NiPS₃'s couplings. At this momentum a bound state splits a magnon."""
+    lines = [terms.exchange(x, shell) for shell, x in enumerate((-2.6, 0.2, 13.5), 1)]
+    model = Model.on(lattices.honeycomb(5.81), [*lines, terms.anisotropy(0.21)], 1)
+    excitation = Excitation.of(model, workers=1)
+    zone, q = excitation.zone(), [(1.248, 0)]
+    direct = Excitation(excitation.peps, excitation.model, 6, pairing=True, second_chi=0)
+    found, truth = (x.neutron_intensity(q) for x in (zone, direct))
+    assert 0.001 < bright_miss(found, truth) < found.accuracy
+
+
 @pytest.mark.slow
 def test_a_stricter_accuracy_takes_a_larger_chi_and_a_miss_gets_a_warning(neel):
     loose, strict = (Excitation(neel, HEISENBERG, accuracy=x) for x in (0.02, 2e-6))
@@ -143,11 +155,24 @@ def test_an_interpolated_dispersion_refutes_the_dark_levels_that_a_small_chi_mak
     assert (curve.energies.diff() > 0).all()
 
 
-@pytest.mark.validation
-def test_a_plateau_whose_products_single_precision_spoils():
+def plateau():
     lines = [terms.exchange((1, 1, 0.95)), terms.field((1.7, 0, 0))]
     pattern = [[0, 1, 2], [2, 0, 1], [1, 2, 0]]
-    state = ground_state(Model.on(lattices.triangular(), lines), 2, pattern=pattern)
+    return ground_state(Model.on(lattices.triangular(), lines), 2, pattern=pattern)
+
+
+@pytest.mark.validation
+def test_a_plateau_has_a_minimum_whose_levels_need_no_large_chi():
+    state = plateau()
+    assert Excitation(state, accuracy=0.005, workers=1).chi == 4
+    assert state.gradient_norm < 1e-3
+
+
+@pytest.mark.validation
+def test_a_state_whose_products_single_precision_spoils(monkeypatch):
+    """Earlier releases stored such states, for their descent had no penalty."""
+    monkeypatch.setattr("torchpeps.groundstate.restraint._STIFFNESS", 0)
+    state = plateau()
     with pytest.warns(ConvergenceWarning, match="accuracy asked for.*chi = 9"):
         found = Excitation(state, chi=9, accuracy=0.01, workers=1).spectrum((0.15, 0))
     direct = Excitation(state, chi=9, second_chi=0).lowest((0.15, 0), n=2)

@@ -73,6 +73,20 @@ def test_a_dense_slice_is_the_path_through_its_pixels(pictures, monkeypatch):
     close(cut.intensity.flatten(), path.intensity[:, 0], 0.01 * float(cut.intensity.max()))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("points", [3, 9], ids=["a short path", "a path from the table"])
+def test_a_paths_folder_also_holds_the_zone_that_spreads_its_poles(
+    paramagnet, points, tmp_path, monkeypatch
+):
+    def draw():
+        excitation = Excitation(paramagnet, chi=4, accuracy=0.05, workers=1)
+        return excitation.structure_factor("Sz", "X,M", points, spread=True, checkpoint=tmp_path)
+
+    first = draw()
+    monkeypatch.setattr("torchpeps.excitations.table.nodes.Contracted.node", pytest.fail)
+    close(draw().intensity, first.intensity, 1e-12)
+
+
 def test_a_pictures_tensors_have_the_norm_one(pictures):
     levels, (_, norm) = pictures.zone().spectrum(Q), pictures.matrices(Q)
     u, v = levels.tensors[0].flatten(), levels.partners[0].flatten()

@@ -194,3 +194,27 @@ def test_a_general_search_reports_the_energy_and_gradient_of_its_state():
     energy.backward()
     close(result.history[-1], energy, 0.01 * (result.history[-2] - result.history[-1]))
     assert result.gradient_norm == pytest.approx(float(result.peps.tensor.grad.norm()), rel=0.2)
+
+
+def test_the_penalty_on_cancelling_terms_is_in_neither_the_energy_nor_the_gradient(monkeypatch):
+    """With so low a limit it acts on an ordinary state."""
+    monkeypatch.setattr("torchpeps.groundstate.restraint._LARGEST_NORM", 0.5)
+    monkeypatch.setattr("torchpeps.groundstate.restraint._STIFFNESS", 1e-3)
+    model = models.triangular()
+    result = ground_state(model, 2, 8, tolerance=1e-5)
+    assert result.converged
+    energy = Environment(result.peps, 8).energy(model)
+    energy.backward()
+    close(result.energy, energy, 1e-9)
+    assert result.history[-1] > result.energy + 1e-4
+    assert result.gradient_norm == pytest.approx(float(result.peps.tensor.grad.norm()), rel=0.01)
+    assert result.gradient_norm > 1e-3
+
+
+@pytest.mark.slow
+def test_a_descent_ends_before_the_truncation_spoils_its_state():
+    """Just below saturation. At χ = 16 it converges to -1.480326."""
+    model = models.heisenberg(field=3.96)
+    with pytest.warns(ConvergenceWarning, match="the truncation stops the descent.*raise chi"):
+        result = ground_state(model, 2, 8)
+    close(Environment(result.peps, 16).energy(model), -1.480326, 2e-5)

@@ -250,7 +250,7 @@ def _as_saved(found: GroundState, caught: list[warnings.WarningMessage]) -> Save
         "energy_error": found.energy_error,
         "scale": found.model.scale / found.model.spins_per_tensor,
         "converged": found.converged,
-        "stable": not any("unstable" in str(x.message) for x in caught),
+        "stable": not any(x.category is diagnostics.InstabilityWarning for x in caught),
         "order": list(found.order or ()),
         "mean_spin": found._mean_spin,
         "pattern": found.peps.pattern,

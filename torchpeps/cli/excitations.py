@@ -20,7 +20,7 @@ from torchpeps.cli.ranks import Ranks, ranks
 from torchpeps.excitations.excitation import Excitation
 from torchpeps.excitations.observables.neutrons import Neutrons
 from torchpeps.excitations.observables.probes import atom_operators
-from torchpeps.excitations.provider import checked_tolerance
+from torchpeps.excitations.providers.base import checked_tolerance
 from torchpeps.excitations.recipe import Recipe
 from torchpeps.excitations.zone import Zone
 from torchpeps.geometry import momenta

@@ -16,10 +16,12 @@ from torchpeps.excitations.choice import chosen
 from torchpeps.excitations.observables.probes import Probe, Probing
 from torchpeps.excitations.operators.chi_sequence import ChiSequence
 from torchpeps.excitations.pictures import Pictures
-from torchpeps.excitations.provider import LevelProvider, Request
+from torchpeps.excitations.providers.base import Request
+from torchpeps.excitations.providers.clusters import ClusterProvider
+from torchpeps.excitations.providers.contracted import ContractedProvider
+from torchpeps.excitations.providers.spin_waves import SpinWaveProvider
 from torchpeps.excitations.recipe import Recipe
 from torchpeps.excitations.soft_modes import SoftModes
-from torchpeps.excitations.spin_waves.provider import SpinWaveProvider
 from torchpeps.excitations.verdict import check_stationary
 from torchpeps.geometry import momenta
 from torchpeps.geometry.momenta import Momentum, MomentumLike
@@ -149,7 +151,8 @@ class Excitation(Pictures):
         soft, is_free = SoftModes(chis), chi is None
         with one_display(None):
             self._chis, trials = chosen(chis, soft, is_free, self._running(None, None, None))
-        self._provider = (LevelProvider if peps.D > 1 else SpinWaveProvider)(
+        kind = ClusterProvider if self._chis.clusters else ContractedProvider
+        self._provider = (kind if peps.D > 1 else SpinWaveProvider)(
             self._chis, soft, trials, is_free
         )
         self._workers.count, self.pairing = self._chis.processes, self._chis.recipe.pairing

@@ -13,13 +13,14 @@ from torchpeps.excitations.arguments import documented
 from torchpeps.excitations.error_from_d import ErrorFromD
 from torchpeps.excitations.momentum_map import Running
 from torchpeps.excitations.observables.continuum import ROUGH_SIDE, Spreading, TwoParticles
-from torchpeps.excitations.observables.curves import Curves, Source
+from torchpeps.excitations.observables.curves import Curves
 from torchpeps.excitations.observables.neutrons import probing_of
 from torchpeps.excitations.observables.probes import Probing
 from torchpeps.excitations.observables.several_sites import TermProbe
 from torchpeps.excitations.operators.chi_sequence import ChiSequence
-from torchpeps.excitations.provider import LevelProvider, Request
-from torchpeps.excitations.spin_waves.provider import SpinWaveProvider
+from torchpeps.excitations.providers.base import Provider, Request
+from torchpeps.excitations.providers.contracted import ContractedProvider
+from torchpeps.excitations.providers.spin_waves import SpinWaveProvider
 from torchpeps.excitations.table.interpolant import Interpolant
 from torchpeps.excitations.zone import Zone
 from torchpeps.geometry import momenta
@@ -41,7 +42,7 @@ class Pictures(ABC):
 
     model: Model
     _chis: ChiSequence
-    _provider: LevelProvider
+    _provider: Provider
     _workers: Workers
     _folder: Path | None
     _left_out: float | None = None  # as `LargerD.left_out`
@@ -69,7 +70,8 @@ class Pictures(ABC):
             given.
         """
         request = Request(1 if n is None else positive_integer(n, "n"), charge)
-        source = self._source(request, interpolate, checkpoint, progress, group)
+        running = self._running(checkpoint, progress, group)
+        source = partial(self._provider.spectra, request, interpolate, running)
         curves = self._curves(interpolate, charge)
         return curves.dispersion(source, curves.route(path, points, rlu), n is not None)
 
@@ -112,9 +114,8 @@ class Pictures(ABC):
         curves = self._curves(interpolate)
         route = curves.route(path, points, rlu)
         if not is_on_several_sites(op):
-            source = self._source(Request(), interpolate, checkpoint, progress, group)
-            curves = self._spreading(curves, spread, progress, group)
-            return curves.intensity(source, self._probing(op), route, qz, shape, width)
+            probing, running = self._probing(op), self._running(checkpoint, progress, group)
+            return self._intensity(probing, route, qz, shape, width, spread, interpolate, running)
         if width is not None or spread:
             raise ValueError("an operator on several sites takes neither width nor spread")
         if interpolate:
@@ -189,15 +190,14 @@ class Pictures(ABC):
             (5, 400)
         """
         shape = Broadening.checked(broadening, resolution, lineshape, omega)
-        shape, curves = shape.at(temperature, self.model.unit), self._curves(interpolate)
+        shape = shape.at(temperature, self.model.unit)
         sample = {"ion": ion, "orbital": orbital, "g": g, "domains": domains}
         probing = self._probing(
             "neutrons", **sample, polarisation=polarisation, channel=channel, plane=plane
         )
-        route = curves.route(path, points, rlu)
-        curves = self._spreading(curves, spread, progress, group)
-        source = self._source(Request(), interpolate, checkpoint, progress, group)
-        return curves.intensity(source, probing, route, qz, shape, width)
+        route = self._curves(interpolate).route(path, points, rlu)
+        running = self._running(checkpoint, progress, group)
+        return self._intensity(probing, route, qz, shape, width, spread, interpolate, running)
 
     @documented
     def zone(
@@ -236,18 +236,39 @@ class Pictures(ABC):
 
         Peaks get their own matrices, and unless they are `checked` their errors are unknown.
         """
-        curves = self._curves(None)
-        if sample is None:
-            probing, running = self._probing(None), self._running(None, False, None)
-            source: Source = partial(self._provider.exact_spectra, checked, running)
-        else:
-            probing = self._probing("neutrons", **sample)
-            source = self._source(Request(), None, None, False, None)
-            curves = self._spreading(curves, spread, False, None)
         zone, shape = self.model.zone, shape or Broadening.checked(None, None, None, None)
         route = momenta.Path(list(map(tuple, zone.phases(vectors).tolist())), {})
         heights = (vectors - zone.wave_vectors(route.momenta))[:, 2]
-        return curves.intensity(source, probing, route, heights, shape)
+        running = self._running(None, False, None)
+        if sample is not None:
+            probing = self._probing("neutrons", **sample)
+            return self._intensity(probing, route, heights, shape, None, spread, None, running)
+        source = partial(self._provider.exact_spectra, checked, running)
+        return self._curves(None).intensity(source, self._probing(None), route, heights, shape)
+
+    def _intensity(
+        self,
+        probing: Probing,
+        route: momenta.Path,
+        qz: Array,
+        shape: Broadening,
+        width: float | None,
+        spread: bool,
+        interpolate: bool | float | None,
+        running: Running,
+    ) -> StructureFactor:
+        curves, provider = self._curves(interpolate), self._provider
+        source = partial(provider.spectra, Request(), interpolate, running)
+        if spread:
+            same_table = interpolate is None and provider.tabulates(None, len(route.momenta))
+            if running.checkpoint is not None and not same_table:
+                running = running._replace(checkpoint=Path(running.checkpoint) / "zone")
+            # The one-particle levels of an exact product state are its spin waves.
+            fit = self._waves if self._chis.clusters else provider.zone(None, running)
+            spreading = Spreading(TwoParticles(fit, ROUGH_SIDE), self._waves)
+            parameters = curves.parameters | {"spread": True}
+            curves = curves._replace(spreading=spreading, parameters=parameters)
+        return curves.intensity(source, probing, route, qz, shape, width)
 
     def _probing(self, op: Array, **sample: Any) -> Probing:
         return probing_of(op, sample, self.model, self._chis.cell)
@@ -257,25 +278,11 @@ class Pictures(ABC):
     ) -> Running:
         return Running(checkpoint, progress, group, self._workers, self._folder)
 
-    def _source(self, request: Request, interpolate: bool | float | None, *running: Any) -> Source:
-        return partial(self._provider.spectra, request, interpolate, self._running(*running))
-
     def _curves(self, interpolate: bool | float | None, charge: int | None = None) -> Curves:
         tolerance = defaults.INTERPOLATION_TOLERANCE if interpolate is True else interpolate
         asked = {"interpolation": tolerance or None, "charge": charge}
         asked = {name: x for name, x in asked.items() if x is not None}
         return Curves(self.model, self.model.scale, self._chis.gauge.device, asked, self._from_D)
-
-    def _spreading(
-        self, curves: Curves, spread: bool, progress: bool | None, group: "ProcessGroup | None"
-    ) -> Curves:
-        if not spread:
-            return curves
-        exact = self._chis.clusters is not None  # its one-particle levels are the spin waves
-        running = self._running(None, progress, group)
-        fit = self._waves if exact else self._provider.zone(None, running)
-        spreading = Spreading(TwoParticles(fit, ROUGH_SIDE), self._waves)
-        return curves._replace(spreading=spreading, parameters=curves.parameters | {"spread": True})
 
     @abstractmethod
     def spin_waves(self) -> "Pictures": ...
@@ -293,6 +300,7 @@ class Pictures(ABC):
         """Only `Excitation.of` asks for it. The levels of a product state have their variance."""
         if self._left_out is None:
             return None
+        assert isinstance(self._provider, ContractedProvider)
         return self._provider.error_from_d(
             self._waves, self._left_out, self._running(None, None, None)
         )

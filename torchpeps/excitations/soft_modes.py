@@ -64,12 +64,12 @@ class SoftModes:
         return any(x.plain - x.paired > accuracy * abs(x.plain) for x in modes)
 
     def warn_of_false_gap(
-        self, momenta: np.ndarray, warn: Warner, modes_at: Callable[[Momentum], SingleModes]
+        self, momenta: np.ndarray, warn: Warner, modes_at: Callable[[Momentum], SingleModes | None]
     ) -> None:
         """For levels without pairing at these momenta."""
         for soft in self.momenta:
             if "gap" not in warn and self._distance(soft, momenta) < _NEAR:
-                plain, paired = modes_at(soft)
+                plain, paired = modes_at(soft) or (0.0, 0.0)
                 if plain > defaults.UNSTABLE**0.5 and abs(paired) < _ARTEFACT * plain:
                     message = (
                         f"the gap at q = {label(soft, self._chis.model.zone)} is mostly an "

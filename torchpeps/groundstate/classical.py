@@ -20,7 +20,7 @@ from torchpeps.models.classical.mean_field import ProductState
 from torchpeps.models.classical.units import are_atoms
 from torchpeps.peps import PEPS
 from torchpeps.results.spin_order import Order
-from torchpeps.runtime.diagnostics import StateWarning, warn
+from torchpeps.runtime.diagnostics import InstabilityWarning, StateWarning, warn
 
 _ENTANGLED = 1e-10  # a state that misses the product of its atoms by more is not one
 
@@ -145,5 +145,5 @@ def _warn_of_instability(found: Classical, k: np.ndarray | None) -> None:
         warn(
             f"the classical order is unstable at the wave vector {place} of its frame, so some "
             "spin waves are negative or imaginary. A larger pattern= may hold the true order",
-            StateWarning,
+            InstabilityWarning,
         )

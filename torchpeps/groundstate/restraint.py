@@ -21,6 +21,8 @@ _STIFFNESS = 1e-5  # in the model's scale: a gain that is worth having goes past
 
 def penalty(point: FixedPoint, fields: Fields) -> Tensor:
     """The sum over the cell. It is exactly zero for an ordinary state."""
-    norms = torch.linalg.matrix_norm(site_metrics(point, fields))
+    # The factor is 1, but keeps the gradient from changing the tensors' norms.
+    squares = (fields.ket * fields.bra).real.flatten(1).sum(1)[: len(point.cell)]
+    norms = torch.linalg.matrix_norm(site_metrics(point, fields)) * squares
     excess = (norms / (_LARGEST_NORM * point.ket.shape[-1])).log().clamp_min(0)
     return _STIFFNESS * excess.square().sum()

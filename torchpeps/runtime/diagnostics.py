@@ -12,6 +12,10 @@ class StateWarning(UserWarning):
     """The state is not a minimum of the model's energy, so its levels are not the model's."""
 
 
+class InstabilityWarning(StateWarning):
+    """A modulation of the state has a lower energy."""
+
+
 class Warner:
     """Warns once for each topic, however many momenta run into it.
 

@@ -56,15 +56,10 @@ class Curves(NamedTuple):
         if height.shape not in ((), (count,)):
             raise ValueError(f"qz must be one number; got {qz!r}")
         check_entries(count, shape.points)
-        vectors, spreading = (
-            self.geometry.zone.wave_vectors(route.momenta) + height[..., None] * (0, 0, 1),
-            self.spreading,
-        )
-        probing = probing if width is None else probing.across(width, vectors)
-        branches, span = (
-            probing.at(vectors),
-            probing.span(self.device, spreading.spins if spreading else None),
-        )
+        vectors = self.geometry.zone.wave_vectors(route.momenta) + height[..., None] * (0, 0, 1)
+        branches = probing.at(vectors) if width is None else probing.across(width, vectors)
+        spreading = self.spreading
+        span = probing.span(self.device, spreading.spins if spreading else None)
         places = np.stack([x.momenta for x in branches])
         found, parts = self._read(source, places, span), []
         for n, branch in enumerate(branches):
@@ -74,7 +69,9 @@ class Curves(NamedTuple):
                 spins = amplitudes_of(spreading.spins, own.amplitudes, span)
                 own.errors["reaches"] = spreading.reaches(branch.momenta, own.energies, seen, spins)
             parts.append(own._replace(amplitudes=seen))
-        labels = probing.labels | {"qz": height.tolist()}
+        labels = (
+            probing.labels | {"qz": height.tolist()} | ({"width": float(width)} if width else {})
+        )
         return self.of_amplitudes(parts, route, shape, probing.components, labels, places)
 
     def of_amplitudes(

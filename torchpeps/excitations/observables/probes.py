@@ -65,8 +65,8 @@ class Probing(NamedTuple):
             device
         )
 
-    def across(self, width: float, vectors: np.ndarray) -> "Probing":
-        """The mean over a strip of this full width beside a path, within the layers' plane."""
+    def across(self, width: float, vectors: np.ndarray) -> list[Branch]:
+        """As `at`, for the mean over a strip of this full width, within the layers' plane."""
         ways = np.diff(vectors[:, :2], axis=0)
         if real_array(width, "width").ndim or width <= 0 or not len(ways):
             raise ValueError(f"width must be one positive length, for a path; got {width!r}")
@@ -74,16 +74,8 @@ class Probing(NamedTuple):
         ways = np.vstack([ways, ways[-1]]) / np.linalg.norm([*ways, ways[-1]], axis=1)[:, None]
         sideways = np.cross((0, 0, 1), np.pad(ways, ((0, 0), (0, 1))))
         strands = (np.arange(_STRANDS) + 0.5) / _STRANDS - 0.5
-
-        def at(middles: np.ndarray) -> list[Branch]:
-            if len(middles) != len(vectors):  # `span` asks for the operators alone
-                return self.at(middles)
-            each = (self.at(middles + x * width * sideways) for x in strands)
-            return [
-                x._replace(coefficients=x.coefficients / _STRANDS**0.5) for y in each for x in y
-            ]
-
-        return self._replace(at=at, labels=self.labels | {"width": float(width)})
+        each = (self.at(vectors + x * width * sideways) for x in strands)
+        return [x._replace(coefficients=x.coefficients / _STRANDS**0.5) for y in each for x in y]
 
 
 def amplitudes_of(operators: Tensor, amplitudes: Tensor, span: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ Hamiltonian has an exact level.
 """
 
 from collections.abc import Iterator
-from itertools import product
+from itertools import groupby, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +35,7 @@ class ClusterLevels(NamedTuple):
     errors: np.ndarray
     flips: np.ndarray  # [level, site, d]: the part that changes one site alone
     charges: np.ndarray | None
-    vectors: np.ndarray  # [cluster, level]
+    vectors: np.ndarray  # [level, cluster]
 
 
 class Clusters:
@@ -74,17 +74,21 @@ class Clusters:
     def levels(self, k: tuple[float, ...], charges: set[int] | None = None) -> ClusterLevels:
         """All, or those of some charges, at the momentum (kx, ky, kz)."""
         size = len(self._clusters)
-        entries = self._amplitudes * np.exp(1j * self._ways @ k)
-        matrix = sparse.csr_array((entries, self._indices), (self._reached, size))
-        inside, variance = matrix[:size], matrix[size:].conj().T @ matrix[size:]
+        values = self._amplitudes * np.exp(1j * (self._ways @ k))
+        matrix = sparse.csr_array((values, self._indices), (self._reached, size))
+        inside, variance = (
+            matrix[:size].toarray(),
+            (matrix[size:].conj().T @ matrix[size:]).toarray(),
+        )
         energies, squares, vectors = np.zeros(size), np.zeros(size), np.zeros((size, size), complex)
         wanted = np.ones(size, bool)
         if charges is not None and self.charges is not None:
             wanted = np.isin(self.charges, list(charges))
-        for block in (x for x in self._blocks if wanted[x[0]]):
-            energies[block], own = np.linalg.eigh(inside[block][:, block].toarray())
-            squares[block] = (own.conj() * (variance[block][:, block] @ own)).real.sum(0)
-            vectors[np.ix_(block, block)] = own
+        for blocks in (x[wanted[x[:, 0]]] for x in self._blocks):
+            entries = blocks[:, :, None], blocks[:, None]
+            energies[blocks], own = np.linalg.eigh(inside[entries])
+            squares[blocks] = (own.conj() * (variance[entries] @ own)).real.sum(1)
+            vectors[entries] = own
         single = (self._clusters[:, 1:] == _EMPTY).all(1)
         # Of degenerate levels the brightest comes first, whatever the rounding.
         order = np.lexsort((-np.linalg.norm(vectors[single], axis=0), energies.round(10)))
@@ -95,7 +99,7 @@ class Clusters:
         flips = np.tensordot(vectors[single][:, order].T, each, 1)
         labels = None if self.charges is None else self.charges[order]
         return ClusterLevels(
-            energies[order], np.sqrt(abs(squares[order])), flips, labels, vectors[:, order]
+            energies[order], np.sqrt(abs(squares[order])), flips, labels, vectors.T[order]
         )
 
     def made_by(self, terms: LocalTerms, k: tuple[float, ...]) -> np.ndarray:
@@ -156,7 +160,9 @@ class Clusters:
             (np.ones(len(own))[rows < size], (rows[rows < size], own[rows < size])), (size, size)
         )
         count, labels = connected_components(graph, directed=False)
-        self._blocks = [np.flatnonzero(labels == n) for n in range(count)]
+        blocks = [np.flatnonzero(labels == n) for n in range(count)]
+        # Those of one size are solved together.
+        self._blocks = [np.stack(list(x)) for _, x in groupby(sorted(blocks, key=len), len)]
 
     def _applied(self, window: Window) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each copy of a term that touches a cluster: that cluster, an image, its amplitude."""

@@ -1,22 +1,17 @@
 """A state that does not use its D, whose levels are those of a smaller D however large it is."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchpeps import defaults
-from torchpeps.contraction.bond_gauge import transformed
 from torchpeps.excitations.operators.clusters import Clusters
-from torchpeps.excitations.verdict import refuse_charge, refuse_count
 from torchpeps.geometry.grid import Cell
 from torchpeps.geometry.momenta import Momentum
 from torchpeps.groundstate.starts import used_bond_dimension
 from torchpeps.linalg.subspaces import svd
 from torchpeps.models import Model
 from torchpeps.models.classical.mean_field import MeanField, ProductState
-from torchpeps.results.levels import Levels, error_shares
 from torchpeps.runtime.diagnostics import StateWarning, warn
 from torchpeps.symmetry.search import find_charges
 
@@ -99,49 +94,3 @@ def clusters_on(tensors: Tensor, cell: Cell, model: Model) -> Clusters | None:
         force=True
     )
     return Clusters(terms, state, D, generators, 2 if charges.group == "Z2" else None)
-
-
-def cluster_levels(
-    clusters: Clusters,
-    balanced: Tensor,
-    gauge: Tensor,
-    model: Model,
-    parameters: dict[str, Any],
-    q: Momentum,
-    charge: int | None,
-    count: int | None,
-) -> tuple[Levels, np.ndarray]:
-    """With their vectors [cluster, level].
-
-    K vanishes on an eigenstate, so pairing only takes the sign from each charge.
-    """
-    unsigned = bool(parameters["pairing"])
-    known = [] if clusters.charges is None else clusters.charges.astype(int).tolist()
-    known = list(map(abs, known)) if unsigned else known
-    if charge is not None and charge not in known:
-        refuse_charge(charge, known)
-    wanted = None if charge is None else {charge, -charge if unsigned else charge}
-    found = clusters.levels(model.on_grid(q), wanted)
-    if count and count > len(found.energies):
-        refuse_count(count, len(found.energies))
-    energies, errors, flips = (torch.from_numpy(x[:count]).to(gauge.device) for x in found[:3])
-    charges = None if found.charges is None else energies.new_tensor(found.charges[:count])
-    operators = flips[..., None] * torch.from_numpy(clusters.spins).to(flips).conj()[:, None]
-    tensors = (operators @ balanced.to(flips).flatten(2)).view(-1, *balanced.shape)
-    levels = Levels(
-        model.on_tensors(q),
-        energies * model.scale,
-        **error_shares(0 * errors, D=errors * model.scale),
-        tensors=transformed(tensors, torch.linalg.inv(gauge)).squeeze(1),
-        amplitudes=operators.conj().resolve_conj(),
-        chi=1,
-        second_chi=None,
-        norm_cut=0.0,
-        converged=True,
-        discarded=0,
-        steps=0,
-        solver_steps=0,
-        parameters=parameters,
-        charges=charges.abs() if unsigned and charges is not None else charges,
-    )
-    return levels, found.vectors[:, :count]

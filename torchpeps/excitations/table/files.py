@@ -19,12 +19,12 @@ from torchpeps.excitations.operators.generators import (
 )
 from torchpeps.excitations.operators.tangent_space import BasePoint
 from torchpeps.excitations.poles import Solver
-from torchpeps.excitations.spin_waves.series import SpinWaves
 from torchpeps.excitations.table.coordinates import Coordinates
 from torchpeps.excitations.table.interpolant import Context, Interpolant
 from torchpeps.excitations.table.sampler import height_of, spread_momenta
 from torchpeps.excitations.table.series import Grid
 from torchpeps.excitations.table.source import MatrixSource
+from torchpeps.excitations.table.spin_waves import SpinWaves
 from torchpeps.excitations.table.symmetries import as_saved, from_saved
 from torchpeps.excitations.table.table import Table
 from torchpeps.excitations.verdict import Bound, Verdict, sensitivity

@@ -13,7 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchpeps.contraction.bond_gauge import transformed
 from torchpeps.excitations.operators.generators import on_each_site
-from torchpeps.excitations.poles import Poles
+from torchpeps.excitations.poles import Poles, Solver
 from torchpeps.excitations.table.coordinates import Coordinates
 from torchpeps.excitations.table.source import MatrixSource
 from torchpeps.excitations.table.tiles import in_tiles
@@ -82,7 +82,7 @@ class Context:
     parameters: dict[str, Any]
 
     def levels(
-        self, q: Momentum, poles: Poles, verdict: Verdict, coordinates: Coordinates, floor: float
+        self, q: Momentum, poles: Poles, verdict: Verdict, coordinates: Coordinates, solver: Solver
     ) -> Levels:
         """From one momentum's poles, with vectors and the amplitudes of every one-site operator."""
         back, (sites, d) = torch.linalg.inv(self.gauge), coordinates.tensors.shape[:2]
@@ -100,7 +100,7 @@ class Context:
             amplitudes=poles.amplitudes[0].view(-1, sites, d, d),
             chi=verdict.chi,
             second_chi=verdict.second_chi,
-            norm_cut=floor,
+            norm_cut=0.0 if solver.orthonormal else solver.norm_cut or solver.floor,
             converged=verdict.converged,
             discarded=0,
             steps=0,
@@ -140,8 +140,7 @@ class Interpolant:
         poles = source.solved(self.on_grid(momenta), None, self.existing(charge), vectors=True)
         poles = self.lowest(poles, n) if n else poles
         self.judged(poles, momenta)
-        cut = 0.0 if source.solver.orthonormal else source.solver.norm_cut or source.solver.floor
-        return self.context.levels(q, poles, self.verdict, source.coordinates, cut)
+        return self.context.levels(q, poles, self.verdict, source.coordinates, source.solver)
 
     def spectra(
         self,

@@ -16,11 +16,11 @@ from torchpeps.excitations.observables.several_sites import Amplitudes
 from torchpeps.excitations.observables.susceptibility import static_response, warn_if_downhill
 from torchpeps.excitations.observables.velocity import velocity
 from torchpeps.excitations.operators.stationary_state import warn_of_polishing
-from torchpeps.excitations.provider import FEW_POINTS, LevelProvider, Request, checked_tolerance
+from torchpeps.excitations.providers.base import Provider, Request
 from torchpeps.excitations.soft_modes import SingleModes
-from torchpeps.excitations.spin_waves.series import ROUNDING, SpinWaves
 from torchpeps.excitations.table.interpolant import Interpolant, Spectra
 from torchpeps.excitations.table.sampler import spread_momenta
+from torchpeps.excitations.table.spin_waves import ROUNDING, SpinWaves
 from torchpeps.excitations.verdict import STATIONARY, Bound, Verdict
 from torchpeps.geometry.momenta import Momentum
 from torchpeps.groundstate.classical import with_units
@@ -35,7 +35,7 @@ from torchpeps.runtime.diagnostics import Warner
 _VELOCITY_STEP = 1e-3  # radians: the slope then errs by its cube, and rounding by 1e-16 over that
 
 
-class SpinWaveProvider(LevelProvider):
+class SpinWaveProvider(Provider):
     """Of its `chis` it uses only the state, the model and the recipe."""
 
     @property
@@ -57,34 +57,7 @@ class SpinWaveProvider(LevelProvider):
             1, second, gradient, from_chi=Bound.of_all(error), noise=source.solver.noise
         )
         context = self._context.reaching(verdict, None)
-        return Interpolant(source, verdict, context, 0.0, self.solver.warn)
-
-    def spectra(
-        self,
-        request: Request,
-        interpolate: bool | float | None,
-        running: Running,
-        momenta: np.ndarray,
-        operators: Tensor,
-    ) -> Spectra:
-        """A folder gets the momenta that it would get at a larger D. Nothing else needs saving."""
-        wanted = self._accuracy if interpolate is None else interpolate
-        if running.checkpoint is not None and not (wanted and momenta.shape[1] >= FEW_POINTS):
-            return super().spectra(request, False, running, momenta, operators)
-        if not isinstance(interpolate, bool | None):
-            checked_tolerance(interpolate)
-        self._warn_of_false_gap(flat := momenta.reshape(-1, momenta.shape[2]))
-        return self.waves.spectra(flat, operators, request.n, request.charge)
-
-    def zone(self, tolerance: float | None, running: Running) -> Interpolant:
-        if tolerance is not None:
-            checked_tolerance(tolerance)
-        self._warn_of_false_gap(np.array(self._soft.momenta))
-        k = self._state.instability()
-        ks = spread_momenta(4) if k is None else k[None]
-        momenta = np.array([self.chis.model.from_tensors(tuple(x)) for x in ks.tolist()])
-        self.waves.spectra(momenta, self.waves.table.solver.generators[:0])  # for its warnings
-        return self.waves
+        return Interpolant(source, verdict, context, 0.0, self._warn)
 
     def exact_spectra(
         self, checked: bool, running: Running, momenta: np.ndarray, operators: Tensor
@@ -165,24 +138,41 @@ class SpinWaveProvider(LevelProvider):
     def _levels(self, q: Momentum, request: Request, seed: int = 0) -> Levels:
         return self.waves.levels(q, request.charge, request.n)
 
-    def _direct_spectrum(self, q: Momentum) -> Levels:
-        return self._levels(q, Request())
+    def _at_each(
+        self, momenta: np.ndarray, operators: Tensor, request: Request, running: Running
+    ) -> Spectra:
+        """A folder gets the momenta that it would get at a larger D. Nothing else needs saving."""
+        if running.checkpoint is not None:
+            return super()._at_each(momenta, operators, request, running)
+        self._warn_of_false_gap(momenta)
+        return self._interpolated(momenta, operators, request, None, running)
 
-    def _searches(self, request: Request) -> bool:
-        return False
+    def _interpolated(
+        self,
+        momenta: np.ndarray,
+        operators: Tensor,
+        request: Request,
+        tolerance: float | None,
+        running: Running,
+    ) -> Spectra:
+        return self.waves.spectra(momenta, operators, request.n, request.charge)
 
-    def _warn_of_false_gap(self, momenta: np.ndarray) -> None:
-        if not self.chis.recipe.pairing:
-            self._soft.warn_of_false_gap(momenta, self.solver.warn, self._single_modes)
+    def _whole_zone(
+        self, tolerance: float | None, running: Running
+    ) -> tuple[Interpolant, np.ndarray]:
+        k = self._state.instability()
+        return self.waves, spread_momenta(4) if k is None else k[None]
 
     def _single_modes(self, q: Momentum) -> SingleModes:
         source, k = self._source, np.array([self.chis.model.on_grid(q)])
         each = (replace(source, solver=replace(source.solver, pairing=x)) for x in (False, "full"))
         return SingleModes.of(x.solved(k, source.coordinates.images[:0]) for x in each)
 
-    @cached_property
-    def _on_environment(self) -> Amplitudes:
-        return Amplitudes(partial(_wave_gradient, self._source), self.chis.gauge)
+    def _amplitudes(
+        self, request: Request, levels: Levels, terms: LocalTerms, tally: Tally
+    ) -> Tensor:
+        amplitudes = Amplitudes(partial(_wave_gradient, self._source), self.chis.gauge)
+        return amplitudes(levels, terms, self.chis.model.on_tensors(levels.q), tally)
 
 
 def _wave_gradient(source: SpinWaves, terms: LocalTerms, k: Momentum, tally: Tally) -> Tensor:
