@@ -63,6 +63,8 @@ def _truncated_gates(
         torch.einsum("baSs,bxsu->bxSau", half, end).flatten(3).flatten(1, 2)
         for half, end in zip(halves, (near, far), strict=True)
     ]
+    # The gate of large spins has few terms, and the SVD would otherwise take minutes.
+    ends = [torch.linalg.qr(x, mode="r").R if x.shape[1] > x.shape[2] else x for x in ends]
     left, values, right = svd(ends[0] @ ends[1].mT)
     values = values[:, :D] * (values[:, :D] > defaults.CORNER_FLOOR * values[:, :1])
     inverse = values.rsqrt().nan_to_num(posinf=0)[:, None]

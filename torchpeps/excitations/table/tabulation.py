@@ -216,15 +216,21 @@ class Tabulation:
         """And the height of the bright bands.
 
         They lie beside the soft momenta, where a coarser table differs most and as much as usual,
-        and where the lowest level is most sensitive. The error of a small basis has no such sign
-        and varies tenfold, so it gets more momenta, from which the basis was not made.
+        where the series with and without a denominator differ most, and where the lowest level is
+        most sensitive. The error of a small basis has no such sign and varies tenfold, so it gets
+        more momenta, from which the basis was not made.
         """
 
         def scan() -> Saved:
             momenta, none = spread_momenta(_SCANNED), table.coordinates.images[:0]
-            found, coarse = (x.solved(momenta, none) for x in (table, table.with_(coarser=True)))
-            changes = coarse.distances_from(found.energies).where(found.bright, 0).amax(1)
-            order = changes.argsort(descending=True)[[0, 1, _SCANNED // 2]].tolist()
+            found, order = table.solved(momenta, none), []
+            for other, ranks in (
+                (table.with_(coarser=True), [0, _SCANNED // 2]),
+                (table.with_(rational=not table.rational), [0, 1]),
+            ):
+                changes = other.solved(momenta, none).distances_from(found.energies)
+                ranking = changes.where(found.bright, 0).amax(1).argsort(descending=True)
+                order += ranking[ranks].tolist()
             doubtful = sensitivity(found)[:, 0].nan_to_num() * ~found.bright[:, 0]
             unseen = [] if table.coordinates.whole else range(MOST_MOMENTA, _SCANNED, 2)
             rows = sorted({*order, *unseen, *[int(doubtful.argmax())] * bool(doubtful.any())})
