@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Without cached bytecode, every process that a test starts would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
+# Two test processes fill the cores, and NumPy's and torch's own threads would slow them.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 SOURCES := torchpeps tests scripts benchmarks notebooks docs/site setup.py
 
 .PHONY: demo test test-slow validate lint docs bench
@@ -10,13 +12,13 @@ demo: .venv/installed
 	$(BIN)/python scripts/dispersion.py --model heisenberg --D 2 --accuracy 0.005 --pairing auto --points 200 --out runs/demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not validation"
+	$(PYTEST) -m "not slow and not validation"
 
 test-slow: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+	$(PYTEST) -m "slow and not validation"
 
 validate: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m validation
+	$(PYTEST) -m validation
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check $(SOURCES)

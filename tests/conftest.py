@@ -1,8 +1,7 @@
-import os
+import gc
 
 import matplotlib
 import pytest
-import torch
 from hypothesis import Phase, settings
 
 from torchpeps import PEPS, Excitation, ground_state, models
@@ -13,9 +12,10 @@ settings.register_profile(
     "quick", max_examples=5, deadline=None, derandomize=True, database=None, phases=[Phase.generate]
 )
 settings.load_profile("quick")
-if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
-    torch.set_num_threads(1)
-    os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the collector would otherwise go through all of torch's objects again and again
 
 
 @pytest.fixture(scope="session")

@@ -5,7 +5,7 @@ from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_map
 
 DEVICE, HOST = torch.device("lazy"), torch.device("cpu")
 _TRANSFERS = {"to", "copy_", "new_tensor", "_has_compatible_shallow_copy_type", "__set__"}
@@ -26,10 +26,19 @@ def _is_device(value):
     return isinstance(value, torch.device) and value == DEVICE
 
 
+def _leaves(values):
+    """Several times faster than torch's own, which would take most of a test's time."""
+    for value in values:
+        if isinstance(value, list | tuple):
+            yield from _leaves(value)
+        else:
+            yield value
+
+
 class _Strict(TorchFunctionMode):
     def __torch_function__(self, function, types, arguments=(), options=None):
         options, name = options or {}, function.__name__
-        given = tree_leaves((arguments, options))
+        given = [*_leaves(arguments), *_leaves(options.values())]
         tensors = [x for x in given if isinstance(x, torch.Tensor)]
         on_host = all(map(_is_on_host, tensors))
         if name == "__get__" and function.__self__.__name__ == "device":
@@ -49,11 +58,13 @@ class _Strict(TorchFunctionMode):
             on_host = not any(map(_is_device, named))
         elif name in ("to", "new_tensor", "copy_"):
             on_host = _is_on_host(tensors[-1 if name == "to" else 0])
-        arguments, options = tree_map(lambda x: HOST if _is_device(x) else x, (arguments, options))
+        if named:
+            given = arguments, options
+            arguments, options = tree_map(lambda x: HOST if _is_device(x) else x, given)
         result = function(*arguments, **options)
         if name in ("to", "cpu") and on_host != _is_on_host(tensors[0]):
             result = result.clone()
-        for tensor in tree_leaves(result) if name != "__get__" else ():
+        for tensor in _leaves([result]) if name != "__get__" else ():
             if isinstance(tensor, torch.Tensor) and torch._C._has_storage(tensor):
                 _mark(tensor, on_host)
         return result

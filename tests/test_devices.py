@@ -113,7 +113,7 @@ def test_a_small_basis_and_what_follows_from_it_stay_on_the_device(monkeypatch):
     monkeypatch.setattr("torchpeps.excitations.table.basis._WORTH_IT", 1)
     with second_device() as device:
         peps = PEPS.load("heisenberg-D2").to(device)
-        excitation = Excitation(peps, models.heisenberg(), accuracy=0.005, pairing="auto")
+        excitation = Excitation(peps, models.heisenberg(), accuracy=0.02, pairing="auto")
         zone = excitation.zone()
         found = zone.structure_factor(None, "G,X", 6, resolution=lambda w: 0.1 + w, temperature=1)
         found.plot()

@@ -54,6 +54,7 @@ def test_a_cut_gives_couplings_scale_and_background(tmp_path):
     assert loaded.plot().get_title() == fit.plot().get_title()
 
 
+@pytest.mark.slow
 def test_each_set_has_its_own_scale_beside_the_peaks():
     brighter = cut(1)
     brighter |= {name: 2 * brighter[name] for name in ("intensity", "error")}

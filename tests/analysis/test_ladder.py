@@ -46,6 +46,7 @@ def test_exact_magnons_need_no_warning_at_any_d():
     assert levels.errors < 1e-7
 
 
+@pytest.mark.slow
 def test_the_command_line_keeps_each_d_in_a_folder(tmp_path):
     line = f"dispersion --model ising --field 5 --D 1 2 --chi 6 --q G --pairing --out {tmp_path}"
     assert main(line.split()) == 0

@@ -16,6 +16,7 @@ def triangular(field):
     return Model.on(lattices.triangular(), [terms.exchange(1), terms.field((0, 0, field))])
 
 
+@pytest.mark.slow
 def test_classical_spins_cant_in_a_straight_line_up_to_4J(tmp_path):
     fields = np.array([0, 1, 2.5, 3.999, 4.001, 5])
     found = analysis.sweep(square, field=fields, D=1, q=["G"], checkpoint=tmp_path / "run")

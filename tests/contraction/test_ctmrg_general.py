@@ -27,10 +27,11 @@ def aklt_tensor():
     [
         ("j3_field_D3.json", CHECKERBOARD, 24, 0.350327),
         pytest.param(
-            "triangular_4site_D3.json", [[0, 1], [2, 3]], 20, 0.013846, marks=pytest.mark.slow
+            "triangular_4site_D3.json", [[0, 1], [2, 3]], 20, 0.013846, marks=pytest.mark.validation
         ),
     ],
 )
+@pytest.mark.slow
 def test_published_cells_keep_their_chi(file, pattern, chi, energy):
     environment = Environment(PEPS.load(published(f"peps-torch/{file}"), pattern), chi)
     assert (environment.chi, environment.converged) == (chi, True)

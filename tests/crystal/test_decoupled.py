@@ -164,11 +164,14 @@ def test_the_gradient_of_a_decoupled_term():
 @pytest.mark.parametrize(
     ("spin", "J3", "energy", "decoupled", "in_a_window"),
     [
-        (0.5, -0.05, -0.67604, (0.5243, 2.5282, 2.3058), (0.5265, 2.5407, 2.3055)),
+        pytest.param(
+            *(0.5, -0.05, -0.67604, (0.5243, 2.5282, 2.3058), (0.5265, 2.5407, 2.3055)),
+            marks=pytest.mark.validation,
+        ),
         (0.5, -0.2, -0.72861, (0.6166, 3.0348, 2.3169), (0.6215, 3.0653, 2.3227)),
         pytest.param(
             *(2.5, -0.2, -15.5867, (2.8649, 14.190, 10.287), (2.8688, 14.213, 10.293)),
-            marks=pytest.mark.slow,
+            marks=pytest.mark.validation,
         ),
     ],
 )

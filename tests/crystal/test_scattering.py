@@ -166,8 +166,9 @@ def test_a_bilayers_triplon_needs_momentum_across_the_layers():
     close([even, odd], [0, 0.5], 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "h", [*(pytest.param(h, marks=pytest.mark.slow) for h in (0.04, 0.07)), 0.1]
+    "h", [*(pytest.param(h, marks=pytest.mark.validation) for h in (0.04, 0.07)), 0.1]
 )
 def test_the_toric_codes_lowest_level_is_one_anyon(h):
     model = models.toric_code(h)

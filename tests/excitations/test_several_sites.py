@@ -24,7 +24,7 @@ def moments(energies, weights):
     [
         (2, 16, (0.75705, 3.4750, 0), 1e-4),
         # The weight is 0.7418 at the gap χ = 24 that is chosen, and 0.7389 at χ = 28 itself.
-        pytest.param(3, 28, (0.7395, 3.738), 3e-3, marks=pytest.mark.slow),
+        pytest.param(3, 28, (0.7395, 3.738), 3e-3, marks=pytest.mark.validation),
     ],
 )
 @pytest.mark.filterwarnings("ignore::torchpeps.StateWarning", "ignore:the gap")

@@ -101,7 +101,7 @@ def test_an_interpolated_path_is_the_direct_one(magnet):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("pairing", [False, True])
+@pytest.mark.parametrize("pairing", [False, pytest.param(True, marks=pytest.mark.validation)])
 def test_an_interpolated_path_of_an_entangled_state_has_the_direct_levels(neel, pairing):
     excitation = Excitation(neel, models.heisenberg(), 6, pairing=pairing)
     found, between = excitation.dispersion("G,X,M", 23, 2, interpolate=True), [2, 7, 15, 20]

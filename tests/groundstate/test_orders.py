@@ -64,6 +64,7 @@ def test_a_saved_state_keeps_its_frame(frustrated, tmp_path, suffix):
     assert Excitation(peps, model, 8).model.symmetric
 
 
+@pytest.mark.slow
 def test_levels_take_the_states_frame(frustrated):
     model, result = frustrated
     fixed = Excitation(PEPS(result.peps.tensor), models.j1j2(0.53), 6).lowest("S").energies
@@ -183,7 +184,7 @@ def test_a_run_folder_of_format_version_2_keeps_its_order(tmp_path, monkeypatch)
     """Its search was stopped in the stripes of mean field, and one of its two momenta is known."""
     shutil.copytree(ROOT / "tests/data/stripes-v2", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-    line = "ground-state --model model.toml --D 2 --chi 4 --out stopped"
+    line = "ground-state --model model.toml --D 2 --chi 4 --max-steps 30 --out stopped"
     assert main(line.split()) in (0, 3)
     assert PEPS.load("stopped/state.npz").metadata["order"].startswith("stripe")
     (known,) = tmp_path.glob("done/dispersion-momenta/*.npz")

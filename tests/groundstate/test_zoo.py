@@ -16,9 +16,9 @@ ENTRIES = entries()
         "ferromagnet with DM, in a field",
         "Shastry-Sutherland, J′ = 0.4",
         pytest.param("Ising along x, field 4 along y", marks=pytest.mark.slow),
-        pytest.param("Ising stripes, field 2.5", marks=pytest.mark.slow),
+        pytest.param("Ising stripes, field 2.5", marks=pytest.mark.validation),
         pytest.param("toric code, field 0.1", marks=pytest.mark.slow),
-        pytest.param("honeycomb", marks=pytest.mark.slow),
+        pytest.param("honeycomb", marks=pytest.mark.validation),
     ],
 )
 def test_a_model_agrees_with_its_independent_value(name):
