@@ -85,8 +85,9 @@ class Tabulation:
             momenta, height = self._momenta_to_check(table)
             misses = self._checked(table, momenta, [False])
             allowed = tolerance or self._trials.tolerance(height)
-            if not tolerance:  # a small basis has its share too
-                allowed = max(allowed - largest(misses.basis, misses), allowed / 3)
+            if not tolerance:  # a small basis has its share, and no grid makes up for a larger one
+                basis = largest(misses.basis, misses)
+                allowed = max(allowed - basis, allowed / 3, basis / 3)
             miss, last = (
                 largest(misses.interpolation, misses),
                 grid.finest or self._fills_memory(table),
