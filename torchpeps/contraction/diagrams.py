@@ -14,6 +14,8 @@ from torch import Tensor
 from torchpeps.geometry.grid import rotate
 from torchpeps.runtime.memory import cache_block
 
+LIVE_CORNERS = 4  # temporaries of an enlarged corner's size, which a block must keep in the cache
+
 
 class Growth(NamedTuple):
     """What one CTMRG step makes of a frame. Q is the enlarged corner, R and L its projectors."""
@@ -151,7 +153,7 @@ def channels(
     `layer` is a[frame, l, d, u, r], or None to contract ket and bra of a single frame in turn.
     """
     count, chi, legs = right.shape[:3]
-    for block in edges.split(cache_block(chi**2 * legs**2, edges), dim=1):
+    for block in edges.split(cache_block(LIVE_CORNERS * (chi * legs) ** 2, edges), dim=1):
         batch = block.shape[1]
         if layer is not None:
             # More flops than ket and bra in turn, but fatter GEMMs.

@@ -26,10 +26,11 @@ class Strings(NamedTuple):
     operators: list[Tensor]  # of each site, as [operator, S, s]
     branches: list[list[tuple[int, int]]]  # at each site: which one before it, and which operator
     coefficients: Tensor  # between the last branches of the two halves
+    is_empty: bool = False  # the window holds no term
 
     def to(self, like: Tensor) -> "Strings":
         operators = [stack.to(like) for stack in self.operators]
-        return Strings(operators, self.branches, self.coefficients.to(like))
+        return self._replace(operators=operators, coefficients=self.coefficients.to(like))
 
 
 class Decoupled(NamedTuple):
@@ -58,11 +59,17 @@ class Terms(NamedTuple):
     decoupled: Decoupled | None
 
     @staticmethod
-    def of(local: LocalTerms, cell: Cell, k: tuple[float, ...] = (0, 0)) -> "Terms":
-        """With a momentum `k`, each term has the phase exp(ik·r) of its first site."""
+    def of(
+        local: LocalTerms, cell: Cell, k: tuple[float, ...] = (0, 0), strings: bool = False
+    ) -> "Terms":
+        """With a momentum `k`, each term has the phase exp(ik·r) of its first site.
+
+        With `strings`, the bonds of small sites take those too.
+        """
         windows: dict[int, list[Tensor | Strings]] = {}
+        dense_bonds = local.d <= DENSE_BOND_MAX_d and not strings
         for group in local.groups:
-            if group.size == SITE or (group.size == BOND and local.d <= DENSE_BOND_MAX_d):
+            if group.size == SITE or (group.size == BOND and dense_bonds):
                 windows[group.size] = list(torch.from_numpy(group.dense(cell, k)))
             else:
                 windows[group.size] = [
@@ -127,7 +134,7 @@ def _strings(parts: list[Part], size: int, d: int) -> Strings:
     )
     second[-1], operators[-1], transposed = _merged(second[-1], operators[-1], coefficients.T)
     tensors = [torch.from_numpy(np.ascontiguousarray(x)) for x in (*operators, transposed.T)]
-    return Strings(tensors[:-1], first + second, tensors[-1])
+    return Strings(tensors[:-1], first + second, tensors[-1], not parts)
 
 
 def _merged(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
+from torchpeps.contraction.copies import over_copies
 from torchpeps.contraction.diagrams import (
     absorb_fused,
     add_column,
@@ -41,14 +42,16 @@ class Patch(NamedTuple):
     directions: int  # frames 0 to directions - 1 hold each copy once
     centre: tuple[float, float]
 
-    def arguments(self, point: FixedPoint, fields: Fields) -> list[list[Tensor]]:
-        """The tensors in the slots, for each copy in the cell. A symmetric cell needs just one."""
-        columns = [
-            point.neighbour(getattr(fields, slot.field), slot.turn, slot.shift).unbind()
-            for slot in self.slots
-        ]
+    def stacks(self, point: FixedPoint, fields: Fields) -> list[Tensor]:
+        """For each slot, its tensor of each copy in the cell. A symmetric cell needs just one."""
         copies = 1 if point.symmetric else self.directions * len(point.cell)
-        return [[column[copy] for column in columns] for copy in range(copies)]
+        return [
+            point.neighbour(getattr(fields, x.field), x.turn, x.shift)[:copies] for x in self.slots
+        ]
+
+    def arguments(self, point: FixedPoint, fields: Fields) -> list[tuple[Tensor, ...]]:
+        """The same, for each copy."""
+        return list(zip(*self.stacks(point, fields), strict=True))
 
 
 def _half_slots(turn: int, shift: Shift) -> list[Slot]:
@@ -62,8 +65,18 @@ def _half(*tensors: Tensor, physical: bool = True) -> Tensor:
     return add_column(side(lower_corner, left, upper_corner), up, down, ket, bra, physical)
 
 
+def _ring(*tensors: Tensor) -> Tensor:
+    """All that surrounds a site, as a matrix [bra's virtual legs, ket's]."""
+    down, *left, up, ket, _ = tensors[:7]
+    upper = torch.tensordot(side(*left), up, dims=1)
+    lower = torch.tensordot(side(*tensors[7:]), down, dims=1)
+    ring = torch.einsum("zluj,jrdz->urdl", upper, lower).reshape([ket.shape[1]] * 8)
+    return ring.permute(1, 3, 5, 7, 0, 2, 4, 6).reshape(ket[0].numel(), -1)
+
+
 def _site_density(*tensors: Tensor) -> Tensor:
-    return torch.einsum("sSzrj,jrz->Ss", _half(*tensors[:7]), side(*tensors[7:]))
+    ket, bra = tensors[5:7]
+    return bra.flatten(1) @ _ring(*tensors) @ ket.flatten(1).mT
 
 
 def _site_log_norm(*tensors: Tensor) -> Tensor:
@@ -111,15 +124,19 @@ def _two_corners(
     return torch.stack([y.T @ x.T if transposed else x @ y for x, y in pairs])
 
 
+def _outer_half(term: Strings, site: int, tensors: Sequence[Tensor]) -> Tensor:
+    """`_half` with the operator of each branch that begins at this site."""
+    down, *left, up, ket, bra = tensors
+    layers = select(_layers(term, site, ket, bra), [n for _, n in term.branches[site]])
+    around = torch.einsum("zluk,ydz->ylukd", torch.tensordot(side(*left), up, dims=1), down)
+    return torch.einsum("ylukd,nurdl->nyrk", around, layers)
+
+
 def _bond(term: Tensor | Strings, *tensors: Tensor) -> Tensor:
     if isinstance(term, Tensor):
         return _of_density(_bond_density, term, *tensors)
-    halves = []
-    for site, (down, *left, up, ket, bra) in enumerate((tensors[:7], tensors[7:])):
-        layers = select(_layers(term, site, ket, bra), [n for _, n in term.branches[site]])
-        around = torch.einsum("zluk,ydz->ylukd", torch.tensordot(side(*left), up, dims=1), down)
-        halves.append(torch.einsum("ylukd,nurdl->nyrk", around, layers))
-    return _of_halves(term, halves[0], flip(halves[1]))
+    right = _outer_half(term, 1, tensors[7:])
+    return _of_halves(term, _outer_half(term, 0, tensors[:7]), flip(right))
 
 
 def _plaquette(term: Strings, *tensors: Tensor) -> Tensor:
@@ -128,14 +145,7 @@ def _plaquette(term: Strings, *tensors: Tensor) -> Tensor:
 
 
 def _row(term: Strings, *tensors: Tensor) -> Tensor:
-    left, right = (
-        torch.einsum(
-            "aSs,sSzrj->azrj",
-            select(term.operators[site], [n for _, n in term.branches[site]]),
-            _half(*own),
-        )
-        for site, own in ((0, tensors[:7]), (2, tensors[7:14]))
-    )
+    left, right = _outer_half(term, 0, tensors[:7]), _outer_half(term, 2, tensors[7:14])
     up, down, ket, bra = tensors[14:]
     kets = torch.tensordot(term.operators[1], ket, dims=1)
     grown = [
@@ -202,11 +212,7 @@ def site_metrics(point: FixedPoint, fields: Fields | None = None) -> Tensor:
     """For each site, its environment as a matrix [bra's virtual legs, ket's], with A†·ρ·A = 1."""
     metrics = []
     for tensors in LOG_NORM.arguments(point, fields or point.background):
-        down, *left, up, ket, bra = tensors[:7]
-        upper = torch.tensordot(side(*left), up, dims=1)
-        lower = torch.tensordot(side(*tensors[7:]), down, dims=1)
-        ring = torch.einsum("zluj,jrdz->urdl", upper, lower).reshape([ket.shape[1]] * 8)
-        ring = ring.permute(1, 3, 5, 7, 0, 2, 4, 6).reshape(ket[0].numel(), -1)
+        ring, (ket, bra) = _ring(*tensors), tensors[5:7]
         metrics.append(ring / (bra.flatten(1) @ ring * ket.flatten(1)).sum())
     return torch.stack(metrics)
 
@@ -250,9 +256,13 @@ def total(point: FixedPoint, fields: Fields, terms: Terms) -> Tensor:
         if size == BOND and isinstance(copies[0], Tensor) and 1 < len(point.ket) <= small:
             sums.append(_all_bonds(point, fields, copies))
             continue
-        pairs = zip(copies, WINDOWS[size].arguments(point, fields), strict=False)
-        values = [WINDOWS[size].function(term, *tensors) for term, tensors in pairs]
-        sums.append(torch.stack(values).mean() * len(copies))
+        patch, own = WINDOWS[size], [[x] for x in copies[: len(point.ket)]]
+        if len(own) <= small:
+            value = over_copies(patch.function, own, *patch.stacks(point, fields))
+        else:
+            pairs = zip(own, patch.arguments(point, fields), strict=True)
+            value = torch.stack([patch.function(*x, *y) for x, y in pairs]).sum()
+        sums.append(value * (len(copies) / len(own)))
     if terms.decoupled:
         densities = site_densities(point, fields)
         sums.append((terms.decoupled.mean_fields(densities) * densities).sum() / 2)

@@ -60,7 +60,7 @@ class Hessian:
 
     def __call__(self, tangents: Sequence[Tensor], block: int) -> Sequence[Tensor]:
         """Apply it to a batch along the first axis, `block` entries at a time."""
-        if block >= defaults.VMAP_BATCH or (block > 1 and tangents[0].is_cuda):
+        if len(tangents[0]) > 1 and block >= (2 if tangents[0].is_cuda else defaults.VMAP_BATCH):
             return torch.vmap(self._apply, chunk_size=block)(*tangents)
         results = [self._apply(*entry) for entry in zip(*tangents, strict=True)]
         return [torch.stack(parts) for parts in zip(*results, strict=True)]

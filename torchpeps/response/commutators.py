@@ -40,7 +40,14 @@ class Commutators:
 
     def at(self, q: tuple[float, ...], tolerance: float, tally: Tally) -> Tensor:
         """Rows [(site, a), B], in the form that products with H_q have."""
-        step, wave = self._step, Wave(self._step.point, q)
+        wave = Wave(self._step.point, q)
+        response = Response(self._step, wave.for_bra())
+        (bra,), _ = response.pull_back(self.cotangent(wave), tolerance, tally)
+        return from_frames(wave.join(bra.conj())).transpose(0, 1).flatten(1).resolve_conj()
+
+    def cotangent(self, wave: Wave) -> Fields:
+        """That of the bra's tensor and of its response, with the batch (site, a)."""
+        step = self._step
         sites, like = len(step.point.cell), step.point.ket
         units = like.new_ones(sites * self._count).diag().unflatten(1, (sites, -1))
         amounts = units.transpose(0, 1).repeat(4, 1, 1)
@@ -50,8 +57,7 @@ class Commutators:
         )
         for window in self._windows:
             window.add_to(cotangent, cotangent._replace(ket=amounts), wave, len(units))
-        (bra,), _ = Response(step, wave.for_bra()).pull_back(cotangent, tolerance, tally)
-        return from_frames(wave.join(bra.conj())).transpose(0, 1).flatten(1).resolve_conj()
+        return cotangent
 
 
 def _slopes(

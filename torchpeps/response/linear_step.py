@@ -22,7 +22,7 @@ from typing import Literal, Self
 import torch
 from torch import Tensor
 
-from torchpeps.contraction.diagrams import Growth, channels, double_layer, grow
+from torchpeps.contraction.diagrams import LIVE_CORNERS, Growth, channels, double_layer, grow
 from torchpeps.contraction.fixed_point import Fields, FixedPoint
 from torchpeps.geometry.grid import DOWN, DOWN_RIGHT, HERE, LEFT, UP, UP_LEFT
 from torchpeps.linalg.subspaces import dots
@@ -155,7 +155,7 @@ class LinearStep(ABC):
     def _together(self, changes: Tensor) -> bool:
         """Whether all their backgrounds fit the cache, with a double layer for each row of Q."""
         chi, legs = self.point.edge.shape[1:3]
-        entries = changes.shape[:2].numel() * chi * legs**2 * max(chi, legs**2)
+        entries = changes.shape[:2].numel() * chi * legs**2 * max(LIVE_CORNERS * chi, legs**2)
         return self._layer is not None and entries <= cache_block(1, changes)
 
     def _renormalise(self, wave: Wave, corner: Tensor, edge: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,6 @@
 """A patch's mixed second derivative: from a plane wave in the ket to a cotangent of the bra's."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Protocol
 
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpeps import defaults
+from torchpeps.contraction.copies import Constants, over_copies
 from torchpeps.contraction.fixed_point import Fields, FixedPoint
 from torchpeps.contraction.windows import Patch, Slot
 from torchpeps.linalg.derivatives import Hessian
@@ -46,7 +47,7 @@ class SecondDerivative:
     def recorded(
         step: LinearStep,
         patch: Patch,
-        constants: Sequence[Sequence[object]],
+        constants: Sequence[Constants],
         results: Sequence[str],
     ) -> "SecondDerivative":
         """By autograd. `constants` holds the function's leading arguments for each copy."""
@@ -80,7 +81,7 @@ class _Recorded:
         self,
         step: LinearStep,
         patch: Patch,
-        constants: Sequence[Sequence[object]],
+        constants: Sequence[Constants],
         results: Sequence[str],
     ) -> None:
         self._function, point = patch.function, step.point
@@ -90,31 +91,19 @@ class _Recorded:
         self._block = cache_block(edge.numel() * edge.shape[1] * point.ket.shape[1], edge)
 
     def __call__(self, tangents: list[Tensor], most: int) -> list[Tensor]:
-        """Small tensors are bound by overhead, and all their copies go together."""
-        (count, batch), block = tangents[0].shape[:2], min(self._block, most)
-        alike = all(isinstance(x, Tensor) for x in self._copies[0][0])
-        if alike and 2 < 2 * count <= block and batch < defaults.VMAP_BATCH:  # it has a graph too
-            images = self._together([x.transpose(0, 1) for x in tangents], 1)
+        count, block = len(tangents[0]), min(self._block, most)
+        if count > 1 and self._block >= count * defaults.VMAP_BATCH and block >= count:
+            images = self._together([x.transpose(0, 1) for x in tangents], block // count)
             return [image.transpose(0, 1) for image in images]
-        block = min(block, batch)
         each = [hessian([x[n] for x in tangents], block) for n, hessian in enumerate(self._each)]
         return list(map(torch.cat, zip(*each, strict=True)))
 
     @cached_property
     def _each(self) -> list[Hessian]:
-        return [self._hessian(self._function, *copy) for copy in self._copies]
+        return [Hessian(partial(self._function, *x), y, *self._numbers) for x, y in self._copies]
 
     @cached_property
     def _together(self) -> Hessian:
-        parts = zip(*self._copies, strict=True)
-        fixed, tensors = (list(map(torch.stack, zip(*x, strict=True))) for x in parts)
-        return self._hessian(partial(_summed, self._function), fixed, tensors)
-
-    def _hessian(
-        self, function: Callable[..., Tensor], fixed: Sequence[object], tensors: Sequence[Tensor]
-    ) -> Hessian:
-        return Hessian(partial(function, *fixed), tensors, *self._numbers)
-
-
-def _summed(function: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
-    return torch.vmap(function)(*stacks).sum()
+        constants, tensors = zip(*self._copies, strict=True)
+        stacks = list(map(torch.stack, zip(*tensors, strict=True)))
+        return Hessian(partial(over_copies, self._function, constants), stacks, *self._numbers)

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from torchpeps.contraction.diagrams import (
+    LIVE_CORNERS,
     Growth,
     absorb,
     absorb_fused,
@@ -125,7 +126,7 @@ class GeneralStep(LinearStep):
         across = (self._left[:, None] @ point.by_background(corner)).flatten(1, 2)
         left = point.by_background(wave.move(edge, -1)).flatten(1, 3)
         across = torch.baddbmm(across, left, point.corner).unflatten(1, (-1, chi * legs))
-        block, up = cache_block((chi * legs) ** 2, edge), point.by_background(edge)
+        block, up = cache_block(LIVE_CORNERS * (chi * legs) ** 2, edge), point.by_background(edge)
         pieces = [
             self._enlarged_times_bases(frames, *changes)
             for frames, both in self._in_groups(across, up)

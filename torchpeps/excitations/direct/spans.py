@@ -131,7 +131,7 @@ def _commutators(pencil: Pencil) -> Blocks:
     operators, precision, by_side = pencil.operators, pencil.precision.double, []
     for side in pencil.sides:
         residual = precision.residual(precision.for_energies)
-        rows = operators.commutators(side.space.q, residual, pencil.tally)
+        rows = operators.commutators.at(side.space.q, residual, pencil.tally)
         own = [product(x, pencil.pairing.generators.mT) for x in side.space.one_site_operators()]
         pairs = zip(side.space.bases, side.decoupled_part(own).h, strict=True)
         by_side.append([basis.mH @ rows.mT + decoupled for basis, decoupled in pairs])

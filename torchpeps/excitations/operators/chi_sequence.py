@@ -226,7 +226,8 @@ class ChiSequence:
 
     @cached_property
     def _terms(self) -> Terms:
-        return Terms.of(self.model.local / self.scale, self.cell)
+        """At D = 2 a bond's second derivative takes a third to half the time with strings."""
+        return Terms.of(self.model.local / self.scale, self.cell, strings=self.gauge.shape[-1] == 2)
 
     @property
     def _cuts(self) -> Truncation:

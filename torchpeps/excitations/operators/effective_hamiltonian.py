@@ -96,12 +96,9 @@ class EffectiveOperators:
                 done += len(block)
         return [torch.cat(parts).to(rows) for parts in zip(*products, strict=True)]
 
-    def commutators(self, q: Momentum, accuracy: float, tally: Tally) -> Tensor:
-        """Rows ⟨B|[H, O_q]|state⟩ for each generator O on each site, in double precision."""
-        return self._commutators.at(q, accuracy, tally)
-
     @cached_property
-    def _commutators(self) -> Commutators:
+    def commutators(self) -> Commutators:
+        """Of the generators, in double precision."""
         assert self.generators is not None
         return Commutators(self.step, self._terms, self.generators)
 

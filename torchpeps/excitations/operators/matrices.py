@@ -19,21 +19,30 @@ from torchpeps.response.reflection import mirrored
 
 
 def whole_matrices(
-    operators: EffectiveOperators, space: Sectors, accuracy: float, tally: Tally, single: bool
+    operators: EffectiveOperators,
+    space: Sectors,
+    accuracy: float,
+    tally: Tally,
+    single: bool,
+    with_commutators: bool = False,
 ) -> list[Blocks] | None:
-    """`by_layer_swap`, or None too if that runs out of memory."""
+    """H_q, N_q and perhaps K_q of each sector, and then perhaps its rows of the commutators.
+
+    None if the responses do not all fit the memory, or do not give the others.
+    """
     with operators.halving(max(space.dimension, 2), operators.kernel(single, False, tally)):
-        return by_layer_swap(operators, space, accuracy, tally, single)
+        return by_layer_swap(operators, space, accuracy, tally, single, with_commutators)
     return None
 
 
 def by_layer_swap(
-    operators: EffectiveOperators, space: Sectors, accuracy: float, tally: Tally, single: bool
+    operators: EffectiveOperators,
+    space: Sectors,
+    accuracy: float,
+    tally: Tally,
+    single: bool,
+    with_commutators: bool = False,
 ) -> list[Blocks] | None:
-    """H_q, N_q and perhaps K_q of each sector.
-
-    None if the responses do not all fit, or do not give the others.
-    """
     if operators.with_k and operators.point.ket.is_complex():
         return None
     if len(set(space.charges)) > 1:  # the χ legs' charges are not known
@@ -64,7 +73,13 @@ def by_layer_swap(
         [matrix[: len(x), : len(x)] for matrix, x in zip(sectors, identity, strict=True)]
         for sectors in matrices
     )
-    return [h, space.unpack(torch.cat(norms).to(rows), identity), *k]
+    found = [h, space.unpack(torch.cat(norms).to(rows), identity), *k]
+    if with_commutators:
+        seen = operators.swap(operators.commutators.cotangent(wave))
+        parts = (_flattened(_in_sector(seen, x), wave).to(responses) for x in space.parities)
+        pairs = zip(parts, identity, strict=True)
+        found.append([(responses[: len(x)].conj() @ part.mT).to(rows) for part, x in pairs])
+    return found
 
 
 def _flattened(changes: Fields, wave: Wave) -> Tensor:

@@ -53,7 +53,7 @@ class Contracted:
         columns = self.coordinates.columns
         if not self.paired or self.operators.with_k:
             return columns.new_zeros(columns.shape[1], 0, dtype=self.coordinates.dtype)
-        rows = self.operators.commutators(k, _EXACT_RESIDUAL if exact else self._residual, tally)
+        rows = self.operators.commutators.at(k, _EXACT_RESIDUAL if exact else self._residual, tally)
         return product(columns.mH, rows.mT).to(self.coordinates.dtype)
 
     @own_arithmetic()
@@ -66,16 +66,22 @@ class Contracted:
         bases = [self._as_taken(k, product(columns, x.basis)) for x in sectors]
         space = Sectors(k, [x._replace(basis=y) for x, y in zip(sectors, bases, strict=True)])
         solves = self._residual, tally, self.precision.single
-        if (found := whole_matrices(self.operators, space, *solves)) is None:
+        shared = self.paired and not (soft or self.operators.with_k)  # the solves serve commutators
+        turn = torch.cat([x.basis for x in sectors], dim=1).to(self.coordinates.dtype)
+        found = whole_matrices(self.operators, space, *solves, with_commutators=shared)
+        if found and shared:
+            commutators = turn @ torch.cat(found.pop()).to(turn)
+        else:
+            commutators = self.commutators(k, tally, soft)
+        if found is None:
             identity = space.identity()
             h, n, *pairs = self.operators.apply(k, space.pack(identity), *solves)
             # For complex tensors this gives the conjugate of K, whose transpose is then K†.
             pairs = [x.conj() if self.two_sided else x for x in pairs]
             found = [space.unpack(x, identity) for x in (h, n, *pairs)]
-        turn = torch.cat([x.basis for x in sectors], dim=1).to(self.coordinates.dtype)
         h, n, *pairs = (turn @ torch.block_diag(*x).to(turn) @ turn.mH for x in found)
         pairs = [x.mT if self.two_sided else x.mH for x in pairs]
-        joined = [hermitian(h), hermitian(n), *pairs, self.commutators(k, tally, soft)]
+        joined = [hermitian(h), hermitian(n), *pairs, commutators]
         if soft:  # a superposition of ordered states fails only in the second of two solves
             self.times(k, turn.sum(1, keepdim=True) / math.sqrt(len(turn)), tally)
         return Saved({"matrices": torch.cat(joined, dim=1)}, {"converged": tally.converged})

@@ -30,6 +30,7 @@ from torchpeps.runtime.progress import logger
 from torchpeps.runtime.torch_settings import own_arithmetic
 
 _SCANNED = 24  # momenta, among which those of the check are chosen
+_FIRST_CHECKS = 2  # of those: one beside a soft momentum, and one where a coarser grid differs most
 _LARGEST_FLOOR = 0.1  # beyond it, χ is too small
 _SAME_LEVEL = 0.9  # of a level's vector lies among those of the last momentum that was checked
 _CHECK_STEP = 0.8  # radians along a path, at most, from one check to the next
@@ -80,37 +81,42 @@ class Tabulation:
         def largest(errors: Tensor, misses: Misses) -> float:
             return float(errors.where(wanted(misses), 0).max())
 
+        def allowance(misses: Misses, height: float) -> float:
+            """A small basis has its share, and no grid makes up for a larger one."""
+            whole, basis = self._trials.tolerance(height), largest(misses.basis, misses)
+            return tolerance or max(whole - basis, whole / 3, basis / 3)
+
+        def measured(table: Table, momenta: np.ndarray, height: float, last: bool) -> Misses:
+            """If the first momenta call for a finer grid already, the others are spared."""
+            first = self._checked(table, momenta[:_FIRST_CHECKS], [False])
+            fails = largest(first.interpolation, first) > allowance(first, height)
+            return first if fails and not last else self._checked(table, momenta, [False])
+
         while True:
             table, solved = self._table(coordinates, grid, solver)
             momenta, height = self._momenta_to_check(table)
-            misses = self._checked(table, momenta, [False])
-            allowed = tolerance or self._trials.tolerance(height)
-            if not tolerance:  # a small basis has its share, and no grid makes up for a larger one
-                basis = largest(misses.basis, misses)
-                allowed = max(allowed - basis, allowed / 3, basis / 3)
-            miss, last = (
-                largest(misses.interpolation, misses),
-                grid.finest or self._fills_memory(table),
-            )
+            last = grid.finest or self._fills_memory(table) or not solved
+            misses = measured(table, momenta, height, last)
+            allowed, miss = allowance(misses, height), largest(misses.interpolation, misses)
             # A denominator may help or harm. The true levels that are known tell whether to try it.
             if miss > allowed and self._screened(table, momenta, misses, wanted(misses)) < (
                 miss if last else allowed
             ):
                 table = table.with_(rational=True)
-                misses = self._checked(table, momenta, [False])
+                misses = measured(table, momenta, height, last)
                 miss = largest(misses.interpolation, misses)
             logger.debug("on %s the interpolation misses by %.1e", grid, miss)
-            finer = miss > allowed and solved and not last
+            finer = miss > allowed and not last
             # No grid follows a dark level that χ has made up, so the second χ sees those first.
             suspect = (misses.interpolation > allowed) & wanted(misses) & ~misses.bright
             if not finer or (suspect.any() and _may_rise(solver)):
                 misses = self._checked(table, momenta, sampler.which_chis)
-            if misses.refuted[wanted(misses)].any() and _may_rise(solver):
-                solver = replace(solver, floor=3 * solver.floor)
-            elif finer:
-                grid = grid.finer
-            else:
+                if misses.refuted[wanted(misses)].any() and _may_rise(solver):
+                    solver = replace(solver, floor=3 * solver.floor)
+                    continue
+            if not finer:
                 break
+            grid = grid.finer
         coarse = (
             f"on {grid} the interpolation still misses by {miss * self._context.scale:.1e}. The "
             "correlation length may be too long for it, or the memory too small for more momenta. "
@@ -234,10 +240,12 @@ class Tabulation:
                 order += ranking[ranks].tolist()
             doubtful = sensitivity(found)[:, 0].nan_to_num() * ~found.bright[:, 0]
             unseen = [] if table.coordinates.whole else range(MOST_MOMENTA, _SCANNED, 2)
-            rows = sorted({*order, *unseen, *[int(doubtful.argmax())] * bool(doubtful.any())})
+            rows = dict.fromkeys(
+                [*order, *unseen, *[int(doubtful.argmax())] * bool(doubtful.any())]
+            )
             soft = self._trials.soft
             soft = soft[np.unique(reduced(soft[:, :2], self._symmetries)[1], return_index=True)[1]]
-            chosen = np.concatenate([momenta[rows], beside(soft)])
+            chosen = np.concatenate([beside(soft[:1]), momenta[list(rows)], beside(soft[1:])])
             return Saved({}, {"momenta": chosen.tolist(), "height": height_of(found)})
 
         numbers = self._saved.once(f"scan-{self._name(table)}", scan).numbers
