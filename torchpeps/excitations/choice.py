@@ -78,25 +78,41 @@ def chosen(
     chis, trials = chis.following(recipe), Trials(soft.on_grid, accuracy)
     if spin_waves or not (accuracy and chi_is_free) or chis.clusters or chis.second is chis.main:
         return chis, trials
-    tried: list[tuple[ChiSequence, Trials]] = []
+    tried: dict[ChiSequence, Trials] = {}
     while True:
         last = chis.second is chis.main or chis.recipe.chi >= _LARGEST * defaults.chi(
             recipe.problem["D"]
         )
-        found = _tried(chis, trials, running, stops=not last)
+        found = tried[chis] = _tried(chis, trials, running, stops=not last)
         if found.error <= _CHI_SHARE * accuracy * found.height:
             return chis, found
-        tried.append((chis, found))
-        best = min(tried, key=lambda x: x[1].error)
-        # After two worse χ in a row, a still larger one would cost much and promise little. One is
-        # enough if the best is within the whole of the accuracy.
-        worse = 1 if best[1].error < accuracy * found.height else 2
-        if last or all(best[1].error < x.error < math.inf for _, x in tried[-worse:]):
-            return best
+        if last or _only_worsens(list(tried.values())):
+            best = _best(tried, running)
+            if last or _only_worsens(list(tried.values())):
+                return best
         try:
             chis, trials = chis.raised(), replace(trials, height=found.height)
         except MemoryError:  # the check will tell what the best χ that fits has reached
-            return best
+            return _best(tried, running)
+
+
+def _only_worsens(tried: list[Trials]) -> bool:
+    """After two worse χ in a row, a still larger one would cost much and promise little.
+
+    One is enough if the best is within the whole of the accuracy.
+    """
+    least, last = min(x.error for x in tried), tried[-1]
+    worse = 1 if least < (last.accuracy or 0) * last.height else 2
+    return all(least < x.error < math.inf for x in tried[-worse:])
+
+
+def _best(tried: dict[ChiSequence, Trials], running: Running) -> tuple[ChiSequence, Trials]:
+    """A trial that stopped early may have missed its worst momentum, so it is completed first."""
+    while True:
+        chis = min(tried, key=lambda x: tried[x].error)
+        if len(tried[chis].records) == _MOMENTA or tried[chis].error == math.inf:
+            return chis, tried[chis]
+        tried[chis] = _tried(chis, tried[chis], running, stops=False)
 
 
 def _tried(chis: ChiSequence, trials: Trials, running: Running, stops: bool) -> Trials:
@@ -104,11 +120,11 @@ def _tried(chis: ChiSequence, trials: Trials, running: Running, stops: bool) -> 
     assert trials.accuracy
     sampler = Sampler.of(chis, trials.accuracy)
     saved = MomentumMap(running, chis.key(levels="choice"), partial(Saved.load, chis.gauge.device))
-    for count in range(_AT_ONCE, _MOMENTA + 1, _AT_ONCE):
-        calls = {file_name(k): (k,) for k in map(tuple, trials.momenta[:count].tolist())}
-        records = saved.values(
-            partial(_trial, sampler, True), calls, f"trying chi = {chis.point.chi}"
-        )
+    records = trials.records
+    while len(records) < _MOMENTA:
+        momenta = map(tuple, trials.momenta[len(records) :][:_AT_ONCE].tolist())
+        calls, title = {file_name(k): (k,) for k in momenta}, f"trying chi = {chis.point.chi}"
+        records = records + saved.values(partial(_trial, sampler, True), calls, title)
         height = max(trials.height, *(x.numbers["height"] for x in records))
         error, worst = (max(x.numbers[name] for x in records) for name in ("error", "worst"))
         logger.debug(
