@@ -184,7 +184,7 @@ def test_a_stored_zone_has_the_levels_that_its_release_gave(name, energies, weig
     Zone.load(DATA / f"zone-{name}.npz").save(tmp_path / "again.npz")
     for zone in Zone.load(DATA / f"zone-{name}.npz"), Zone.load(tmp_path / "again.npz"):
         levels = zone.spectrum(Q)
-        # The denominator is fitted anew, and a small basis has its faint direction cut anew.
+        # Damping replaces its denominator, and a small basis has its faint direction cut anew.
         recut = float(levels.errors[0]) / 10 * (name == "small-v3")
         close(levels.energies[:2], energies, 1e-4 + zone.error / 2 + recut)
         close(levels.weights("Sy")[0], weight, 1e-4 + zone.error / 20)

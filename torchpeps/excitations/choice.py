@@ -31,7 +31,6 @@ class Trials:
     accuracy: float | None
     height: float = 0.0  # of the bright bands
     error: float = 0.0  # of the deciding levels, from χ
-    worst: float = 0.0  # the same of all bright levels
     records: list[Saved] = field(default_factory=list)  # of the first `momenta`
 
     @property
@@ -46,8 +45,8 @@ class Trials:
         """For the interpolation. Where χ misses the accuracy by far, more nodes gain nothing."""
         if self.accuracy is None:
             return defaults.INTERPOLATION_TOLERANCE
-        wanted = self.accuracy * height
-        return max((1 - _CHI_SHARE) * wanted, 0.9 * wanted - 1.5 * self.worst, self.worst / 3)
+        wanted, error = self.accuracy * height, self.error if self.error < math.inf else 0.0
+        return max((1 - _CHI_SHARE) * wanted, 0.9 * wanted - 1.5 * error, error / 3)
 
     def vectors(
         self, sampler: Sampler, saved: MomentumMap[Saved], count: int
@@ -126,14 +125,14 @@ def _tried(chis: ChiSequence, trials: Trials, running: Running, stops: bool) -> 
         calls, title = {file_name(k): (k,) for k in momenta}, f"trying chi = {chis.point.chi}"
         records = records + saved.values(partial(_trial, sampler, True), calls, title)
         height = max(trials.height, *(x.numbers["height"] for x in records))
-        error, worst = (max(x.numbers[name] for x in records) for name in ("error", "worst"))
+        error = max(x.numbers["error"] for x in records)
         logger.debug(
             "at chi = %d the bright levels err by %.1e of %.3g", chis.point.chi, error, height
         )
         share = error / (_CHI_SHARE * trials.accuracy * height)
         if share < 1 / _DECISIVE or (stops and share > _DECISIVE):
             break
-    return replace(trials, height=height, error=error, worst=worst, records=records)
+    return replace(trials, height=height, error=error, records=records)
 
 
 def _trial(sampler: Sampler, checked: bool, k: Momentum) -> Saved:
@@ -142,6 +141,5 @@ def _trial(sampler: Sampler, checked: bool, k: Momentum) -> Saved:
     if checked:
         misses = sampler.misses([sampler.both_checks(k, poles, searched=False)], whole=True)
         verdict = sampler.verdict(misses, 1.0, solved)
-        numbers["worst"] = verdict.from_chi.bright if verdict.converged else 0.0
         numbers["error"] = verdict.from_chi.deciding if verdict.converged else math.inf
     return Saved(weighted_vectors(poles, sampler.whole) if sampler.searches else {}, numbers)

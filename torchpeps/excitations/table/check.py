@@ -143,7 +143,7 @@ class Misses:
         if second is not None:
             self.chi = self._distance(within, column("within", second)) + outside * whole
         self.solved = all(x.numbers["converged"] for x in (*main, *(second or ())))
-        self._lost_weight = max(x.numbers["lost_weight"] for x in main)
+        self.lost_weight = max(x.numbers["lost_weight"] for x in main)
 
     @property
     def refuted(self) -> Tensor:
@@ -154,6 +154,9 @@ class Misses:
         distances = (poles.energies[self._rows] - self._within[:, None]).abs()
         return _MARGIN * distances.nan_to_num(math.inf).amin(1)
 
+    def loses_weight(self, tolerance: float) -> bool:
+        return self.lost_weight > defaults.LOST_WEIGHT + tolerance
+
     def judged(self, verdict: Verdict, tolerance: float) -> Verdict:
         """With these errors, and the doubts that they raise. `tolerance` is that on the weight."""
         verdict = replace(
@@ -162,12 +165,12 @@ class Misses:
             from_interpolation=self._bound(self.interpolation + self.basis),
         )
         lost = (
-            f"the total weight misses the static structure factor by {self._lost_weight:.1%}; "
+            f"the total weight misses the static structure factor by {self.lost_weight:.1%}; "
             "try a larger chi"
         )
         return verdict.doubting(
             too_small(verdict.chi, "it is bright") if self.refuted[self.deciding].any() else None,
-            lost if self._lost_weight > defaults.LOST_WEIGHT + tolerance else None,
+            lost if self.loses_weight(tolerance) else None,
         )
 
     def _distance(self, first: Tensor, second: Tensor) -> Tensor:

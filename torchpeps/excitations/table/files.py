@@ -100,7 +100,7 @@ def _packed(fit: Interpolant) -> tuple[dict[str, Any], dict[str, Any]]:
     }
     if isinstance(table, Table):
         arrays["pins"] = table.pins
-        record |= {"grid": asdict(table.grid), "rational": table.rational}
+        record |= {"grid": asdict(table.grid), "damping": table.damping}
     elif isinstance(table, SpinWaves):
         arrays["ways"] = table.ways
     return arrays, record
@@ -123,7 +123,8 @@ def _unpacked(saved: Saved) -> Interpolant:
         table = SpinWaves(*shared, tensors["ways"].numpy(force=True))
     else:
         grid = Grid(record["grid"]["level"], tuple(record["grid"]["metric"]))
-        table = Table(*shared, grid, tensors["pins"].numpy(force=True), record["rational"])
+        table = Table(*shared, grid, tensors["pins"].numpy(force=True), record.get("damping", 0.0))
+        table = table.damped() if record.get("rational") else table
     numbers |= {x: Bound(*numbers[x]) for x in ("from_chi", "from_interpolation")}
     verdict = Verdict(**numbers | {"doubts": tuple(numbers["doubts"])})
     return Interpolant(table, verdict, context, record["error"])
@@ -177,8 +178,8 @@ def _from_old_zone(saved: Saved, context: Context, cell: Cell) -> Interpolant:
     solver = replace(solver, floor=max(solver.floor, quality["noise"]))
     solver = replace(solver, noise=solver.noise * bool(solver.pairing))
     table, grid = _old_table(saved, "first", cell, solver, Grid(record["grid"])), record["grid"]
-    momenta = spread_momenta(12)
-    poles = table.solved(momenta, table.coordinates.images[:0])
+    spread = spread_momenta(12)
+    poles = table.solved(spread, table.coordinates.images[:0])
     known = quality.get("error_from_chi", 0.0) / scale if record["points"]["second"] else math.nan
     from_chi = Bound.of_all(known)
     if "second" in tensors:
@@ -192,7 +193,11 @@ def _from_old_zone(saved: Saved, context: Context, cell: Cell) -> Interpolant:
         relative = (errors / sensitivity(first)).nan_to_num(0, 0)
         bright = float(errors.where(first.bright, 0).max())
         from_chi = Bound(bright, bright, float(relative.max()))
-    error = (quality["error"] + quality.get("error_from_basis", 0.0)) / scale
+    # Its error was measured with a fitted denominator, so the damping's own is estimated here.
+    weaker = replace(table, damping=table.damping / 2).solved(spread, table.coordinates.images[:0])
+    change = float(weaker.distances_from(poles.energies).where(poles.bright, 0).max())
+    missed = max(quality["error"], defaults.ERROR_MARGIN * change * scale)
+    error = (missed + quality.get("error_from_basis", 0.0)) / scale
     sound = all(x[2] for x in record["points"].values() if x) and quality["solved"]
     verdict = Verdict(
         tensors["first.corner"].shape[-1],
@@ -210,9 +215,7 @@ def _from_old_zone(saved: Saved, context: Context, cell: Cell) -> Interpolant:
     )
     if reached := parameters.get("accuracy_reached"):  # the height that it was measured against
         verdict = replace(verdict, height=verdict.accuracy * verdict.height / reached)
-    return Interpolant(
-        table.with_(solver=replace(solver, error=error)), verdict, context, quality["error"]
-    )
+    return Interpolant(table.with_(solver=replace(solver, error=error)), verdict, context, missed)
 
 
 def _old_table(saved: Saved, name: str, cell: Cell, solver: Solver, grid: Grid) -> Table:
@@ -224,5 +227,5 @@ def _old_table(saved: Saved, name: str, cell: Cell, solver: Solver, grid: Grid) 
     if small is not None:
         coordinates = coordinates.within(torch.linalg.qr(coordinates.of_tensors(small)).Q)
     nodes = converted(tensors[name], small, coordinates, solver)
-    rational = record["quality"].get("rational", True)
-    return Table(coordinates, from_saved(saved), nodes, solver, grid, np.zeros((0, 2)), rational)
+    table = Table(coordinates, from_saved(saved), nodes, solver, grid, np.zeros((0, 2)))
+    return table.damped() if record["quality"].get("rational", True) else table

@@ -7,10 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpeps.excitations.table.symmetries import Symmetry, reduced
-
 _FINEST_GRID = 8  # 48×48
-_NOISE_GAIN = 50  # at most, from the nodes to any momentum; a zero of the denominator has no bound
 _WORTH_A_LEVEL = 1.1  # the factor by which a finer grid must lengthen the distances that it holds
 
 
@@ -90,57 +87,23 @@ class Grid:
 
 
 class Series(NamedTuple):
-    """A grid's Fourier series over a denominator, with a correction that is exact at the `pins`.
-
-    A correlation length ξ puts poles at a distance 1/ξ from the real momenta, and a plain series
-    needs many nodes for them. All entries share those poles. So there is a scalar function d(k) for
-    which d·M is a much shorter series than M, and M is that series over the series of d.
+    """A grid's Fourier series, with a correction that is exact at the `pins`.
 
     A zero mode errs by the root of the matrices' error. So each momentum that may have one is a
     node too, and what the series misses there is added back within a grid's step of it.
     """
 
     grid: Grid
-    denominator: np.ndarray  # at the grid's points
     pins: np.ndarray
 
-    @property
-    def points(self) -> np.ndarray:
-        return np.concatenate([self.grid.points, self.pins])
-
     def weights(self, momenta: np.ndarray) -> np.ndarray:
-        """[momentum, point], for rows (kx, ky)."""
+        """[momentum, point], for rows (kx, ky). The pins follow the grid's points."""
         both = np.concatenate([self.pins, momenta])
-        weights = self.grid.weights(both) * self.denominator
-        weights /= weights.sum(1, keepdims=True)
+        weights = self.grid.weights(both)
         sharpness, count = (self.grid.side / math.tau) ** 2, len(self.pins)
         bumps = np.exp(sharpness * (np.cos(both[:, None] - self.pins) - 1).sum(2))
         shares = bumps[count:] @ np.linalg.pinv(bumps[:count], 1e-10)
         return np.concatenate([weights[count:] - shares @ weights[:count], shares], axis=1)
-
-
-def denominator(grid: Grid, samples: np.ndarray, symmetries: list[Symmetry]) -> np.ndarray:
-    """From samples [point, entry] of the matrices, at the grid's points and perhaps at more.
-
-    d is that of mean 1 with which the coarser grid best predicts d·M. It is drawn toward a constant
-    just so far that it has no zero, which would be a pole that noise has made up.
-    """
-    points, coarser = grid.points, grid.coarser
-    known, samples = len(coarser.points), samples[: len(points)]
-    misses = np.hstack([-coarser.weights(points[known:]), np.eye(len(points) - known)])
-    classes = reduced(points, symmetries)[1]
-    members = np.eye(classes.max() + 1)[classes]  # d has every symmetry
-    members /= np.sqrt(members.sum(0))
-    gram = members.T @ (misses.T @ misses * (samples @ samples.conj().T).real) @ members
-    costs, axes = np.linalg.eigh(gram)
-    elsewhere = grid.weights(square_grid(grid.side * (4 if grid.level < 6 else 2)))
-    axes = members @ axes
-    for pull in np.logspace(-12, 0, 25) * max(costs[-1], 1e-100):
-        values = axes @ (axes.sum(0) / (costs + pull))
-        values /= values.mean()
-        if (abs(elsewhere) @ abs(values) < _NOISE_GAIN * elsewhere @ values).all():
-            return values
-    return np.ones(len(points))
 
 
 def square_grid(side: int) -> np.ndarray:

@@ -1,4 +1,9 @@
-"""The matrices at the nodes, and from them those at any momentum."""
+"""The matrices at the nodes, and from them those at any momentum.
+
+A correlation length ξ gives N a pole, and H a double pole, at a distance 1/ξ from the real momenta.
+Their plain series need many nodes. With F = (1 + damping·N)⁻¹, those poles cancel in F·H·F, F·N and
+F times the columns of pairing. So the series are those of these *damped* matrices.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,12 +14,12 @@ import torch
 from torch import Tensor
 
 from torchpeps.excitations.poles import Matrices
-from torchpeps.excitations.table.series import Grid, Series, denominator
+from torchpeps.excitations.table.series import Grid, Series
 from torchpeps.excitations.table.source import MatrixSource
 from torchpeps.excitations.table.symmetries import Symmetry, reduced
-from torchpeps.linalg.subspaces import seeded_normal
 
-_SAMPLED_COLUMNS = 24  # random ones, between which N sets the denominator; H has double poles too
+# Over N's largest eigenvalue. F has poles of its own, which a stronger damping draws too near.
+_DAMPING = 4
 
 
 @dataclass(frozen=True)
@@ -23,14 +28,21 @@ class Table(MatrixSource):
 
     grid: Grid
     pins: np.ndarray  # the momenta that may have a zero mode, with all their images
-    rational: bool = False  # whether its series has a denominator
+    damping: float = 0.0
     coarser: bool = False  # whether its series is that of the next coarser grid
 
     def with_(self, **changes: Any) -> "Table":
-        """With another solver or series. The matrices at the points are shared."""
+        """With another solver, or as `coarser`. The matrices at the points are shared."""
         other = replace(self, **changes)
         vars(other)["_at_points"] = self._at_points
         return other
+
+    def damped(self) -> "Table":
+        """With the damping that suits its nodes. It keeps F positive where N is noise."""
+        size = len(self.coordinates)
+        values = torch.linalg.eigvalsh(self.nodes[..., size : 2 * size])
+        scale = max(float(values.max()) / _DAMPING, -2 * float(values.min()), 1.0)
+        return replace(self, damping=float(f"{1 / scale:.2g}"))  # it names the saved checks
 
     def __getstate__(self) -> dict[str, object]:
         return {name: x for name, x in vars(self).items() if name != "_at_points"}
@@ -40,35 +52,42 @@ class Table(MatrixSource):
         couplings = self.solver.couplings
         return couplings is not None and bool(couplings.shifts[:, 2].any())
 
-    @cached_property
-    def series(self) -> Series:
-        grid = self.grid.coarser if self.coarser else self.grid
-        values, size = np.ones(len(grid.points)), len(self.coordinates)
-        if self.rational:
-            probes = seeded_normal((size, _SAMPLED_COLUMNS), self.nodes, seed=0)
-            samples = probes.mH @ self._at_points[..., size : 2 * size] @ probes
-            values = denominator(grid, samples.flatten(1).numpy(force=True), self.symmetries)
-        return Series(grid, values, self.pins)
-
     def matrices(self, momenta: np.ndarray) -> Matrices:
-        series, points = self.series, self._at_points
+        series, points = self._series, self._at_points
         weights, count = series.weights(momenta[:, :2]), len(series.grid.points)
         weights = np.insert(weights, [count] * (len(self.grid.points) - count), 0, axis=1)
         rows = (torch.view_as_real(points) if points.is_complex() else points).flatten(1)
         joined = (torch.from_numpy(weights).to(rows) @ rows).view(points.dtype)
-        return self.coordinates.matrices(joined.view(-1, *points.shape[1:]), momenta)
+        joined = _damped(joined.view(-1, *points.shape[1:]), -self.damping)
+        return self.coordinates.matrices(joined, momenta)
+
+    @cached_property
+    def _series(self) -> Series:
+        return Series(self.grid.coarser if self.coarser else self.grid, self.pins)
 
     @cached_property
     def _at_points(self) -> Tensor:
         _, classes, images = node_momenta(self.grid, self.pins, self.symmetries)
-        found = self.nodes.new_empty(len(classes), *self.nodes.shape[1:])
+        nodes = _damped(self.nodes, self.damping)
+        found = nodes.new_empty(len(classes), *nodes.shape[1:])
         for image in np.unique(images):
             rows = np.flatnonzero(images == image)
-            own = self.nodes[classes[rows].tolist()]
+            own = nodes[classes[rows].tolist()]
             found[rows.tolist()] = self.symmetries[image].on_matrices(
                 own, self.coordinates, self.solver
             )
         return found
+
+
+def _damped(joined: Tensor, damping: float) -> Tensor:
+    """F·H·F, F·N and F times the rest, side by side. The opposite `damping` undoes it."""
+    if not damping:
+        return joined
+    size = joined.shape[1]
+    identity = torch.ones_like(joined[0, :, 0]).diag()
+    factor = torch.linalg.inv_ex(identity + damping * joined[..., size : 2 * size]).inverse
+    h, pairs = factor @ joined[..., :size] @ factor, factor @ joined[..., 2 * size :]
+    return torch.cat([h, (identity - factor) / damping, pairs], dim=2)
 
 
 def node_momenta(

@@ -1,7 +1,7 @@
 """Building a table: its nodes are refined until the check is content. Every step is saved."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -31,9 +31,35 @@ from torchpeps.runtime.torch_settings import own_arithmetic
 
 _SCANNED = 24  # momenta, among which those of the check are chosen
 _FIRST_CHECKS = 2  # of those: one beside a soft momentum, and one where a coarser grid differs most
+_OTHER_DAMPINGS = 0.0, 0.5, 2.0  # times the usual one; a nearly classical state is best with none
+_HOPELESS = 10  # times what is allowed: no other damping makes up for such a miss
 _LARGEST_FLOOR = 0.1  # beyond it, χ is too small
 _SAME_LEVEL = 0.9  # of a level's vector lies among those of the last momentum that was checked
 _CHECK_STEP = 0.8  # radians along a path, at most, from one check to the next
+
+
+@dataclass(frozen=True)
+class _Goal:
+    """What the interpolation must reach. Without a `tolerance`, that follows from the accuracy."""
+
+    trials: Trials
+    tolerance: float | None
+    lowest: bool  # whether the lowest level counts, even if it is dark
+    height: float = 1.0  # of the bright bands
+
+    def levels(self, misses: Misses) -> Tensor:
+        """Which of those that were checked count."""
+        bright = misses.bright if self.tolerance or not self.trials.accuracy else misses.deciding
+        return bright | (misses.lowest & self.lowest)
+
+    def miss(self, misses: Misses) -> float:
+        return float(misses.interpolation.where(self.levels(misses), 0).max())
+
+    def allowed(self, misses: Misses) -> float:
+        """A small basis has its share, and no grid makes up for a larger one."""
+        whole = self.trials.tolerance(self.height)
+        basis = float(misses.basis.where(self.levels(misses), 0).max())
+        return self.tolerance or max(whole - basis, whole / 3, basis / 3)
 
 
 class Tabulation:
@@ -73,56 +99,32 @@ class Tabulation:
         sampler, grid = self._sampler, Grid(metric=self._metric)
         coordinates = self._small if small and sampler.searches else sampler.whole
         solver = replace(sampler.solver, probes=probes)
-
-        def wanted(misses: Misses) -> Tensor:
-            bright = misses.bright if tolerance or not self._trials.accuracy else misses.deciding
-            return bright | (misses.lowest & (lowest and coordinates.whole))
-
-        def largest(errors: Tensor, misses: Misses) -> float:
-            return float(errors.where(wanted(misses), 0).max())
-
-        def allowance(misses: Misses, height: float) -> float:
-            """A small basis has its share, and no grid makes up for a larger one."""
-            whole, basis = self._trials.tolerance(height), largest(misses.basis, misses)
-            return tolerance or max(whole - basis, whole / 3, basis / 3)
-
-        def measured(table: Table, momenta: np.ndarray, height: float, last: bool) -> Misses:
-            """If the first momenta call for a finer grid already, the others are spared."""
-            first = self._checked(table, momenta[:_FIRST_CHECKS], [False])
-            fails = largest(first.interpolation, first) > allowance(first, height)
-            return first if fails and not last else self._checked(table, momenta, [False])
-
+        goal, lost = _Goal(self._trials, tolerance, lowest and coordinates.whole), math.inf
         while True:
             table, solved = self._table(coordinates, grid, solver)
-            momenta, height = self._momenta_to_check(table)
             last = grid.finest or self._fills_memory(table) or not solved
-            misses = measured(table, momenta, height, last)
-            allowed, miss = allowance(misses, height), largest(misses.interpolation, misses)
-            # A denominator may help or harm. The true levels that are known tell whether to try it.
-            if miss > allowed and self._screened(table, momenta, misses, wanted(misses)) < (
-                miss if last else allowed
-            ):
-                table = table.with_(rational=True)
-                misses = measured(table, momenta, height, last)
-                miss = largest(misses.interpolation, misses)
+            table, misses, goal = self._with_best_damping(table, goal, last)
+            miss, allowed = goal.miss(misses), goal.allowed(misses)
             logger.debug("on %s the interpolation misses by %.1e", grid, miss)
-            finer = miss > allowed and not last
+            # A loss of weight that the last refinement has not halved comes from χ or from a cut.
+            blurred = misses.loses_weight(sampler.accuracy) and misses.lost_weight < lost / 2
+            finer = (miss > allowed or blurred) and not last
             # No grid follows a dark level that χ has made up, so the second χ sees those first.
-            suspect = (misses.interpolation > allowed) & wanted(misses) & ~misses.bright
+            suspect = (misses.interpolation > allowed) & goal.levels(misses) & ~misses.bright
             if not finer or (suspect.any() and _may_rise(solver)):
-                misses = self._checked(table, momenta, sampler.which_chis)
-                if misses.refuted[wanted(misses)].any() and _may_rise(solver):
+                misses = self._checked(table, self._scanned(table)[0], sampler.which_chis)
+                if misses.refuted[goal.levels(misses)].any() and _may_rise(solver):
                     solver = replace(solver, floor=3 * solver.floor)
                     continue
             if not finer:
                 break
-            grid = grid.finer
+            grid, lost = grid.finer, misses.lost_weight if miss <= allowed else math.inf
         coarse = (
             f"on {grid} the interpolation still misses by {miss * self._context.scale:.1e}. The "
             "correlation length may be too long for it, or the memory too small for more momenta. "
             "Compute a path with interpolate=False"
         )
-        verdict = sampler.verdict(misses, height, solved).doubting(
+        verdict = sampler.verdict(misses, goal.height, solved).doubting(
             coarse if miss > allowed else None
         )
         deciding, bright, dark = verdict.from_interpolation
@@ -216,14 +218,37 @@ class Tabulation:
         source = replace(self._sampler.source(), coordinates=coordinates)
         nodes = self._saved.values(source.node, calls, f"nodes of {grid}")
         matrices = torch.stack([x.arrays["matrices"] for x in nodes])
-        table = Table(coordinates, self._symmetries, matrices, solver, grid, self._pins)
+        table = Table(coordinates, self._symmetries, matrices, solver, grid, self._pins).damped()
         return table, all(x.numbers["converged"] for x in nodes)
 
-    def _momenta_to_check(self, table: Table) -> tuple[np.ndarray, float]:
-        """And the height of the bright bands.
+    def _with_best_damping(
+        self, table: Table, goal: _Goal, last: bool
+    ) -> tuple[Table, Misses, _Goal]:
+        """The table with its check at the main χ. Unless the grid is the `last`, that ends early.
+
+        If it fails, the true levels that it has found tell whether another damping would pass.
+        """
+        untried = [factor * table.damping for factor in _OTHER_DAMPINGS]
+        while True:
+            momenta, height = self._scanned(table)
+            goal = replace(goal, height=height)
+            misses = self._checked(table, momenta[:_FIRST_CHECKS], [False])
+            if last or goal.miss(misses) <= goal.allowed(misses):
+                misses = self._checked(table, momenta, [False])
+            miss, allowed = goal.miss(misses), goal.allowed(misses)
+            if miss <= allowed or not untried or (miss > _HOPELESS * allowed and not last):
+                return table, misses, goal
+            others = (replace(table, damping=x) for x in untried)
+            promised = [self._screened(x, momenta, misses, goal.levels(misses)) for x in others]
+            if min(promised) >= (miss if last else allowed):
+                return table, misses, goal
+            table = replace(table, damping=untried.pop(int(np.argmin(promised))))
+
+    def _scanned(self, table: Table) -> tuple[np.ndarray, float]:
+        """The momenta to check, and the height of the bright bands.
 
         They lie beside the soft momenta, where a coarser table differs most and as much as usual,
-        where the series with and without a denominator differ most, and where the lowest level is
+        where another damping differs most, and where the lowest level is
         most sensitive. The error of a small basis has no such sign and varies tenfold, so it gets
         more momenta, from which the basis was not made.
         """
@@ -233,7 +258,10 @@ class Tabulation:
             found, order = table.solved(momenta, none), []
             for other, ranks in (
                 (table.with_(coarser=True), [0, _SCANNED // 2]),
-                (table.with_(rational=not table.rational), [0, 1]),
+                (
+                    replace(table, damping=table.damping / 2) if table.damping else table.damped(),
+                    [0, 1],
+                ),
             ):
                 changes = other.solved(momenta, none).distances_from(found.energies)
                 ranking = changes.where(found.bright, 0).amax(1).argsort(descending=True)
@@ -266,15 +294,14 @@ class Tabulation:
         return self._sampler.misses(records, own.whole)
 
     def _screened(self, table: Table, momenta: np.ndarray, misses: Misses, wanted: Tensor) -> float:
-        """By how much the series with a denominator misses the true levels of a check."""
+        """By how much a table misses the true levels that the check of another has found."""
 
         def screen() -> Saved:
-            poles = table.with_(rational=True).solved(momenta, table.coordinates.images[:0])
+            poles = table.solved(momenta, table.coordinates.images[:0])
             return Saved({}, {"miss": float(misses.of_others(poles)[wanted].max())})
 
-        return self._saved.once(
-            f"screen-{digest([self._name(table), wanted.tolist()])}", screen
-        ).numbers["miss"]
+        name = digest([self._name(table), misses.energies.tolist(), wanted.tolist()])
+        return self._saved.once(f"screen-{name}", screen).numbers["miss"]
 
     def _records(
         self, name: str, solver: Solver, samples: list[Sample], which: list[bool]
@@ -293,7 +320,7 @@ class Tabulation:
         solver = table.solver
         probes = None if solver.probes is None else solver.probes.round(decimals=9).tolist()
         return digest(
-            [table.grid.level, table.coordinates.whole, table.rational, solver.floor, probes]
+            [table.grid.level, table.coordinates.whole, table.damping, solver.floor, probes]
         )
 
     def _from_D(self, table: Table) -> float:
