@@ -52,16 +52,6 @@ class Matrices(NamedTuple):
         square = h[..., chosen], n[..., chosen], pairs[..., chosen] if full else pairs
         return Matrices(*square, null, self.images[chosen], scales)
 
-    def within(self, basis: Tensor) -> "Matrices":
-        """Among orthonormal columns that hold the generators, less each momentum's null modes.
-
-        `pairs` must be commutators.
-        """
-        null, images = spanned(self.null), product(basis.mH, self.images)
-        basis = basis - null @ (null.mH @ basis)
-        h, n = (basis.mH @ (x @ basis) for x in self[:2])
-        return Matrices(h, n, basis.mH @ self.pairs, h[..., :0], images)
-
 
 class Poles(NamedTuple):
     """[momentum, pole], by ascending energy. NaN energies and zeros pad the rows."""

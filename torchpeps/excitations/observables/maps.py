@@ -74,6 +74,7 @@ class Maps(NamedTuple):
         stride = len(lengths) // _SAMPLED_SPHERES + 1
         samples = (lengths[order][::-stride, None, None] * _sphere(_SAMPLES)).reshape(-1, 3)
         lines = shape.settled(*self._poles(probing, samples)[:2], self.fit.context.scale)
+        top = math.inf if self.spreading else lines.top
         # The mean, and its differences between every second direction and every second cell.
         sums = lines.omega.new_zeros(len(lengths), 5, len(lines.omega))
         pieces = np.split(_sphere(count), range(_AT_ONCE, count, _AT_ONCE))
@@ -81,13 +82,13 @@ class Maps(NamedTuple):
             parts = [(n, piece) for n in numbers for piece in pieces]
             grid = _Rounding(side, self.fit.context.geometry, self.fit.table.joins_layers)
             keys = self._cells(probing, [lengths[n] * piece for n, piece in parts], grid)
-            shared = None if keys is None else self._levels(grid.momenta(keys), span)
+            shared = None if keys is None else self._levels(grid.momenta(keys), span, top)
             for n, piece in self._counted(parts):
                 for branch in probing.at(lengths[n] * piece):
                     signs = np.zeros((5, len(piece)))
                     signs[0], signs[1] = 1, (-1) ** np.arange(len(piece))
                     if keys is None or shared is None:
-                        levels = self._levels(branch.momenta, span)
+                        levels = self._levels(branch.momenta, span, top)
                     else:
                         own = grid.keys(branch.momenta)
                         rows = torch.from_numpy(keys.searchsorted(own)).to(self._device)

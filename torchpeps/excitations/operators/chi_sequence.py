@@ -226,8 +226,9 @@ class ChiSequence:
 
     @cached_property
     def _terms(self) -> Terms:
-        """At D = 2 a bond's second derivative takes a third to half the time with strings."""
-        return Terms.of(self.model.local / self.scale, self.cell, strings=self.gauge.shape[-1] == 2)
+        """At D = 2 and from d = 4, strings take a bond's second derivative in half the time."""
+        strings = self.gauge.shape[-1] == 2 and self.model.d > 2
+        return Terms.of(self.model.local / self.scale, self.cell, strings=strings)
 
     @property
     def _cuts(self) -> Truncation:

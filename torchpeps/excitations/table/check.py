@@ -6,6 +6,7 @@ of a small basis or of the norm cut. At the next χ they show the error from χ.
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -80,8 +81,11 @@ def true_energies(source: Contracted, solver: Solver, sample: Sample) -> Saved:
         "deciding": deciding,
         "lowest": places == 0,
     }
-    lost = abs(static - float(poles.counts[0, 2])) / max(static, defaults.FAINT_NORM)
-    numbers = {"converged": subspace.tally.converged, "lost_weight": lost}
+    numbers = {
+        "converged": subspace.tally.converged,
+        "static": static,
+        "weight": float(poles.counts[0, 2]),
+    }
     return Saved(claimed | {"within": within, "beyond": further}, numbers)
 
 
@@ -143,19 +147,19 @@ class Misses:
         if second is not None:
             self.chi = self._distance(within, column("within", second)) + outside * whole
         self.solved = all(x.numbers["converged"] for x in (*main, *(second or ())))
-        self.lost_weight = max(x.numbers["lost_weight"] for x in main)
+        self._statics = [x.numbers["static"] for x in main]
+        self.lost_weight = self._share_lost([x.numbers["weight"] for x in main])
 
     @property
     def refuted(self) -> Tensor:
         return are_refuted(self.energies, self.chi)
 
-    def of_others(self, poles: Poles) -> Tensor:
-        """The errors of other poles at the same momenta: each true level's distance to them."""
-        distances = (poles.energies[self._rows] - self._within[:, None]).abs()
-        return _MARGIN * distances.nan_to_num(math.inf).amin(1)
-
-    def loses_weight(self, tolerance: float) -> bool:
-        return self.lost_weight > defaults.LOST_WEIGHT + tolerance
+    def of_others(self, poles: Poles) -> "Misses":
+        """For other poles at the same momenta, which miss each true level by their distance."""
+        distances, other = (poles.energies[self._rows] - self._within[:, None]).abs(), copy(self)
+        other.interpolation = _MARGIN * distances.nan_to_num(math.inf).amin(1)
+        other.lost_weight = self._share_lost(poles.counts[:, 2].tolist())
+        return other
 
     def judged(self, verdict: Verdict, tolerance: float) -> Verdict:
         """With these errors, and the doubts that they raise. `tolerance` is that on the weight."""
@@ -170,8 +174,12 @@ class Misses:
         )
         return verdict.doubting(
             too_small(verdict.chi, "it is bright") if self.refuted[self.deciding].any() else None,
-            lost if self.loses_weight(tolerance) else None,
+            lost if self.lost_weight > defaults.LOST_WEIGHT + tolerance else None,
         )
+
+    def _share_lost(self, weights: list[float]) -> float:
+        pairs = zip(self._statics, weights, strict=True)
+        return max(abs(true - own) / max(true, defaults.FAINT_NORM) for true, own in pairs)
 
     def _distance(self, first: Tensor, second: Tensor) -> Tensor:
         """With the margin. A pole that is missing has none, and a true level that is has all."""

@@ -16,6 +16,7 @@ from torchpeps.excitations.operators.generators import on_each_site
 from torchpeps.excitations.poles import Poles, Solver
 from torchpeps.excitations.table.coordinates import Coordinates
 from torchpeps.excitations.table.source import MatrixSource
+from torchpeps.excitations.table.table import Table
 from torchpeps.excitations.table.tiles import in_tiles
 from torchpeps.excitations.verdict import (
     Verdict,
@@ -164,7 +165,7 @@ class Interpolant:
         """
         table, solver = self.table, self.table.solver
         spins = lie_within(operators, solver.generators) and solver.pairing != "full"
-        if not (spins and solver.has_false_modes and solver.norm_cut is None):
+        if not (spins and isinstance(table, Table) and solver.norm_cut is None):
             return self.spectra(momenta, operators)
         tolerance = max(self.verdict.from_interpolation.deciding, _TILE_TOLERANCE)
         solve = partial(in_tiles, table, tolerance, top / self.context.scale)

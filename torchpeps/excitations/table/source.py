@@ -57,19 +57,19 @@ class MatrixSource(ABC):
         charge: int | None = None,
         vectors: bool = False,
         count: int | None = None,
-        bases: list[Tensor] | None = None,
+        sides: list[Callable[[np.ndarray], Matrices]] | None = None,
     ) -> Poles:
         """All or the `count` lowest at rows (kx, ky, kz), for operators as `Solver` takes them.
 
-        With `bases`, they are solved among those columns, at k and perhaps at -k.
+        `sides` take the place of `matrices`, at k and perhaps at -k.
         """
         size, batches = max(cache_block(self.nodes[0].numel(), self.nodes), _LEAST_BATCH), []
+        sides = sides or [self.matrices] * (1 + self.two_sided)
         with Progress("poles", len(momenta), None) as progress:
             for start in range(0, len(momenta), size):
                 own = momenta[start : start + size]
-                sides = [self.matrices(sign * own) for sign in (1, -1)[: 1 + self.two_sided]]
-                sides = list(map(Matrices.within, sides, bases)) if bases else sides
-                found = self.solver(sides, own, operators, charge, vectors)
+                matrices = [x(sign * own) for x, sign in zip(sides, (1, -1), strict=False)]
+                found = self.solver(matrices, own, operators, charge, vectors)
                 batches.append(found.first(count) if count else found)
                 progress.advance(done=start + len(own))
         return Poles.joined(batches)

@@ -17,6 +17,7 @@ from torchpeps.excitations.poles import Matrices
 from torchpeps.excitations.table.series import Grid, Series
 from torchpeps.excitations.table.source import MatrixSource
 from torchpeps.excitations.table.symmetries import Symmetry, reduced
+from torchpeps.linalg.subspaces import hermitian, product, spanned
 
 # Over N's largest eigenvalue. F has poles of its own, which a stronger damping draws too near.
 _DAMPING = 4
@@ -53,13 +54,27 @@ class Table(MatrixSource):
         return couplings is not None and bool(couplings.shifts[:, 2].any())
 
     def matrices(self, momenta: np.ndarray) -> Matrices:
+        return self.coordinates.matrices(_damped(self._summed(momenta), -self.damping), momenta)
+
+    def within(self, basis: Tensor, momenta: np.ndarray) -> Matrices:
+        """Among orthonormal columns that hold the generators, less each momentum's null modes.
+
+        The columns of pairing must be commutators. Only the basis has its damping undone.
+        """
+        h, n, pairs, null, images, *_ = self.coordinates.matrices(self._summed(momenta), momenta)
+        null, factor = spanned(null), torch.ones_like(n[0, 0]).diag() - self.damping * n
+        plain = basis - null @ (null.mH @ basis)
+        undamped = torch.linalg.solve_ex(factor, plain).result
+        h, n = undamped.mH @ (h @ undamped), hermitian(plain.mH @ (n @ undamped))
+        return Matrices(h, n, undamped.mH @ pairs, h[..., :0], product(basis.mH, images))
+
+    def _summed(self, momenta: np.ndarray) -> Tensor:
         series, points = self._series, self._at_points
         weights, count = series.weights(momenta[:, :2]), len(series.grid.points)
         weights = np.insert(weights, [count] * (len(self.grid.points) - count), 0, axis=1)
         rows = (torch.view_as_real(points) if points.is_complex() else points).flatten(1)
         joined = (torch.from_numpy(weights).to(rows) @ rows).view(points.dtype)
-        joined = _damped(joined.view(-1, *points.shape[1:]), -self.damping)
-        return self.coordinates.matrices(joined, momenta)
+        return joined.view(-1, *points.shape[1:])
 
     @cached_property
     def _series(self) -> Series:

@@ -1,7 +1,7 @@
 """Building a table: its nodes are refined until the check is content. Every step is saved."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -17,6 +17,7 @@ from torchpeps.excitations.table.basis import MOST_MOMENTA, small_basis
 from torchpeps.excitations.table.check import Misses, Sample
 from torchpeps.excitations.table.coordinates import Coordinates
 from torchpeps.excitations.table.files import converted
+from torchpeps.excitations.table.goal import Goal
 from torchpeps.excitations.table.interpolant import Context, Interpolant, Spectra
 from torchpeps.excitations.table.sampler import Sampler, beside, height_of, spread_momenta
 from torchpeps.excitations.table.series import Grid
@@ -36,30 +37,6 @@ _HOPELESS = 10  # times what is allowed: no other damping makes up for such a mi
 _LARGEST_FLOOR = 0.1  # beyond it, χ is too small
 _SAME_LEVEL = 0.9  # of a level's vector lies among those of the last momentum that was checked
 _CHECK_STEP = 0.8  # radians along a path, at most, from one check to the next
-
-
-@dataclass(frozen=True)
-class _Goal:
-    """What the interpolation must reach. Without a `tolerance`, that follows from the accuracy."""
-
-    trials: Trials
-    tolerance: float | None
-    lowest: bool  # whether the lowest level counts, even if it is dark
-    height: float = 1.0  # of the bright bands
-
-    def levels(self, misses: Misses) -> Tensor:
-        """Which of those that were checked count."""
-        bright = misses.bright if self.tolerance or not self.trials.accuracy else misses.deciding
-        return bright | (misses.lowest & self.lowest)
-
-    def miss(self, misses: Misses) -> float:
-        return float(misses.interpolation.where(self.levels(misses), 0).max())
-
-    def allowed(self, misses: Misses) -> float:
-        """A small basis has its share, and no grid makes up for a larger one."""
-        whole = self.trials.tolerance(self.height)
-        basis = float(misses.basis.where(self.levels(misses), 0).max())
-        return self.tolerance or max(whole - basis, whole / 3, basis / 3)
 
 
 class Tabulation:
@@ -99,16 +76,14 @@ class Tabulation:
         sampler, grid = self._sampler, Grid(metric=self._metric)
         coordinates = self._small if small and sampler.searches else sampler.whole
         solver = replace(sampler.solver, probes=probes)
-        goal, lost = _Goal(self._trials, tolerance, lowest and coordinates.whole), math.inf
+        goal = Goal(self._trials, tolerance, lowest and coordinates.whole, sampler.accuracy)
         while True:
             table, solved = self._table(coordinates, grid, solver)
             last = grid.finest or self._fills_memory(table) or not solved
             table, misses, goal = self._with_best_damping(table, goal, last)
             miss, allowed = goal.miss(misses), goal.allowed(misses)
-            logger.debug("on %s the interpolation misses by %.1e", grid, miss)
-            # A loss of weight that the last refinement has not halved comes from χ or from a cut.
-            blurred = misses.loses_weight(sampler.accuracy) and misses.lost_weight < lost / 2
-            finer = (miss > allowed or blurred) and not last
+            finer, lost = goal.excess(misses) > 1 and not last, misses.lost_weight
+            logger.debug("on %s the levels miss by %.1e, and the weight by %.1e", grid, miss, lost)
             # No grid follows a dark level that χ has made up, so the second χ sees those first.
             suspect = (misses.interpolation > allowed) & goal.levels(misses) & ~misses.bright
             if not finer or (suspect.any() and _may_rise(solver)):
@@ -118,7 +93,7 @@ class Tabulation:
                     continue
             if not finer:
                 break
-            grid, lost = grid.finer, misses.lost_weight if miss <= allowed else math.inf
+            grid, goal = grid.finer, goal.for_finer_grid(misses)
         coarse = (
             f"on {grid} the interpolation still misses by {miss * self._context.scale:.1e}. The "
             "correlation length may be too long for it, or the memory too small for more momenta. "
@@ -222,8 +197,8 @@ class Tabulation:
         return table, all(x.numbers["converged"] for x in nodes)
 
     def _with_best_damping(
-        self, table: Table, goal: _Goal, last: bool
-    ) -> tuple[Table, Misses, _Goal]:
+        self, table: Table, goal: Goal, last: bool
+    ) -> tuple[Table, Misses, Goal]:
         """The table with its check at the main χ. Unless the grid is the `last`, that ends early.
 
         If it fails, the true levels that it has found tell whether another damping would pass.
@@ -232,15 +207,15 @@ class Tabulation:
         while True:
             momenta, height = self._scanned(table)
             goal = replace(goal, height=height)
-            misses = self._checked(table, momenta[:_FIRST_CHECKS], [False])
-            if last or goal.miss(misses) <= goal.allowed(misses):
-                misses = self._checked(table, momenta, [False])
-            miss, allowed = goal.miss(misses), goal.allowed(misses)
-            if miss <= allowed or not untried or (miss > _HOPELESS * allowed and not last):
+            misses = self._checked(table, checked := momenta[:_FIRST_CHECKS], [False])
+            if last or goal.excess(misses) <= 1:
+                misses = self._checked(table, checked := momenta, [False])
+            excess = goal.excess(misses)
+            if excess <= 1 or not untried or (excess > _HOPELESS and not last):
                 return table, misses, goal
             others = (replace(table, damping=x) for x in untried)
-            promised = [self._screened(x, momenta, misses, goal.levels(misses)) for x in others]
-            if min(promised) >= (miss if last else allowed):
+            promised = [self._screened(x, checked, misses, goal) for x in others]
+            if min(promised) >= (excess if last else 1):
                 return table, misses, goal
             table = replace(table, damping=untried.pop(int(np.argmin(promised))))
 
@@ -293,15 +268,16 @@ class Tabulation:
         records = self._records(f"check-{self._name(table)}", solver, samples, which)
         return self._sampler.misses(records, own.whole)
 
-    def _screened(self, table: Table, momenta: np.ndarray, misses: Misses, wanted: Tensor) -> float:
-        """By how much a table misses the true levels that the check of another has found."""
+    def _screened(self, table: Table, momenta: np.ndarray, misses: Misses, goal: Goal) -> float:
+        """A table's excess, against the true levels that the check of another has found."""
 
         def screen() -> Saved:
             poles = table.solved(momenta, table.coordinates.images[:0])
-            return Saved({}, {"miss": float(misses.of_others(poles)[wanted].max())})
+            return Saved({}, {"excess": goal.excess(misses.of_others(poles))})
 
-        name = digest([self._name(table), misses.energies.tolist(), wanted.tolist()])
-        return self._saved.once(f"screen-{name}", screen).numbers["miss"]
+        known = misses.energies.tolist(), goal.levels(misses).tolist(), goal.allowed(misses)
+        name = digest([self._name(table), known, goal.lost_before])
+        return self._saved.once(f"screen-{name}", screen).numbers["excess"]
 
     def _records(
         self, name: str, solver: Solver, samples: list[Sample], which: list[bool]
