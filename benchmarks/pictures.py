@@ -2,7 +2,8 @@
 
 Each path has 200 momenta. Three of them that are no nodes are solved again directly, in the whole
 basis and at a larger χ. The miss is the largest distance of a bright level from those.
-The later pictures are one more path, and on request slices and a powder.
+The later pictures are one more path, and on request slices and a powder. From D = 4 the Heisenberg
+model starts from its shipped state.
 """
 
 import time
@@ -13,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from magnets import magnets
 from matplotlib import pyplot
 from measure import file_stem, header, row, stored, timed
@@ -25,21 +27,21 @@ POINTS, CHECKED = 200, [23, 101, 170]
 def miss(excitation: Excitation, found: StructureFactor, neutrons: bool, checked: int) -> float:
     """As a share of the bright bands' height, like the reported accuracy."""
     chi = 3 * excitation.chi // 2 + 1
-    direct = Excitation(
-        excitation.peps, excitation.model, chi, pairing=excitation.pairing, second_chi=0
-    )
+    settings = {"pairing": excitation.pairing, "second_chi": 0, "workers": torch.get_num_threads()}
+    direct = Excitation(excitation.peps, excitation.model, chi, **settings)
     points = CHECKED[-checked:]
     call = direct.neutron_intensity if neutrons else partial(direct.structure_factor, None)
     truth, misses = call(found.momenta[points].tolist(), progress=False), [0.0]
     for energies, weights, point in zip(truth.energies, truth.weights, points, strict=True):
         bright = energies[weights > 0.1 * weights.max()]
+        bright = bright[:1] if excitation.peps.D > 2 else bright  # as for the reported accuracy
         misses += (
             (bright[:, None] - found.energies[point]).abs().nan_to_num(np.inf).amin(1).tolist()
         )
-    # The brightest pole's error at this D is the reported share of the bands' height.
-    brightest = found.weights.nan_to_num().argmax(1, keepdim=True)
-    errors = (found.errors_from_chi + found.errors_from_interpolation).gather(1, brightest)
-    height = errors.nanmedian() / found.accuracy if found.accuracy else found.omega.max()
+    # The least error of a bright pole at this D is the reported share of the bands' height.
+    bright = found.weights > 0.1 * found.weights.nan_to_num().amax(1, keepdim=True)
+    errors = (found.errors_from_chi + found.errors_from_interpolation)[bright]
+    height = errors.min() / found.accuracy if found.accuracy else found.omega.max()
     return max(misses) / float(height)
 
 
@@ -49,6 +51,8 @@ def picture(name: str, D: int, options: Any) -> dict[str, Any]:
         warnings.simplefilter("always")
         if neutrons := name != "Heisenberg":
             excitation = Excitation.of(magnets()[name]()[0], D, accuracy=options.accuracy)
+        elif D < 4:
+            excitation = Excitation.of(models.heisenberg(), D, accuracy=options.accuracy)
         else:
             peps, model = PEPS.load(f"heisenberg-D{D}"), models.heisenberg()
             excitation = Excitation(peps, model, accuracy=options.accuracy, pairing=True)
