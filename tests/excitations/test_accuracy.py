@@ -19,6 +19,7 @@ from torchpeps import (
     models,
     terms,
 )
+from torchpeps.excitations.momentum_map import Saved
 
 HEISENBERG, Q = models.heisenberg(), (0.4, 1.3)
 
@@ -177,6 +178,27 @@ def test_a_state_whose_products_single_precision_spoils(monkeypatch):
         found = Excitation(state, chi=9, accuracy=0.01, workers=1).spectrum((0.15, 0))
     direct = Excitation(state, chi=9, second_chi=0).lowest((0.15, 0), n=2)
     close(found.energies[:2], direct.energies, 0.005)  # float32 would leave 0.03
+
+
+def test_a_small_chi_does_not_win_on_fewer_momenta_than_the_larger_ones(monkeypatch):
+    """As for NiGa₂S₄'s couplings, whose first two momenta hide a large error at χ = 4."""
+    errors = {4: [0.01, 0.01, 0.1, 0.1], 6: [0.03] * 4, 9: [0.05] * 4, 13: [1e-4] * 4}
+
+    def trial(sampler, checked, k):
+        return Saved({}, {"height": 1.0, "error": errors[sampler.chis.recipe.chi].pop(0)})
+
+    monkeypatch.setattr("torchpeps.excitations.choice._trial", trial)
+    state = PEPS.load("triangular-D2")
+    assert Excitation(state, models.triangular(), accuracy=0.005, workers=1).chi > 9
+
+
+@pytest.mark.slow
+def test_the_grid_is_refined_for_the_total_weight_too(neel):
+    excitation = Excitation(neel, HEISENBERG, 4, accuracy=0.002, pairing=True, workers=1)
+    with pytest.warns(ConvergenceWarning, match="accuracy asked for"):
+        zone = excitation.zone(0.1)  # the levels alone would pass on 6×6
+    assert zone.converged
+    assert zone.nodes > 10
 
 
 def test_auto_pairs_where_it_matters(neel):

@@ -5,13 +5,14 @@ from math import pi
 
 import pytest
 import torch
-from helpers import CHECKERBOARD, close, noise, random_cell, random_tensor
+from helpers import CHECKERBOARD, SX, SY, SZ, close, noise, random_cell, random_tensor
 
 from torchpeps import PEPS, models
 from torchpeps.contraction.network import converge
 from torchpeps.contraction.terms import Terms
 from torchpeps.contraction.truncation import Truncation
 from torchpeps.excitations.operators.effective_hamiltonian import EffectiveOperators
+from torchpeps.excitations.operators.generators import real_span
 from torchpeps.excitations.operators.matrices import by_layer_swap
 from torchpeps.excitations.operators.tangent_space import BasePoint, TangentSpace
 from torchpeps.response.channel_sums import Tally
@@ -48,6 +49,20 @@ def test_one_solve_for_each_column_gives_the_matrix_of_two(kind, q):
         for block, expected in zip(blocks, space.unpack(rows, space.identity()), strict=True):
             close(block, expected, 1e-7)
     assert one.steps < 0.7 * two.steps
+
+
+@pytest.mark.parametrize(
+    ("kind", "q"), [("C4v", (1, 1)), ("real", (0.4, 1.3)), ("complex", (0.4, 1.3))]
+)
+def test_the_columns_solves_give_the_commutators_of_an_adjoint_solve(kind, q):
+    point = environment(kind)
+    space, effective = TangentSpace(BasePoint.of(point), q), operators(point)
+    effective.generators = real_span(torch.stack([SX + 0j, SY, SZ + 0j]))
+    found = by_layer_swap(effective, space, 1e-11, Tally(), False, with_commutators=True)[-1]
+    rows = effective.commutators.at(q, 1e-11, Tally())
+    assert rows.abs().max() > 0.01
+    for block, basis in zip(found, space.bases, strict=True):
+        close(block, basis.mH @ rows.mT, 1e-7)
 
 
 def test_the_matrices_keep_to_the_memory_budget():

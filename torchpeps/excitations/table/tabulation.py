@@ -30,7 +30,8 @@ from torchpeps.linalg.subspaces import product
 from torchpeps.runtime.progress import logger
 from torchpeps.runtime.torch_settings import own_arithmetic
 
-_SCANNED = 24  # momenta, among which those of the check are chosen
+# The check's momenta are chosen among those of the candidates that lie farthest from the nodes.
+_CANDIDATES, _SCANNED = 96, 24
 _FIRST_CHECKS = 2  # of those: one beside a soft momentum, and one where a coarser grid differs most
 _OTHER_DAMPINGS = 0.0, 0.5, 2.0  # times the usual one; a nearly classical state is best with none
 _HOPELESS = 10  # times what is allowed: no other damping makes up for such a miss
@@ -202,10 +203,13 @@ class Tabulation:
         """The table with its check at the main χ. Unless the grid is the `last`, that ends early.
 
         If it fails, the true levels that it has found tell whether another damping would pass.
+        That one is checked at the same momenta, and at its own.
         """
         untried = [factor * table.damping for factor in _OTHER_DAMPINGS]
+        checked = np.zeros((0, 3))
         while True:
             momenta, height = self._scanned(table)
+            momenta = np.array(list(dict.fromkeys(map(tuple, [*momenta, *checked]))))
             goal = replace(goal, height=height)
             misses = self._checked(table, checked := momenta[:_FIRST_CHECKS], [False])
             if last or goal.excess(misses) <= 1:
@@ -229,7 +233,12 @@ class Tabulation:
         """
 
         def scan() -> Saved:
-            momenta, none = spread_momenta(_SCANNED), table.coordinates.images[:0]
+            momenta, none = spread_momenta(_CANDIDATES), table.coordinates.images[:0]
+            nearness = table.grid.weights(momenta[:, :2]).max(1)
+            unseen = (
+                momenta[MOST_MOMENTA:_SCANNED:2] if not table.coordinates.whole else momenta[:0]
+            )
+            momenta = momenta[nearness.round(9).argsort(kind="stable")[:_SCANNED]]
             found, order = table.solved(momenta, none), []
             for other, ranks in (
                 (table.with_(coarser=True), [0, _SCANNED // 2]),
@@ -242,13 +251,12 @@ class Tabulation:
                 ranking = changes.where(found.bright, 0).amax(1).argsort(descending=True)
                 order += ranking[ranks].tolist()
             doubtful = sensitivity(found)[:, 0].nan_to_num() * ~found.bright[:, 0]
-            unseen = [] if table.coordinates.whole else range(MOST_MOMENTA, _SCANNED, 2)
-            rows = dict.fromkeys(
-                [*order, *unseen, *[int(doubtful.argmax())] * bool(doubtful.any())]
-            )
+            rows = dict.fromkeys([*order, *[int(doubtful.argmax())] * bool(doubtful.any())])
             soft = self._trials.soft
             soft = soft[np.unique(reduced(soft[:, :2], self._symmetries)[1], return_index=True)[1]]
-            chosen = np.concatenate([beside(soft[:1]), momenta[list(rows)], beside(soft[1:])])
+            chosen = np.concatenate(
+                [beside(soft[:1]), momenta[list(rows)], beside(soft[1:]), unseen]
+            )
             return Saved({}, {"momenta": chosen.tolist(), "height": height_of(found)})
 
         numbers = self._saved.once(f"scan-{self._name(table)}", scan).numbers
