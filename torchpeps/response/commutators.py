@@ -6,7 +6,7 @@ that by the bra takes one adjoint solve. For a symmetry's generator it vanishes 
 momentum, whether or not the state is stationary.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
@@ -61,7 +61,7 @@ class Commutators:
 
 
 def _slopes(
-    patch: Patch, operators: Tensor, term: Tensor | Strings, tensors: list[Tensor]
+    patch: Patch, operators: Tensor, term: Tensor | Strings, tensors: Sequence[Tensor]
 ) -> list[Tensor]:
     """For each result slot, the cotangents [(ket slot, a), entry] of the window's commutators."""
     kets = slots_of(patch, ["ket"])
