@@ -127,11 +127,15 @@ def test_small_bases_on_other_kinds_of_states(model):
 
 @pytest.mark.validation
 def test_the_error_covers_a_crossing_with_a_dark_level_that_the_basis_lacks():
-    """NiPS₃'s couplings. At this momentum a bound state splits a magnon."""
+    """NiPS₃'s couplings. At this momentum a bound state splits a magnon.
+
+    Elsewhere it may split one by more than the accuracy asked for, and the zone says so.
+    """
     lines = [terms.exchange(x, shell) for shell, x in enumerate((-2.6, 0.2, 13.5), 1)]
     model = Model.on(lattices.honeycomb(5.81), [*lines, terms.anisotropy(0.21)], 1)
     excitation = Excitation.of(model, workers=1)
-    zone, q = excitation.zone(), [(1.248, 0)]
+    with pytest.warns(ConvergenceWarning, match="accuracy asked for.*the basis"):
+        zone, q = excitation.zone(), [(1.248, 0)]
     direct = Excitation(excitation.peps, excitation.model, 6, pairing=True, second_chi=0)
     found, truth = (x.neutron_intensity(q) for x in (zone, direct))
     assert 0.001 < bright_miss(found, truth) < found.accuracy

@@ -100,7 +100,7 @@ def warn_of_accuracy(reached: float, wanted: float | None, chi: int | None, warn
     """`chi` is None if most of the error has another cause."""
     if wanted and reached > wanted:
         cause = "the interpolation or the basis"
-        remedy = "For a path, pass interpolate=False, or a small tolerance as interpolate="
+        remedy = "For a path, interpolate=False gives each momentum its own matrices and basis"
         if chi:
             cause = f"chi = {chi}"
             remedy = (
